@@ -1,0 +1,85 @@
+"""Argument checks. Each error names the argument, the value and what would do instead."""
+
+import math
+import numbers
+import reprlib
+from collections.abc import Sequence
+from typing import Any
+
+import numpy as np
+from numpy.typing import NDArray
+
+Floats = NDArray[np.floating]
+Integers = NDArray[np.integer]
+
+
+def check_number(name: str, value: Any) -> float:
+    """Return `value` as a finite float."""
+    if isinstance(value, bool) or not isinstance(value, numbers.Real):
+        raise TypeError(f"{name} must be a number, got {reprlib.repr(value)}.")
+    if not math.isfinite(value):
+        raise ValueError(f"{name} must be a finite number, got {value}.")
+    return float(value)
+
+
+def check_positive(name: str, value: Any) -> float:
+    """Return `value` as a finite float above zero."""
+    number = check_number(name, value)
+    if number <= 0:
+        raise ValueError(f"{name} must be above 0, got {value}.")
+    return number
+
+
+def check_probability(name: str, value: Any) -> float:
+    """Return `value` as a float strictly between 0 and 1."""
+    number = check_number(name, value)
+    if 0 < number < 1:
+        return number
+    remedy = f"For {number:g}%, write {number / 100:.12g}" if 1 < number < 100 else "Try 0.95"
+    raise ValueError(f"{name} must lie strictly between 0 and 1, got {value}. {remedy}.")
+
+
+def check_count(name: str, value: Any, least: int, most: int) -> int:
+    """Return `value` as an int within limits. Whole floats such as 1e4 pass."""
+    number = check_number(name, value)
+    if not number.is_integer():
+        raise ValueError(f"{name} must be a whole number, got {value}.")
+    if number < least:
+        raise ValueError(f"{name}={value} is too small. Use at least {least}.")
+    if number > most:
+        raise ValueError(f"{name}={value} is past the limit. Use at most {most:,}.")
+    return int(number)
+
+
+def check_choice(name: str, value: Any, choices: Sequence[str]) -> str:
+    """Return `value` if it is one of `choices`."""
+    if not isinstance(value, str) or value not in choices:
+        listed = " or ".join(map(repr, choices))
+        raise ValueError(f"{name} must be {listed}, got {reprlib.repr(value)}.")
+    return value
+
+
+def as_floats(name: str, value: Any) -> Floats:
+    """Return `value` as a new float array. Masked entries become NaN, so that none is dropped."""
+    try:
+        if np.iscomplexobj(value):
+            raise TypeError("complex numbers have no order")
+        if np.ma.isMaskedArray(value):
+            return np.array(value.astype(float).filled(np.nan))
+        return np.array(value, dtype=float)
+    except (TypeError, ValueError) as error:
+        raise TypeError(f"{name} must hold real numbers, got {reprlib.repr(value)}.") from error
+
+
+def check_array(name: str, value: Any, ndim: int) -> Floats:
+    """Return `value` as a finite, non-empty float array with `ndim` axes."""
+    array = as_floats(name, value)
+    if array.ndim != ndim or array.size == 0:
+        raise ValueError(f"{name} must be a non-empty {ndim}-d array, got shape {array.shape}.")
+    if not np.isfinite(array).all():
+        where = tuple(int(i) for i in np.argwhere(~np.isfinite(array))[0])
+        raise ValueError(
+            f"{name}{list(where)} is {array[where]}, but every entry must be finite. Correct it "
+            "at its source: leaving it out could hide the tail."
+        )
+    return array

@@ -1,0 +1,106 @@
+"""What every risk measure provides."""
+
+import math
+import warnings
+from abc import ABC, abstractmethod
+from collections.abc import Callable, Iterable
+from dataclasses import dataclass, fields
+from typing import Any
+
+import numpy as np
+
+from surrogate_is.checks import Floats, check_probability
+from surrogate_is.errors import RiskWarning
+from surrogate_is.measures.intervals import Bounds
+from surrogate_is.measures.law import Law
+from surrogate_is.measures.sample import Sample
+
+SMALLEST_TAIL_PROBABILITY = 1e-9
+
+
+@dataclass(frozen=True, repr=False)
+class Measure(ABC):
+    """A functional of the law of a loss, for which larger is worse."""
+
+    @abstractmethod
+    def bounds(self, sample: Sample, confidence: float) -> Bounds:
+        """The estimate from `sample`, with its standard error and interval."""
+
+    @abstractmethod
+    def influence(self, law: Law) -> Floats:
+        """How a little more mass at each of `law.values` would move the measure."""
+
+    @abstractmethod
+    def depth(self, law: Law | None = None) -> float:
+        """The tail probability that a sample must reach to support the measure."""
+
+    def aims(self, law: Law) -> list[Floats]:
+        """The influence functions whose variance a design should make small."""
+        return [self.influence(law)]
+
+    def critical_tail_index(self) -> float:
+        """The measure is infinite if the tail's extreme value index is at least this."""
+        return math.inf
+
+    def mirrored(self) -> tuple["Measure", int]:
+        """The measure to take of negated values for a lower tail, and the sign to report."""
+        return self, -1
+
+    def __repr__(self) -> str:
+        shown = [
+            getattr(value, "__name__", None) or repr(value)
+            for field in fields(self)
+            if (value := getattr(self, field.name)) != field.default
+        ]
+        return f"{type(self).__name__}({', '.join(shown)})"
+
+    def _check(self, name: str, check: Callable[[str, Any], Any]) -> None:
+        """Check a field, and store it in plain form so that equal measures print alike."""
+        value = check(f"{type(self).__name__}'s {name}", getattr(self, name))
+        object.__setattr__(self, name, value)
+
+    def _check_level(self, name: str = "level", *, warn: bool = True) -> None:
+        self._check(name, check_probability)
+        level, measure = getattr(self, name), type(self).__name__
+        if min(level, 1 - level) < 0.999 * SMALLEST_TAIL_PROBABILITY:
+            raise ValueError(
+                f"{measure}'s {name}={level!r} is past the limit. Keep it at least "
+                f"{SMALLEST_TAIL_PROBABILITY:g} away from 0 and 1."
+            )
+        if warn and level < 0.5:
+            warnings.warn(
+                f"{measure}'s {name}={level:g} is under 0.5, but a level is a confidence level. "
+                f"For the worst {100 * level:g}% of outcomes write {1 - level:.12g}, and if low "
+                "values are the bad ones, add tail='lower' to the estimator.",
+                RiskWarning,
+                stacklevel=4,
+            )
+
+
+def check_measure(name: str, measure: Any) -> Measure:
+    """Return `measure` if it is one."""
+    if not isinstance(measure, Measure):
+        raise TypeError(f"{name} must be a risk measure such as VaR(0.995), got {measure!r}.")
+    return measure
+
+
+def check_measures(measures: Any) -> tuple[Measure, ...]:
+    """Return one measure or several as a tuple without repeats."""
+    if isinstance(measures, str) or not isinstance(measures, Iterable):
+        measures = [measures]
+    checked = tuple(dict.fromkeys(check_measure("each of measures", one) for one in measures))
+    if not checked:
+        raise ValueError("measures is empty. Give at least one, such as [VaR(0.995)].")
+    return checked
+
+
+def apply_elementwise(function: Callable[..., Any], values: Floats) -> Floats:
+    """Apply a user's function, whether it was written for arrays or for single numbers."""
+    with np.errstate(all="ignore"):
+        try:
+            result = np.asarray(function(values.copy()), dtype=float)
+            if result.shape == values.shape:
+                return result
+        except (TypeError, ValueError):
+            pass
+        return np.array([function(value) for value in values.tolist()], dtype=float)

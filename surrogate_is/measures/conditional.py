@@ -1,0 +1,120 @@
+"""Measures of a tail event: its probability, and an expectation given it."""
+
+import math
+from collections.abc import Callable
+from dataclasses import dataclass
+from typing import Any
+
+import numpy as np
+
+from surrogate_is.checks import Floats, check_number
+from surrogate_is.measures.base import Measure, apply_elementwise
+from surrogate_is.measures.intervals import (
+    Bounds,
+    probability_bounds,
+    quantile_bounds,
+    skewed_bounds,
+)
+from surrogate_is.measures.law import Law
+from surrogate_is.measures.quantiles import VaR
+from surrogate_is.measures.sample import Sample
+
+_ASSUMED_DEPTH = 1e-3
+
+
+@dataclass(frozen=True, repr=False)
+class TailProbability(Measure):
+    """P(loss > threshold), or P(value < threshold) for a lower tail."""
+
+    threshold: float
+
+    def __post_init__(self) -> None:
+        self._check("threshold", check_number)
+
+    def influence(self, law: Law) -> Floats:
+        return (law.values > self.threshold).astype(float)
+
+    def depth(self, law: Law | None = None) -> float:
+        return _ASSUMED_DEPTH if law is None else law.exceedance(self.threshold)
+
+    def mirrored(self) -> tuple[Measure, int]:
+        return TailProbability(-self.threshold), 1
+
+    def bounds(self, sample: Sample, confidence: float) -> Bounds:
+        return probability_bounds(sample, self.threshold, confidence)
+
+
+@dataclass(frozen=True, repr=False)
+class TailExpectation(Measure):
+    """E[function(loss) | loss >= VaR(level)]. The whole of an atom at VaR counts.
+
+    `function` takes losses, as an array or one at a time.
+    """
+
+    level: float
+    function: Callable[..., Any]
+
+    def __post_init__(self) -> None:
+        self._check_level()
+        if not callable(self.function):
+            raise TypeError(
+                f"TailExpectation's function must be a function such as np.square, got "
+                f"{self.function!r}."
+            )
+
+    def influence(self, law: Law) -> Floats:
+        start, heights = self._tail(law)
+        return np.append(np.zeros(start), heights - heights[0]) / law.masses[start:].sum()
+
+    def aims(self, law: Law) -> list[Floats]:
+        # A design sees predicted losses, which may lie where the function is not defined.
+        influence = np.nan_to_num(self.influence(law), nan=0.0, posinf=0.0, neginf=0.0)
+        return [influence, VaR(self.level).influence(law)]
+
+    def depth(self, law: Law | None = None) -> float:
+        return 1 - self.level
+
+    def critical_tail_index(self) -> float:
+        return 1.0
+
+    def mirrored(self) -> tuple[Measure, int]:
+        return TailExpectation(self.level, _OfNegated(self.function)), 1
+
+    def bounds(self, sample: Sample, confidence: float) -> Bounds:
+        law = sample.law
+        start, heights = self._tail(law)
+        if not np.isfinite(heights).all():
+            at = np.argmin(np.isfinite(heights))
+            raise ValueError(
+                f"TailExpectation's function gave {heights[at]} for the loss "
+                f"{law.values[start + at]:g}. It must be finite throughout the tail."
+            )
+        mass = law.masses[start:].sum()
+        rise = float(law.masses[start:] @ (heights - heights[0]) / mass)
+        quantile = quantile_bounds(sample, 1 - self.level, confidence)
+        scores = self.influence(law)[law.position]
+        if quantile.low == quantile.high:
+            # VaR sits firmly on an atom, so this is a ratio of two sums over a fixed event.
+            spread = sample.spread(scores - rise / mass * (law.position >= start))
+        else:
+            # The edge of the event is uncertain by the mass that lies on it.
+            spread = sample.spread(scores)
+            edge = rise * law.masses[start] / mass
+            spread = spread._replace(variance=spread.variance + edge**2)
+        bounds = skewed_bounds(float(heights[0]) + rise, spread, confidence)
+        if math.isfinite(quantile.high):
+            return bounds
+        return bounds._replace(low=bounds.low if rise > 0 else -math.inf, high=math.inf)
+
+    def _tail(self, law: Law) -> tuple[int, Floats]:
+        """Where the tail starts in `law.values`, and the function's values from there on."""
+        start = law.locate(1 - self.level)
+        return start, apply_elementwise(self.function, law.values[start:])
+
+
+@dataclass(frozen=True)
+class _OfNegated:
+    function: Callable[..., Any]
+
+    def __call__(self, loss: Any) -> Any:
+        return self.function(-loss)

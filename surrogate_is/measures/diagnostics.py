@@ -1,0 +1,83 @@
+"""Reasons to doubt an estimate that show in the sample itself."""
+
+import math
+
+import numpy as np
+from scipy import stats
+
+from surrogate_is.checks import Floats
+from surrogate_is.measures.base import Measure
+from surrogate_is.measures.intervals import Bounds
+from surrogate_is.measures.sample import Sample
+
+_FEW_RUNS = 10
+_SPACINGS = 4
+# The tail index is a rough estimate, so the warning starts short of the critical value.
+_HEAVY_MARGIN = 0.8
+
+
+def diagnose(
+    name: str, measure: Measure, sample: Sample, bounds: Bounds
+) -> tuple[Bounds, tuple[str, ...]]:
+    """Return the bounds, opened if the measure looks infinite, and warnings that use `name`."""
+    found = []
+    depth = measure.depth(sample.law)
+    if math.isinf(bounds.low) or math.isinf(bounds.high) or depth == 0:
+        found.append(
+            f"The sample cannot support {name}: too few runs lie beyond that level to bound it, "
+            "and the value probably understates the risk. Raise the budget, or ask for a less "
+            "extreme level."
+        )
+    if effective := _dominant_runs(sample, depth):
+        found.append(
+            f"A few weights dominate {name}: its runs count as only {effective:.1f} equally "
+            "weighted ones, so the interval may be too narrow. Raise the budget, and look at the "
+            "runs with the largest weights for losses that the sampling did not expect."
+        )
+    critical = measure.critical_tail_index()
+    if math.isfinite(critical) and (index := tail_index(sample, depth)) > _HEAVY_MARGIN * critical:
+        found.append(
+            f"The tail looks too heavy for {name} to be finite, or close to it: the tail index is "
+            f"about {index:.2f}, and the measure is infinite from {critical:.2g}. Check the "
+            "inputs' tails, cap the loss, or use VaR or RangeVaR, which are always finite."
+        )
+        if index >= critical:
+            # Economic capital subtracts the mean, so there it is the lower end that opens.
+            grows = measure.influence(sample.law)
+            side = {"high": math.inf} if grows[-1] >= grows[-2] else {"low": -math.inf}
+            bounds = bounds._replace(**side)
+    return bounds, tuple(found)
+
+
+def tail_index(sample: Sample, depth: float) -> float:
+    """The extreme value index, from how the gaps between deep quantiles grow; 0 if unknown."""
+    weights = sample.weights_from_the_top
+    supported = _effective_counts(weights) >= _FEW_RUNS * 0.999
+    if not supported.any():
+        return 0.0
+    deepest = max(np.cumsum(weights)[supported.argmax()], depth / 1e4)
+    shallowest = min(300 * deepest, 0.25)
+    if shallowest < 8 * deepest:
+        return 0.0
+    levels = np.geomspace(deepest, shallowest, _SPACINGS + 1)
+    gaps = -np.diff([sample.law.quantile(level) for level in levels])
+    # A power tail widens every gap. One wide gap is a step in the loss, and a zero gap an atom.
+    if gaps.min() <= 0 or (np.diff(gaps) >= 0).any():
+        return 0.0
+    return float(-stats.theilslopes(np.log(gaps), np.log(levels[:-1])).slope)
+
+
+def _effective_counts(weights: Floats) -> Floats:
+    """Kish's effective number of runs among the first 1, 2, ... of `weights`."""
+    return np.cumsum(weights) ** 2 / np.cumsum(weights**2).clip(min=1e-300)
+
+
+def _dominant_runs(sample: Sample, depth: float) -> float:
+    """The effective number of runs beyond `depth` if a few weights dominate there, else 0."""
+    weights = sample.weights_from_the_top
+    # Likelihood ratios average 1, so a total far above that is the work of a few.
+    if weights.sum() < 10:
+        weights = weights[: np.searchsorted(np.cumsum(weights), depth) + 1]
+    effective = float(_effective_counts(weights)[-1])
+    few = effective < _FEW_RUNS / 2 and effective < 0.5 * len(weights)
+    return effective if few else 0.0

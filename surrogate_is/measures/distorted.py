@@ -1,0 +1,78 @@
+"""The estimate of a distortion risk measure: a mixture of weighted quantiles."""
+
+import math
+from abc import abstractmethod
+
+import numpy as np
+
+from surrogate_is.checks import Floats
+from surrogate_is.measures.base import Measure
+from surrogate_is.measures.intervals import (
+    Bounds,
+    critical_value,
+    probability_bounds,
+    quantile_bounds,
+    skewed_bounds,
+)
+from surrogate_is.measures.law import Law
+from surrogate_is.measures.sample import Sample
+
+_TOP_VALUES = 5
+
+
+class DistortionMeasure(Measure):
+    """The mean of a loss after its tail probabilities s are replaced by g(s)."""
+
+    @abstractmethod
+    def distort(self, s: Floats) -> Floats:
+        """The distortion g at tail probabilities `s`."""
+
+    def mixture(self, law: Law) -> Floats:
+        """The share of each of `law.values` in the measure. The shares add up to 1."""
+        return -np.diff(self.distort(law.above), prepend=1.0)
+
+    def value(self, law: Law) -> float:
+        """The measure of `law`."""
+        shares = self.mixture(law)
+        # Differences from one value keep a constant loss exact, and a large offset harmless.
+        anchor = law.values[shares.argmax()]
+        return float(anchor + shares @ (law.values - anchor))
+
+    def influence(self, law: Law, blur: float = 0.02) -> Floats:
+        """The integral of g'(S(y)) dy, with g' taken across a relative band so that jumps count."""
+        s = law.above[:-1].clip(min=1e-300)
+        deep, shallow = s * (1 - blur), (s * (1 + blur)).clip(max=1.0)
+        slopes = (self.distort(shallow) - self.distort(deep)) / (shallow - deep)
+        return np.append(0.0, np.cumsum(slopes * np.diff(law.values)))
+
+    def depth(self, law: Law | None = None) -> float:
+        """The tail probability beyond which half of the distortion lies."""
+        grid = np.geomspace(1e-18, 1, 1000)
+        return float(min(grid[np.argmax(self.distort(grid) >= 0.5)], 0.5))
+
+    def critical_tail_index(self) -> float:
+        """The power with which g leaves zero."""
+        deep, shallow = self.distort(np.array([1e-12, 1e-10]))
+        return math.log(shallow / deep, 100) if deep > 0 else math.inf
+
+    def bounds(self, sample: Sample, confidence: float) -> Bounds:
+        law, depth = sample.law, self.depth()
+        # The band is as wide as the doubt in S, and holds a few runs however small that is.
+        doubt = probability_bounds(sample, law.quantile(depth), confidence).standard_error
+        blur = min(max(doubt, 2 * sample.resolution(depth)) / depth, 0.5)
+        spread = sample.spread(self.influence(law, blur)[law.position])
+        bounds = skewed_bounds(self.value(law), spread, confidence)
+        if math.isinf(quantile_bounds(sample, depth, confidence).high):
+            return bounds._replace(high=math.inf)
+        unseen = critical_value(confidence) * self._beyond_the_largest_run(sample)
+        return bounds._replace(high=bounds.value + math.hypot(bounds.high - bounds.value, unseen))
+
+    def _beyond_the_largest_run(self, sample: Sample) -> float:
+        """About how much of the measure lies past the sample, by the spacing of its top values."""
+        law = sample.law
+        values, masses = law.values[-_TOP_VALUES:], law.masses[-_TOP_VALUES:]
+        # Tied top runs are a cap, with nothing beyond it.
+        if len(values) < 2 or np.count_nonzero(sample.losses == values[-1]) > 1:
+            return 0.0
+        mean_excess = np.average(values[1:] - values[0], weights=masses[1:])
+        return float(self.distort(masses[-1:].clip(max=1.0))[0] * mean_excess)

@@ -1,0 +1,114 @@
+"""Confidence intervals for weighted sums, probabilities and quantiles."""
+
+import math
+from typing import NamedTuple
+
+from scipy import special
+
+from surrogate_is.measures.sample import Sample, Spread
+
+
+class Bounds(NamedTuple):
+    """A value with its standard error and the ends of its interval."""
+
+    value: float
+    standard_error: float
+    low: float
+    high: float
+
+
+def critical_value(confidence: float, degrees_of_freedom: float = math.inf) -> float:
+    """The half-width of a two-sided interval, in standard errors."""
+    return float(special.stdtrit(min(degrees_of_freedom, 1e9), (1 + confidence) / 2))
+
+
+def skewed_bounds(value: float, spread: Spread, confidence: float) -> Bounds:
+    """Student's interval, stretched on the side to which the error is skewed.
+
+    A sample that missed the rare large terms is both too low and too sure of itself. The stretch
+    is the first Edgeworth term of the studentised mean. The other side is not shortened to match,
+    because the skewness is itself a rough estimate.
+    """
+    error = math.sqrt(spread.variance)
+    width = critical_value(confidence, spread.degrees_of_freedom)
+    stretch = spread.skewness * (2 * critical_value(confidence) ** 2 + 1) / 6
+    below, above = width + max(-stretch, 0), width + max(stretch, 0)
+    return Bounds(value, error, value - below * error, value + above * error)
+
+
+def probability_bounds(sample: Sample, threshold: float, confidence: float) -> Bounds:
+    """P(loss > threshold), with the Clopper-Pearson interval of an equally precise crude sample."""
+    value = sample.law.exceedance(threshold)
+    size = _crude_size(sample, threshold, value, confidence)
+    hits, misses, risk = size * value, size * (1 - value), (1 - confidence) / 2
+    low = special.betaincinv(hits, misses + 1, risk) if hits > 0 else 0.0
+    high = special.betainccinv(hits + 1, misses, risk) if misses > 0 else 1.0
+    return Bounds(value, math.sqrt(value * (1 - value) / size), float(low), float(high))
+
+
+def quantile_bounds(sample: Sample, tail_probability: float, confidence: float) -> Bounds:
+    """A quantile, with the order-statistic interval of an equally precise crude sample.
+
+    It needs no density, so it holds at atoms, and an end is infinite where the sample has too few
+    runs beyond the quantile to bound it.
+    """
+    law, z = sample.law, critical_value(confidence)
+    index = law.locate(tail_probability)
+    value = float(law.values[index])
+    log_risk = math.log((1 - confidence) / 2)
+
+    def binomial_quantile(size: float, score: float) -> float:
+        """Cornish-Fisher, with the continuity correction pointing outwards."""
+        deviation = math.sqrt(size * tail_probability * (1 - tail_probability))
+        skew = (score**2 - 1) * (1 - 2 * tail_probability) / 6
+        return tail_probability + (score * deviation + skew + math.copysign(0.5, score)) / size
+
+    low, high = -math.inf, math.inf
+    size = _crude_size(sample, value, tail_probability, confidence)
+    if size * math.log1p(-tail_probability) <= log_risk:
+        high = max(law.quantile(max(binomial_quantile(size, -z), 0.0)), value)
+    if index:
+        size = _crude_size(sample, law.values[index - 1], tail_probability, confidence)
+    if size * math.log(tail_probability) <= log_risk:
+        low = min(law.quantile(binomial_quantile(size, z)), value)
+
+    # The interval errs on the wide side by design, so the standard error has its own band.
+    band = z * math.sqrt(tail_probability * (1 - tail_probability) / size)
+    band *= z / critical_value(confidence, _exceedance_spread(sample, value).degrees_of_freedom)
+    deep, shallow = max(tail_probability - band, 0.0), min(tail_probability + band, 1.0)
+    slope = (law.quantile(deep) - law.quantile(shallow)) / (shallow - deep)
+    return Bounds(value, slope * band / z, low, high)
+
+
+def difference_bounds(first: Bounds, second: Bounds, correlation: float) -> Bounds:
+    """`first - second`, keeping the asymmetry of both intervals."""
+
+    def combined(one: float, other: float) -> float:
+        if math.isinf(one) or math.isinf(other):
+            return math.inf
+        return math.sqrt(max(one**2 + other**2 - 2 * correlation * one * other, 0.0))
+
+    value = first.value - second.value
+    return Bounds(
+        value,
+        combined(first.standard_error, second.standard_error),
+        value - combined(first.value - first.low, second.high - second.value),
+        value + combined(first.high - first.value, second.value - second.low),
+    )
+
+
+def _exceedance_spread(sample: Sample, threshold: float) -> Spread:
+    return sample.spread((sample.losses > threshold).astype(float))
+
+
+def _crude_size(sample: Sample, threshold: float, probability: float, confidence: float) -> float:
+    """The number of crude runs that would estimate P(loss > threshold) as well as `sample`."""
+    seen, step = sample.law.exceedance(threshold), sample.resolution(probability)
+    if not 0 < seen < 1:
+        return 1 / step
+    spread = _exceedance_spread(sample, threshold)
+    # Under a near-perfect surrogate all pairs agree, yet the count is still off by up to a run.
+    step_variance = step * min(step / (probability * (1 - probability)), 1.0)
+    variance_per_run = max(spread.variance / (seen * (1 - seen)), step_variance)
+    penalty = critical_value(confidence) / critical_value(confidence, spread.degrees_of_freedom)
+    return penalty**2 / variance_per_run

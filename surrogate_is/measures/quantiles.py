@@ -1,0 +1,69 @@
+"""Value at risk, and the economic capital built on it."""
+
+from dataclasses import dataclass
+
+import numpy as np
+
+from surrogate_is.checks import Floats, check_choice
+from surrogate_is.measures.base import Measure
+from surrogate_is.measures.distorted import DistortionMeasure
+from surrogate_is.measures.distortions import LevelMeasure, Mean
+from surrogate_is.measures.intervals import Bounds, difference_bounds, quantile_bounds
+from surrogate_is.measures.law import Law, rounding_slack
+from surrogate_is.measures.sample import Sample
+
+
+@dataclass(frozen=True, repr=False)
+class VaR(LevelMeasure):
+    """Value at risk: the lower quantile, inf{y : P(loss <= y) >= level}."""
+
+    def distort(self, s: Floats) -> Floats:
+        tail = 1 - self.level
+        return (s > tail + rounding_slack(tail)).astype(float)
+
+    def influence(self, law: Law, blur: float = 0.2) -> Floats:
+        """A step at the quantile, of height one over the density."""
+        tail = 1 - self.level
+        band = blur * min(tail, self.level)
+        height = (law.quantile(tail - band) - law.quantile(tail + band)) / (2 * band)
+        # At an atom the height is zero, but it still matters which side of it a run falls on.
+        return (height or np.ptp(law.values)) * (law.values > law.quantile(tail))
+
+    def bounds(self, sample: Sample, confidence: float) -> Bounds:
+        return quantile_bounds(sample, 1 - self.level, confidence)
+
+
+@dataclass(frozen=True, repr=False)
+class EconomicCapital(Measure):
+    """VaR less the mean loss, or less the median with `center="median"`."""
+
+    level: float
+    center: str = "mean"
+
+    def __post_init__(self) -> None:
+        self._check_level()
+        check_choice("EconomicCapital's center", self.center, ["mean", "median"])
+
+    @property
+    def parts(self) -> tuple[VaR, DistortionMeasure]:
+        """The quantile, and what is taken from it."""
+        return VaR(self.level), Mean() if self.center == "mean" else VaR(0.5)
+
+    def influence(self, law: Law) -> Floats:
+        quantile, center = self.parts
+        return quantile.influence(law) - center.influence(law)
+
+    def depth(self, law: Law | None = None) -> float:
+        return 1 - self.level
+
+    def critical_tail_index(self) -> float:
+        return self.parts[1].critical_tail_index()
+
+    def bounds(self, sample: Sample, confidence: float) -> Bounds:
+        law, (quantile, center) = sample.law, self.parts
+        correlation = sample.correlation(
+            quantile.influence(law)[law.position], center.influence(law)[law.position]
+        )
+        return difference_bounds(
+            quantile.bounds(sample, confidence), center.bounds(sample, confidence), correlation
+        )

@@ -1,0 +1,143 @@
+"""The outcome of a run: every measure's estimate, and the sample behind them."""
+
+import html
+import json
+import math
+import textwrap
+from collections.abc import Iterable, Iterator, Mapping, Sequence
+from typing import TYPE_CHECKING, Any
+
+from surrogate_is.measures.base import Measure, check_measure
+from surrogate_is.measures.estimate import Estimate, format_estimate
+from surrogate_is.measures.evaluation import announce, estimate_from
+from surrogate_is.measures.sample import Sample
+
+if TYPE_CHECKING:
+    import pandas as pd
+
+_COLUMNS = ("value", "standard_error", "low", "high")
+
+
+class Result(Mapping[Measure, Estimate]):
+    """Estimates by measure: `result[VaR(0.995)]`. Estimators make results; users read them.
+
+    Attributes
+    ----------
+    n_calls : int
+        Simulator calls spent, pivots included.
+    warnings : list of str
+        Reasons to doubt the estimates, each with what to do.
+    sample : Sample
+        The runs behind the estimates: `.inputs`, `.losses` and `.weights`.
+    confidence : float
+    tail : str
+    """
+
+    def __init__(
+        self,
+        estimates: Iterable[Estimate],
+        sample: Sample | None,
+        *,
+        n_calls: int,
+        confidence: float,
+        tail: str,
+        warnings: Iterable[str] = (),
+    ) -> None:
+        self._estimates = {estimate.measure: estimate for estimate in estimates}
+        self._sample = sample
+        self.n_calls = n_calls
+        self.confidence = confidence
+        self.tail = tail
+        own = (doubt for estimate in self._estimates.values() for doubt in estimate.warnings)
+        self.warnings = list(dict.fromkeys([*warnings, *own]))
+
+    @property
+    def sample(self) -> Sample:
+        if self._sample is None:
+            raise AttributeError(
+                "This estimator keeps no sample of its runs. SurrogateIS and CrudeMonteCarlo do."
+            )
+        return self._sample
+
+    def __getitem__(self, measure: Measure) -> Estimate:
+        if measure not in self._estimates:
+            raise KeyError(
+                f"{measure!r} is not among this result's measures, {list(self)}. "
+                "result.evaluate(measure) estimates another one from the same runs."
+            )
+        return self._estimates[measure]
+
+    def __iter__(self) -> Iterator[Measure]:
+        return iter(self._estimates)
+
+    def __len__(self) -> int:
+        return len(self._estimates)
+
+    def evaluate(self, measure: Measure) -> Estimate:
+        """Estimate another measure from the same runs, with no simulator calls.
+
+        The runs were placed for the original measures, so expect a wider interval than a run of
+        its own would give.
+        """
+        if check_measure("measure", measure) in self:
+            return self[measure]
+        estimate = estimate_from(measure, self.sample, self.confidence, self.tail)
+        announce(estimate.warnings)
+        return estimate
+
+    def to_frame(self) -> "pd.DataFrame":
+        """One row per measure, indexed by its name. Needs pandas."""
+        try:
+            import pandas as pd
+        except ImportError as error:
+            raise ImportError("to_frame needs pandas. Run: pip install pandas") from error
+        return pd.DataFrame(self._records()).set_index("measure")
+
+    def to_json(self) -> str:
+        """The calls, warnings and estimates as JSON, with null for an unbounded end."""
+        estimates = [
+            record | {key: None for key in _COLUMNS if not math.isfinite(record[key])}
+            for record in self._records()
+        ]
+        return json.dumps(
+            {"n_calls": self.n_calls, "warnings": self.warnings, "estimates": estimates}
+        )
+
+    def __repr__(self) -> str:
+        doubts = [
+            textwrap.fill(f"Warning: {doubt}", 100, subsequent_indent="  ")
+            for doubt in self.warnings
+        ]
+        return "\n".join([text_table(self._rows()), self._caption(), *doubts])
+
+    def _repr_html_(self) -> str:
+        def row(tag: str, cells: Sequence[str]) -> str:
+            return "<tr>" + "".join(f"<{tag}>{html.escape(c)}</{tag}>" for c in cells) + "</tr>"
+
+        header, *body = self._rows()
+        doubts = "".join(f"<p><b>Warning:</b> {html.escape(doubt)}</p>" for doubt in self.warnings)
+        return (
+            f"<table><caption>{self._caption()}</caption><thead>{row('th', header)}</thead>"
+            f"<tbody>{''.join(row('td', cells) for cells in body)}</tbody></table>{doubts}"
+        )
+
+    def _records(self) -> list[dict[str, Any]]:
+        return [
+            {"measure": repr(measure)} | {key: getattr(estimate, key) for key in _COLUMNS}
+            for measure, estimate in self.items()
+        ]
+
+    def _rows(self) -> list[Sequence[str]]:
+        header = ("measure", "value", "std. error", f"{100 * self.confidence:g}% interval")
+        return [header, *map(format_estimate, self.values())]
+
+    def _caption(self) -> str:
+        return f"{self.n_calls:,} simulator calls" + (", lower tail" * (self.tail == "lower"))
+
+
+def text_table(rows: Sequence[Sequence[str]]) -> str:
+    """Align the first column to the left and the others to the right."""
+    widths = [max(map(len, column)) for column in zip(*rows, strict=True)]
+    return "\n".join(
+        "  ".join([row[0].ljust(widths[0]), *map(str.rjust, row[1:], widths[1:])]) for row in rows
+    )
