@@ -1,0 +1,5 @@
+"""The law of a simulator's inputs, as a map from independent standard normals."""
+
+from surrogate_is.inputs.joint import Inputs
+
+__all__ = ["Inputs"]

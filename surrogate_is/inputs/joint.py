@@ -1,0 +1,178 @@
+"""The joint law of a simulator's inputs."""
+
+import reprlib
+from collections.abc import Callable, Iterable, Mapping, Sequence
+from typing import Any
+
+import numpy as np
+from numpy.typing import ArrayLike
+
+from surrogate_is.checks import Floats, as_floats, check_count
+from surrogate_is.inputs.copula import Copula
+from surrogate_is.inputs.marginals import Marginal, as_marginal
+
+MOST_INPUTS = 2000
+
+
+class Inputs:
+    """Marginal laws joined by a copula.
+
+    Parameters
+    ----------
+    marginals : dict or list
+        For each input, a SciPy distribution (frozen or new-style, continuous or discrete) or an
+        array of observed values, which are resampled as they are. The inputs of a list are named
+        x1, x2, ...
+    correlation : array-like of shape (d, d), optional
+        The copula's correlation matrix. By default there is no correlation.
+    df : float, optional
+        Use a t copula with these degrees of freedom, under which extremes come together.
+
+    Attributes
+    ----------
+    names : tuple of str
+    dimension : int
+        The number of independent standard normals behind one run.
+
+    Examples
+    --------
+    >>> from scipy import stats
+    >>> Inputs({"equity": stats.t(5, scale=0.15), "rate": stats.norm(0, 0.01)}).names
+    ('equity', 'rate')
+    """
+
+    def __init__(
+        self,
+        marginals: Mapping[str, Any] | Sequence[Any],
+        correlation: ArrayLike | None = None,
+        df: float | None = None,
+    ) -> None:
+        if isinstance(marginals, str) or not isinstance(marginals, Iterable):
+            raise TypeError(
+                f"marginals must be a dict or list of distributions, got {reprlib.repr(marginals)}."
+                " For one input, write Inputs([distribution])."
+            )
+        named = dict(marginals) if hasattr(marginals, "keys") else None
+        given = list(marginals if named is None else named.values())
+        self.names = _check_names(None if named is None else list(named), len(given))
+        self._copula = Copula(self.names, correlation, df)
+        self.dimension = self._copula.dimension
+        # Inputs often share one distribution object, whose table is then built once.
+        built: dict[int, Marginal] = {}
+        for name, one in zip(self.names, given, strict=True):
+            if id(one) not in built:
+                built[id(one)] = as_marginal(name, one)
+        self._marginals = [built[id(one)] for one in given]
+
+    @staticmethod
+    def from_transform(
+        function: Callable[[Floats], ArrayLike], dimension: int, names: Sequence[str] | None = None
+    ) -> "Inputs":
+        """Inputs that a function makes from independent standard normals.
+
+        Parameters
+        ----------
+        function : callable
+            Maps an (n, dimension) array to an (n, d) array, with no randomness of its own. It
+            may be called on a few million rows, so it should be cheap.
+        dimension : int
+        names : sequence of str, optional
+            One for each of the d columns.
+        """
+        return _TransformedInputs(function, dimension, names)
+
+    def transform(self, points: ArrayLike) -> Floats:
+        """The inputs, of shape (n, d), at standard normal `points` of shape (n, dimension)."""
+        points = as_floats("points", points)
+        if points.ndim != 2 or points.shape[1] != self.dimension:
+            raise ValueError(f"points must have shape (n, {self.dimension}), got {points.shape}.")
+        return self._values(points)
+
+    def sample(self, n: int, random_state: int | np.random.Generator | None = None) -> Floats:
+        """Draw `n` independent rows of inputs."""
+        shape = (check_count("n", n, 1, 10**9), self.dimension)
+        return self._values(np.random.default_rng(random_state).standard_normal(shape))
+
+    def __repr__(self) -> str:
+        return f"<Inputs {reprlib.repr(list(self.names))}>"
+
+    def _values(self, points: Floats) -> Floats:
+        scores = self._copula.scores(points)
+        return np.column_stack(
+            [m.values(z) for m, z in zip(self._marginals, scores.T, strict=True)]
+        )
+
+    # Surrogates see each run in two ways: as normal scores, and as the inputs themselves.
+
+    def _scores(self, points: Floats) -> Floats:
+        return self._copula.scores(points, quick=True)
+
+    def _values_at_scores(self, scores: Floats) -> Floats:
+        columns = zip(self._marginals, np.ascontiguousarray(scores.T, dtype=float), strict=True)
+        return np.array([marginal.quick_values(z) for marginal, z in columns]).T
+
+    def _scores_at_values(self, values: Floats) -> Floats | None:
+        return np.array([m.scores(x) for m, x in zip(self._marginals, values.T, strict=True)]).T
+
+
+class _TransformedInputs(Inputs):
+    def __init__(
+        self, function: Callable[[Floats], ArrayLike], dimension: int, names: Sequence[str] | None
+    ) -> None:
+        if not callable(function):
+            raise TypeError(f"function must be callable, got {function!r}.")
+        self._function = function
+        self.dimension = check_count("dimension", dimension, 1, MOST_INPUTS)
+        trial = np.random.default_rng(0).standard_normal((3, self.dimension))
+        values = self._values(trial)
+        if not np.allclose(values, self._values(trial), rtol=1e-9, atol=0):
+            raise ValueError(
+                "function gave different inputs for the same normals. Take all of its randomness "
+                "from its argument, raising dimension if it needs more."
+            )
+        self.names = _check_names(names, values.shape[1])
+
+    def _values(self, points: Floats) -> Floats:
+        values = as_floats("The transform's output", self._function(points.astype(float)))
+        if values.ndim not in (1, 2) or len(values) != len(points):
+            raise ValueError(
+                f"The transform returned shape {values.shape} for normals of shape {points.shape}."
+                " Make it return one row of inputs per row of normals."
+            )
+        values = values.reshape(len(points), -1)
+        if not np.isfinite(values).all():
+            row = np.isfinite(values).all(axis=1).argmin()
+            raise ValueError(
+                f"The transform returned {values[row]} for the normals {points[row]}. Make it "
+                "finite for normals up to 9 in size."
+            )
+        return values
+
+    def _scores(self, points: Floats) -> Floats:
+        return points
+
+    def _values_at_scores(self, scores: Floats) -> Floats:
+        # Where the transform goes through Phi, scores past 8.2 would round to a probability of 1.
+        return self._values(scores.clip(-8.0, 8.0))
+
+    def _scores_at_values(self, values: Floats) -> None:
+        return None
+
+
+def _check_names(names: Sequence[str] | None, count: int) -> tuple[str, ...]:
+    if not 1 <= count <= MOST_INPUTS:
+        raise ValueError(
+            f"There are {count:,} inputs, but there must be from 1 to {MOST_INPUTS:,}. Minor "
+            "sources of noise can stay inside a stochastic simulator."
+        )
+    if names is None:
+        return tuple(f"x{i + 1}" for i in range(count))
+    checked = (names,) if isinstance(names, str) else tuple(names)
+    if not all(isinstance(name, str) and name for name in checked):
+        raise TypeError(f"Input names must be non-empty text, got {reprlib.repr(checked)}.")
+    if len(checked) != count or len(set(checked)) != count:
+        raise ValueError(
+            f"names is {reprlib.repr(checked)}, but there are {count} inputs. Give each a name of "
+            "its own."
+        )
+    return checked
