@@ -1,0 +1,1 @@
+"""The estimators, one per file, and the driver that runs them all."""

@@ -1,0 +1,212 @@
+"""What all estimators share: their options, and `fit`, `estimate`, `ask` and `tell`."""
+
+import numbers
+from abc import ABC, abstractmethod
+from collections.abc import Callable, Sequence
+from typing import Any, ClassVar, Self
+
+import numpy as np
+from numpy.typing import ArrayLike
+from sklearn.base import BaseEstimator
+from sklearn.exceptions import NotFittedError
+from tqdm.auto import tqdm
+
+from surrogate_is.checks import check_choice, check_count, check_positive, check_probability
+from surrogate_is.estimators.driver import Driver
+from surrogate_is.estimators.plan import Plan, Task
+from surrogate_is.inputs import Inputs
+from surrogate_is.measures.base import Measure, check_measures
+from surrogate_is.measures.evaluation import TAILS, announce
+from surrogate_is.measures.result import Result
+from surrogate_is.simulators.base import Runs, Simulator
+from surrogate_is.simulators.function import as_simulator
+from surrogate_is.simulators.ledger import Ledger
+
+RandomState = int | np.random.Generator | np.random.RandomState | None
+SimulatorLike = Simulator | Callable[..., Any] | None
+
+_MOST_STORED_VALUES = 10**8
+
+
+class Estimator(BaseEstimator, ABC):
+    """A plan with its options. Constructors only store; `fit` checks."""
+
+    _least_budget: ClassVar[int] = 2
+    _most_budget: ClassVar[int] = 10**7
+
+    def __init__(
+        self,
+        measures: Measure | Sequence[Measure],
+        budget: int = 2000,
+        *,
+        confidence: float = 0.95,
+        tail: str = "upper",
+        random_state: RandomState = None,
+        n_jobs: int | None = None,
+        progress: bool = False,
+    ) -> None:
+        self.measures = measures
+        self.budget = budget
+        self.confidence = confidence
+        self.tail = tail
+        self.random_state = random_state
+        self.n_jobs = n_jobs
+        self.progress = progress
+
+    @abstractmethod
+    def _make_plan(self, task: Task) -> Plan:
+        """Check the method's own options, and build its plan."""
+
+    def fit(self, simulator: SimulatorLike, inputs: Inputs) -> Self:
+        """Start a study of `simulator` under `inputs`.
+
+        Parameters
+        ----------
+        simulator : callable, simulator or None
+            A bare callable maps an (n, d) array to n losses. With None, supply the losses
+            through `ask` and `tell`.
+        inputs : Inputs
+
+        Returns
+        -------
+        self
+        """
+        self._start(self._make_plan(self._make_task(inputs)), simulator)
+        return self
+
+    def estimate(self, budget: int | None = None, rtol: float | None = None) -> Result:
+        """Spend the rest of the budget, and return the estimates.
+
+        Parameters
+        ----------
+        budget : int, optional
+            A new total of simulator calls, counting those already made.
+        rtol : float, optional
+            Stop after the first batch that brings every interval's half-width within this
+            fraction of its value.
+
+        Returns
+        -------
+        Result
+        """
+        driver = self._fitted_driver()
+        if rtol is not None:
+            rtol = check_positive("rtol", rtol)
+        if budget is not None:
+            budget = self._check_budget(budget, driver.plan)
+            if budget < driver.ledger.n_proposed:
+                raise ValueError(
+                    f"budget={budget} is the total number of calls, and the study already has "
+                    f"{driver.ledger.n_proposed}. Give at least that."
+                )
+            driver.budget = budget
+        self._run_until(lambda: rtol is not None and _is_precise(driver, rtol))
+        result = driver.result()
+        if rtol is not None and (loose := _looser_than(result, rtol)):
+            result.warnings.append(
+                f"The budget of {driver.budget:,} calls ended before {', '.join(map(repr, loose))} "
+                f"reached rtol={rtol:g}. Go on with estimate(budget=..., rtol={rtol:g})."
+            )
+        announce(result.warnings)
+        return result
+
+    def ask(self) -> Runs:
+        """The runs that wait for a loss: `.run_id`, `.inputs`, `.seed` and `.names`.
+
+        Asking again gives the same runs, less those told since. There are none once the budget
+        is spent.
+        """
+        return self._fitted_driver().ask()
+
+    def tell(self, run_id: ArrayLike, loss: ArrayLike) -> Self:
+        """Record the losses of runs that `ask` gave, in any order and in any number of parts."""
+        self._fitted_driver().tell(run_id, loss)
+        return self
+
+    def __sklearn_is_fitted__(self) -> bool:
+        return hasattr(self, "_driver")
+
+    def _fitted_driver(self) -> Driver:
+        if not self.__sklearn_is_fitted__():
+            raise NotFittedError(
+                f"This {type(self).__name__} is not fitted yet. Call fit(simulator, inputs) first."
+            )
+        return self._driver
+
+    def _make_task(self, inputs: Inputs) -> Task:
+        if not isinstance(inputs, Inputs):
+            raise TypeError(
+                f"inputs must be an Inputs, got {type(inputs).__name__}. The call is "
+                "fit(simulator, Inputs({'name': distribution, ...}))."
+            )
+        return Task(
+            check_measures(self.measures),
+            inputs,
+            check_probability("confidence", self.confidence),
+            check_choice("tail", self.tail, TAILS),
+        )
+
+    def _start(self, plan: Plan, simulator: SimulatorLike) -> None:
+        budget = self._check_budget(self.budget, plan)
+        if self.n_jobs is not None and not (
+            isinstance(self.n_jobs, numbers.Integral) and self.n_jobs != 0
+        ):
+            raise ValueError(
+                f"n_jobs must be a number of workers, or -1 for one per core, got {self.n_jobs!r}."
+            )
+        adapter = None if simulator is None else as_simulator(simulator)
+        if adapter is not None:
+            adapter.check(plan.task.inputs.names)
+        ledger = Ledger(draw_entropy(self.random_state), plan.forgetful)
+        self._driver = Driver(plan, ledger, adapter, budget)
+
+    def _check_budget(self, budget: Any, plan: Plan) -> int:
+        most, inputs = self._most_budget, plan.task.inputs
+        if not plan.forgetful:
+            most = min(most, _MOST_STORED_VALUES // max(inputs.dimension, len(inputs.names)))
+        return check_count("budget", budget, self._least_budget, most)
+
+    def _run_until(self, enough: Callable[[], bool]) -> None:
+        """Run rounds until `enough()` or the end of the budget."""
+        driver = self._driver
+        with tqdm(
+            total=driver.budget,
+            initial=driver.n_calls,
+            desc=type(self).__name__,
+            unit="run",
+            leave=False,
+            disable=not self.progress,
+        ) as bar:
+            while not driver.complete and not enough():
+                driver.run_round(self.n_jobs, bar.update)
+
+
+def draw_entropy(random_state: RandomState) -> int:
+    """The root of a study's random numbers. NumPy's global state is neither read nor changed."""
+    if isinstance(random_state, np.random.Generator | np.random.RandomState):
+        return int.from_bytes(random_state.bytes(16), "little")
+    if random_state is None:
+        return int.from_bytes(np.random.default_rng().bytes(16), "little")
+    if isinstance(random_state, numbers.Integral) and random_state >= 0:
+        return int(random_state)
+    raise ValueError(
+        "random_state must be a non-negative integer, a NumPy Generator or None, got "
+        f"{random_state!r}."
+    )
+
+
+def _is_precise(driver: Driver, rtol: float) -> bool:
+    if not any(one.batch.precision > 0 for one in driver.ledger.finished_rounds):
+        return False
+    result = driver.result()
+    # Runs that all agree have a zero-width interval, but may only have missed a rare outcome.
+    varied = any(estimate.low < estimate.high for estimate in result.values())
+    return not _looser_than(result, rtol) and (varied or not result.warnings)
+
+
+def _looser_than(result: Result, rtol: float) -> list[Measure]:
+    return [
+        measure
+        for measure, estimate in result.items()
+        if not (estimate.high - estimate.low) / 2 <= rtol * abs(estimate.value)
+    ]

@@ -1,0 +1,40 @@
+"""Crude Monte Carlo, the baseline."""
+
+from collections.abc import Sequence
+
+import numpy as np
+
+from surrogate_is.estimators.base import Estimator
+from surrogate_is.estimators.plan import Plan, Task, calls_in, next_size
+from surrogate_is.simulators.ledger import Batch, Round
+
+_FIRST_BATCH = 500
+
+
+class CrudeMonteCarlo(Estimator):
+    """Independent draws from the inputs' own law.
+
+    Parameters
+    ----------
+    measures, budget, confidence, tail, random_state, n_jobs, progress
+        As for `SurrogateIS`.
+
+    Examples
+    --------
+    >>> import surrogate_is as sis
+    >>> from scipy import stats
+    >>> estimator = sis.CrudeMonteCarlo(sis.Mean(), budget=10_000, random_state=0)
+    >>> result = estimator.fit(lambda x: x[:, 0], sis.Inputs([stats.uniform()])).estimate()
+    >>> round(result[sis.Mean()].value, 1)
+    0.5
+    """
+
+    def _make_plan(self, task: Task) -> Plan:
+        return _CrudePlan(task)
+
+
+class _CrudePlan(Plan):
+    def propose(self, rounds: Sequence[Round], budget: int, rng: np.random.Generator) -> Batch:
+        size = next_size(calls_in(rounds), budget, _FIRST_BATCH)
+        points = rng.standard_normal((size, self.task.inputs.dimension))
+        return Batch.independent(points, np.full(size, 1 / size), precision=size)
