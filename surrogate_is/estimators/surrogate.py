@@ -1,0 +1,179 @@
+"""Importance sampling guided by a machine-learnt surrogate."""
+
+from collections.abc import Sequence
+from typing import Any, Self
+
+from numpy.typing import ArrayLike
+from sklearn.exceptions import NotFittedError
+
+from surrogate_is.checks import Floats, check_array, check_choice, check_count
+from surrogate_is.estimators.base import Estimator, RandomState, SimulatorLike
+from surrogate_is.estimators.driver import one_thread
+from surrogate_is.estimators.plan import Task
+from surrogate_is.estimators.surrogate_plan import Settings, SurrogatePlan
+from surrogate_is.inputs import Inputs
+from surrogate_is.measures.base import Measure
+from surrogate_is.proposals.design import Design
+from surrogate_is.proposals.tilting import TiltedMixture
+from surrogate_is.surrogates.candidates import own_candidates
+from surrogate_is.surrogates.model import Surrogate
+
+
+class SurrogateIS(Estimator):
+    """Estimate tail risk from few runs, placed where a surrogate says that they matter.
+
+    The surrogate only decides where the simulator runs. Every number reported comes from the
+    simulator's own output and its weights, so a poor surrogate costs precision and not accuracy.
+
+    Parameters
+    ----------
+    measures : Measure or list of Measure
+    budget : int, default=2000
+        Simulator calls in all, pivots included: from 50 to 200,000.
+    surrogates : regressor, list or dict of regressors, optional
+        scikit-learn regressors to choose among, in place of the built-in ones. They see the
+        inputs and the output as they are.
+    cv : int, default=5
+        The number of folds.
+    sampler : {"auto", "mcmc"}, default="auto"
+        "mcmc" chooses runs from the Markov chains' own draws. "auto" also fits normals to the
+        chains, which give exact weights, and uses whichever has the smaller error.
+    confidence : float, default=0.95
+        The coverage of the intervals.
+    tail : {"upper", "lower"}, default="upper"
+        Which end is the bad one. Results are on the simulator's own scale either way.
+    random_state : int or numpy.random.Generator, optional
+        One value gives one result, for any `n_jobs`.
+    n_jobs : int, optional
+        joblib workers for the simulator; -1 is one per core.
+    progress : bool, default=False
+        Show a progress bar on standard error.
+
+    Attributes
+    ----------
+    surrogate_ : Surrogate
+        The latest surrogate, with `name`, `regressors` and `predict(X)`.
+    cv_results_ : dict of lists
+        Each candidate's `name`, held-out `error`, `folds` completed and `rank`, best first.
+    proposal_ : TiltedMixture
+        The latest proposal, with `thetas`, `log_constants` and `acceptance`.
+
+    Examples
+    --------
+    >>> import surrogate_is as sis
+    >>> from scipy import stats
+    >>> inputs = sis.Inputs([stats.norm(0, 3), stats.norm(0, 4)])
+    >>> estimator = sis.SurrogateIS(sis.VaR(0.995), budget=300, random_state=0)
+    >>> result = estimator.fit(lambda x: x.sum(axis=1), inputs).estimate()
+    >>> round(result[sis.VaR(0.995)].value, 1)
+    12.9
+    """
+
+    _least_budget = 50
+    _most_budget = 200_000
+
+    def __init__(
+        self,
+        measures: Measure | Sequence[Measure],
+        budget: int = 2000,
+        *,
+        surrogates: Any = None,
+        cv: int = 5,
+        sampler: str = "auto",
+        confidence: float = 0.95,
+        tail: str = "upper",
+        random_state: RandomState = None,
+        n_jobs: int | None = None,
+        progress: bool = False,
+    ) -> None:
+        super().__init__(
+            measures,
+            budget,
+            confidence=confidence,
+            tail=tail,
+            random_state=random_state,
+            n_jobs=n_jobs,
+            progress=progress,
+        )
+        self.surrogates = surrogates
+        self.cv = cv
+        self.sampler = sampler
+
+    def fit(
+        self,
+        simulator: SimulatorLike,
+        inputs: Inputs,
+        pivots: tuple[ArrayLike, ArrayLike] | None = None,
+    ) -> Self:
+        """Make the pivot runs, choose a surrogate and build the proposal.
+
+        Parameters
+        ----------
+        simulator : callable, simulator or None
+            A bare callable maps an (n, d) array to n losses. With None, supply the losses
+            through `ask` and `tell`.
+        inputs : Inputs
+        pivots : (X, y), optional
+            Runs that you already have, of shapes (n, d) and (n,). They only train the surrogate:
+            they cost no budget, and never enter the estimate.
+
+        Returns
+        -------
+        self
+        """
+        plan = self._make_plan(self._make_task(inputs), pivots)
+        self._start(plan, simulator)
+        ledger = self._driver.ledger
+        if simulator is not None and not ledger.finished_rounds:
+            if plan.pivots_needed(self._driver.budget):
+                self._run_until(lambda: bool(ledger.finished_rounds))
+            self._latest_design()
+        return self
+
+    @property
+    def surrogate_(self) -> Surrogate:
+        return self._latest_design().selection.surrogate
+
+    @property
+    def cv_results_(self) -> dict[str, list[Any]]:
+        return self._latest_design().selection.results
+
+    @property
+    def proposal_(self) -> TiltedMixture:
+        return self._latest_design().mixture
+
+    def _make_plan(self, task: Task, pivots: Any = None) -> SurrogatePlan:
+        settings = Settings(
+            None if self.surrogates is None else own_candidates(self.surrogates),
+            check_count("cv", self.cv, 2, 20),
+            check_choice("sampler", self.sampler, ["auto", "mcmc"]),
+            None if pivots is None else _check_pivots(pivots, task.inputs.names),
+        )
+        return SurrogatePlan(task, settings)
+
+    def _latest_design(self) -> Design:
+        """The design behind the last round, or behind the next if there have been only pivots."""
+        driver = self._fitted_driver()
+        plan, rounds = driver.plan, driver.ledger.rounds
+        assert isinstance(plan, SurrogatePlan)
+        if rounds and rounds[-1].batch.notes:
+            rounds = rounds[:-1]
+        elif not driver.ledger.finished_rounds and plan.pivots_needed(driver.budget):
+            raise NotFittedError("There is no surrogate yet. Tell the first batch's losses first.")
+        with one_thread():
+            return plan.design(rounds, driver.rng(len(rounds)))
+
+
+def _check_pivots(pivots: Any, names: tuple[str, ...]) -> tuple[Floats, Floats]:
+    if not isinstance(pivots, tuple | list) or len(pivots) != 2:
+        raise TypeError(f"pivots must be a pair (X, y), got {type(pivots).__name__}.")
+    X, y = pivots
+    if set(names) <= set(getattr(X, "columns", ())):
+        X = X[list(names)]
+    X, y = check_array("pivots' X", X, ndim=2), check_array("pivots' y", y, ndim=1)
+    if X.shape != (len(y), len(names)):
+        raise ValueError(
+            f"pivots' X has shape {X.shape}, but y has {len(y)} losses and there are {len(names)} "
+            "inputs. Give one row per loss and one column per input."
+        )
+    return X, y

@@ -1,0 +1,1 @@
+"""Where to run the simulator: tilting, MCMC, the pool and its strata."""

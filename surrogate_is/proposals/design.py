@@ -1,0 +1,142 @@
+"""From a fitted surrogate to the next batch of runs."""
+
+from collections.abc import Sequence
+from dataclasses import dataclass
+
+import numpy as np
+from scipy import special
+
+from surrogate_is.checks import Floats
+from surrogate_is.measures.base import Measure
+from surrogate_is.measures.law import Law
+from surrogate_is.proposals.forecast import Forecast, make_forecast
+from surrogate_is.proposals.mixture import fit_mixture
+from surrogate_is.proposals.normals import Widened
+from surrogate_is.proposals.pool import Pool
+from surrogate_is.proposals.strata import Choice, choose_runs
+from surrogate_is.proposals.tilting import TiltedMixture, climb
+from surrogate_is.surrogates.selection import Selection
+
+POINTS_PER_RUN = 16
+_TRIAL_POOL = 2**14
+_LARGEST_POOL = 2**20
+_MOST_POOL_VALUES = 4e7
+_POOL_MICROSECONDS = 1.2e6
+# A pool is large enough once its variance is this fraction of the runs'.
+_POOL_VARIANCE_SHARE = 0.05
+
+
+@dataclass(frozen=True, eq=False)
+class Design:
+    """A tilted mixture that reaches the measures, and a forecast of where runs are of most use."""
+
+    selection: Selection
+    mixture: TiltedMixture
+    forecast: Forecast
+
+    @classmethod
+    def build(
+        cls,
+        selection: Selection,
+        measures: Sequence[Measure],
+        widened: Widened,
+        rng: np.random.Generator,
+    ) -> "Design":
+        surrogate = selection.surrogate
+
+        def is_high_enough(pool: Pool, theta: float) -> bool:
+            law = Law(surrogate.recipe.target.inverse(pool.severities.ravel()), pool.masses)
+            return all(_is_reached(measure, law, theta) for measure in measures)
+
+        mixture = climb(surrogate.severity, widened, is_high_enough, rng)
+        forecast = make_forecast(selection, mixture.pool, measures, mixture.thetas[-1] + 2)
+        return cls(selection, mixture, forecast)
+
+    @property
+    def deepest_score(self) -> float:
+        """The normal score of the most extreme level among the measures."""
+        return normal_score(min(self.forecast.depths))
+
+    def choose(
+        self, n: int, effort: float, sampler: str, rng: np.random.Generator
+    ) -> tuple[Choice, float]:
+        """Choose `n` runs, and forecast how many crude runs each of them is worth.
+
+        `effort`, at most 1, scales the work spent on the pool.
+        """
+        forecast = self.forecast
+        defence = self._defensive_share(n)
+        # The defence is spread over the ranks, the inputs' own law and the widened one.
+        reach = self.deepest_score + 1.5
+        spread = ((forecast.ranks > min(reach - 4, 0)) & (forecast.ranks < reach)) / forecast.masses
+        density = forecast.best_density(n * (1 - defence)) + n * defence * (
+            0.5 * spread / (spread @ forecast.masses) + 0.15
+        )
+        pool = self._pool(density, n, effort, sampler, rng)
+        by_rank = np.interp(pool.ranks, forecast.ranks, density)
+        # Capping the ratio keeps the few outermost points from taking all of the widened runs.
+        by_place = np.exp(self.mixture.widened.log_ratio(pool.flat_points).clip(max=7))
+        by_place *= pool.ranks < normal_score(
+            max(min(forecast.depths), min(max(forecast.depths), 0.5))
+        )
+        by_place *= 0.35 * n * defence / (by_place @ pool.masses)
+        variances = forecast.run_variances(density) + forecast.pool_variances()
+        gain = float(np.exp(-np.log(n * variances).mean())) if len(variances) else 1.0
+        return choose_runs(pool, by_rank, by_place, n, rng), gain
+
+    def _defensive_share(self, n: int) -> float:
+        """It grows as skill falls, and also when the runs are so precise that it costs nothing."""
+        forecast = self.forecast
+        runs, pool = forecast.run_variances(forecast.best_density(n)), forecast.pool_variances()
+        spare = (pool / (pool + runs)).min(initial=1.0)
+        return float(np.clip(0.2 + 0.4 * max(spare, 1 - self.selection.skill), 0, 0.6))
+
+    def _pool(
+        self, density: Floats, n: int, effort: float, sampler: str, rng: np.random.Generator
+    ) -> Pool:
+        mixture, forecast, chains = self.mixture, self.forecast, self.mixture.pool
+        wanted = chains.masses * np.interp(
+            chains.ranks, forecast.ranks, forecast.importance(density)
+        )
+        wanted /= wanted.sum()
+        run_variances = forecast.run_variances(density) + 1e-30
+
+        def relative_variance(pool: Pool) -> float:
+            """The pool's variance over the runs', for the aim where that is largest."""
+            # The same function of the severity for every pool, so that their errors compare.
+            severities = chains.severity_at(forecast.ranks)
+            scores = (np.interp(pool.severities.ravel(), severities, m) for m in forecast.means)
+            return float(max(np.array(list(map(pool.variance, scores))) / run_variances, default=0))
+
+        def size(trial: Pool, cost: float) -> int:
+            dimension = mixture.widened.dimension
+            affordable = effort * _POOL_MICROSECONDS / (0.4 + 0.02 * dimension + cost)
+            largest = min(affordable, _LARGEST_POOL, _MOST_POOL_VALUES / dimension)
+            needed = trial.weights.size * relative_variance(trial) / _POOL_VARIANCE_SHARE
+            return int(max(min(needed, largest), _TRIAL_POOL, POINTS_PER_RUN * n))
+
+        cost = self.selection.surrogate.cost
+        if sampler == "auto":
+            normals = fit_mixture(chains, wanted, mixture.widened, rng)
+            trial = normals.draw_pool(mixture.severity, _TRIAL_POOL, rng)
+            # A draw of a chain takes three predictions, and its variance is known only roughly.
+            if relative_variance(trial) <= 3 * relative_variance(chains):
+                return normals.draw_pool(mixture.severity, int(1.4 * size(trial, cost)), rng)
+        return mixture.resampled(list(mixture.shares(wanted)), size(chains, 3 * cost + 2), rng)
+
+
+def normal_score(tail_probability: float) -> float:
+    """The standard normal quantile with this probability above it, kept between 0 and 6.4."""
+    return float(-special.ndtri(np.clip(tail_probability, 1e-10, 0.5)))
+
+
+def _is_reached(measure: Measure, law: Law, theta: float) -> bool:
+    """Whether the measure's level, and nearly all of its influence, lie within reach of `theta`."""
+    if theta < normal_score(measure.depth(law)):
+        return False
+    beyond = law.above < special.ndtr(-theta - 1)
+    for aim in measure.aims(law):
+        influence = law.masses * np.abs(aim - aim[law.locate(0.5)])
+        if influence[beyond].sum() > 2e-3 * influence.sum():
+            return False
+    return True

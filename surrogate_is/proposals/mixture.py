@@ -1,0 +1,142 @@
+"""A mixture of normals fitted to the chains, from which a pool is drawn with exact weights."""
+
+import warnings
+from dataclasses import dataclass
+
+import numpy as np
+from sklearn.mixture import GaussianMixture
+
+from surrogate_is.checks import Floats, Integers
+from surrogate_is.proposals.normals import Widened, sobol_normals
+from surrogate_is.proposals.pool import GROUPS, Pool
+from surrogate_is.proposals.tilting import Severity, resample
+
+# Components take whole blocks of a Sobol sequence, which are evenly spread on their own.
+_BLOCKS = 64
+_DEFENSIVE_BLOCKS = 4
+_MOST_SOBOL_AXES = 24
+_MOST_SHAPED_AXES = 12
+_COMPONENTS = (1, 4, 12)
+_FITTING_POINTS = 1500
+# Below a variance of one half, the density ratio would have no finite variance.
+_LEAST_VARIANCE = 0.6
+
+
+@dataclass(frozen=True, eq=False)
+class NormalMixture:
+    """Normals shifted and shaped along the first few `axes`, beside the nominal and widened laws.
+
+    Attributes
+    ----------
+    axes : ndarray of shape (dimension, k)
+        Orthonormal directions, those that matter most first, where Sobol points are most even.
+    means : ndarray of shape (components, r)
+    roots : ndarray of shape (components, r, r)
+        Square roots of the covariances.
+    blocks : ndarray of shape (components,)
+        Each component's share of the draws, in 64ths.
+    """
+
+    axes: Floats
+    means: Floats
+    roots: Floats
+    blocks: Integers
+    widened: Widened
+
+    def log_ratio(self, points: Floats) -> Floats:
+        """The log of the mixture's density over the standard normal's."""
+        along = (points @ self.axes[:, : self.means.shape[1]].astype(points.dtype)).T
+        nominal = np.einsum("ij,ij->j", along, along)
+        logs = [np.zeros(len(points)), self.widened.log_ratio(points)]
+        for mean, root in zip(self.means, self.roots, strict=True):
+            unit = np.linalg.inv(root) @ (along - mean[:, None])
+            logs.append(
+                (nominal - np.einsum("ij,ij->j", unit, unit)) / 2 - np.linalg.slogdet(root)[1]
+            )
+        largest = np.max(logs, axis=0)
+        shares = np.append([_DEFENSIVE_BLOCKS] * 2, self.blocks) / _BLOCKS
+        return largest + np.log(shares @ np.exp(logs - largest))
+
+    def draw_pool(self, severity: Severity, size: int, rng: np.random.Generator) -> Pool:
+        """A pool of at most `size` points, with a power of two in each group."""
+        n = 2 ** max(int(np.log2(size / GROUPS)), 8)
+        points = np.empty((GROUPS, n, len(self.axes)), np.float32)
+        severities, weights = np.empty((2, GROUPS, n))
+        for group in range(GROUPS):
+            points[group] = self._draw(n, rng)
+            severities[group] = severity(points[group])
+            weights[group] = np.exp(-self.log_ratio(points[group])) / n
+        return Pool(points, severities, weights)
+
+    def _draw(self, n: int, rng: np.random.Generator) -> Floats:
+        (dimension, k), shaped = self.axes.shape, self.means.shape[1]
+        along = sobol_normals(n, k, rng)
+        *parts, _ = np.split(along, np.cumsum(self.blocks) * (n // _BLOCKS))
+        for part, mean, root in zip(parts, self.means, self.roots, strict=True):
+            part[:, :shaped] = mean + part[:, :shaped] @ root.T
+        axes = self.axes.astype(np.float32)
+        points = along.astype(np.float32) @ axes.T
+        if k < dimension:
+            across = rng.standard_normal((n, dimension), dtype=np.float32)
+            points += across - across @ axes @ axes.T
+        points[-_DEFENSIVE_BLOCKS * (n // _BLOCKS) :] *= self.widened.scale
+        return points
+
+
+def fit_mixture(
+    pool: Pool, wanted: Floats, widened: Widened, rng: np.random.Generator
+) -> NormalMixture:
+    """Fit the pool's points under the probabilities `wanted`.
+
+    Half of the groups fit each number of components, and the other half judge it by the second
+    moment of the weights that it would give.
+    """
+    points = pool.flat_points
+    axes, shaped = _principal_axes(points, wanted)
+    half = len(points) // 2
+    fitting = points[resample(wanted[:half], _FITTING_POINTS, rng)] @ axes[:, :shaped]
+    judges = half + resample(wanted[half:], _FITTING_POINTS, rng)
+    log_wanted_ratio = np.log(wanted[judges] / pool.masses[judges])
+
+    def fitted(components: int) -> NormalMixture:
+        model = GaussianMixture(
+            components,
+            reg_covar=0.1,
+            max_iter=10,
+            tol=0.01,
+            init_params="k-means++",
+            random_state=int(rng.integers(2**31)),
+        )
+        with warnings.catch_warnings():
+            warnings.simplefilter("ignore")  # Any fit gives exact weights, converged or not.
+            model.fit(fitting)
+        variances, directions = np.linalg.eigh(model.covariances_)
+        roots = directions * np.sqrt(variances.clip(min=_LEAST_VARIANCE))[:, None, :]
+        roots = roots @ directions.transpose(0, 2, 1)
+        spare = _BLOCKS - 2 * _DEFENSIVE_BLOCKS - components
+        blocks = 1 + np.diff(np.round(np.cumsum(model.weights_) * spare), prepend=0).astype(int)
+        return NormalMixture(axes, model.means_, roots, blocks, widened)
+
+    def second_moment(mixture: NormalMixture) -> float:
+        ratios = np.exp(log_wanted_ratio - mixture.log_ratio(points[judges]))
+        # More components cut the Sobol sequence into shorter, less even pieces.
+        return float(ratios.mean() * len(mixture.blocks) ** 0.15)
+
+    return min(map(fitted, _COMPONENTS), key=second_moment)
+
+
+def _principal_axes(points: Floats, probabilities: Floats) -> tuple[Floats, int]:
+    """Directions by how far the second moment is from 1, and how many differ beyond chance."""
+    dimension = points.shape[1]
+    # Successive draws of a chain are alike, so they count for about half.
+    noise = np.sqrt(2 * dimension * (probabilities @ probabilities))
+    scaled = points * np.sqrt(probabilities, dtype=np.float32)[:, None]
+    moments, axes = np.linalg.eigh((scaled.T @ scaled).astype(float))
+    excess = np.abs(np.sqrt(moments.clip(min=0)) - 1)
+    axes = axes[:, np.argsort(-excess)[:_MOST_SOBOL_AXES]]
+    shaped = int(np.clip(np.count_nonzero(excess > 1.5 * noise + 0.03), 1, _MOST_SHAPED_AXES))
+    mean = probabilities @ points
+    if np.linalg.norm(mean) > 0.5 + 2 * noise:
+        # The mean is known better than any eigenvector, above all among many inputs.
+        axes = np.linalg.qr(np.column_stack([mean, axes]))[0][:, :_MOST_SOBOL_AXES]
+    return axes, shaped

@@ -1,0 +1,52 @@
+"""Scrambled Sobol normals, and the widened normal that looks for surprises."""
+
+import math
+from dataclasses import dataclass
+
+import numpy as np
+from scipy import special
+from scipy.stats import qmc
+
+from surrogate_is.checks import Floats
+
+# SciPy's default of 30 bits stops near six standard deviations.
+_BITS = 52
+
+
+def sobol_normals(n: int, dimension: int, rng: np.random.Generator) -> Floats:
+    """The first `n` points of a scrambled Sobol sequence, as standard normals."""
+    engine = qmc.Sobol(dimension, bits=_BITS, rng=rng)
+    # Half a cell keeps the points off zero.
+    return special.ndtri(engine.random_base2(math.ceil(math.log2(n)))[:n] + 2.0 ** -(_BITS + 1))
+
+
+@dataclass(frozen=True)
+class Widened:
+    """Independent normals with a standard deviation above 1."""
+
+    dimension: int
+    scale: float
+
+    @classmethod
+    def reaching(cls, dimension: int, score: float) -> "Widened":
+        """Wide enough that a typical point is as far out as one with this normal score is."""
+        score = max(score, 2.5)
+        return cls(dimension, min(math.sqrt(1 + score**2 / dimension), max(2.0, score / 2)))
+
+    def log_ratio(self, points: Floats) -> Floats:
+        """The log of its density over the standard normal's."""
+        squares = np.einsum("ij,ij->i", points, points).astype(float)
+        return (1 - self.scale**-2) * squares / 2 - self.dimension * math.log(self.scale)
+
+    def blend_log_ratio(self, points: Floats, share: float) -> Floats:
+        """The same for a blend with the standard normal, in which this law has `share`."""
+        return np.logaddexp(math.log1p(-share), math.log(share) + self.log_ratio(points))
+
+    def draw_blend(self, n: int, share: float, rng: np.random.Generator) -> tuple[Floats, Floats]:
+        """Sobol points from that blend, and their probabilities under the standard normal."""
+        wide = min(max(round(n * share), 1), n - 1)
+        points = sobol_normals(n, self.dimension, rng)
+        if not wide:
+            return points, np.ones(1)
+        points[:wide] *= self.scale
+        return points, special.softmax(-self.blend_log_ratio(points, wide / n))

@@ -1,0 +1,69 @@
+"""A large weighted set of points that costs no simulator calls."""
+
+from dataclasses import dataclass
+from functools import cached_property
+
+import numpy as np
+from scipy import special
+
+from surrogate_is.checks import Floats, Integers
+
+GROUPS = 8
+"""A pool is made of this many independent groups, whose spread is its error."""
+
+_BODY = 0.8
+
+
+@dataclass(frozen=True, eq=False)
+class Pool:
+    """Points of shape (groups, n, dimension), with a severity and a weight of shape (groups, n).
+
+    Each group on its own is a weighted sample of the standard normal law.
+    """
+
+    points: Floats
+    severities: Floats
+    weights: Floats
+
+    @cached_property
+    def order(self) -> Integers:
+        """Flat indices, from the most severe point to the least."""
+        return np.argsort(-self.severities, axis=None)
+
+    @cached_property
+    def masses(self) -> Floats:
+        """Flat weights that add up to 1, and to exactly the same in each group.
+
+        The correction falls on the body alone, so that its noise does not reach the tail.
+        """
+        weights = self.weights / self.weights.sum() * min(self.weights.sum() / GROUPS, 2.0)
+        in_tail = np.zeros(weights.size, dtype=bool)
+        in_tail[self.order] = np.cumsum(weights.ravel()[self.order]) < 1 - _BODY
+        tail = weights * in_tail.reshape(weights.shape)
+        body, lacking = weights - tail, 1 / GROUPS - tail.sum(axis=1, keepdims=True)
+        if lacking.min() <= 0 or not body.any(axis=1).all():
+            return (weights / weights.sum(axis=1, keepdims=True)).ravel() / GROUPS
+        return (tail + body * lacking / body.sum(axis=1, keepdims=True)).ravel()
+
+    @cached_property
+    def ranks(self) -> Floats:
+        """The normal score of each point's severity, flat. Ties are split."""
+        ordered = self.masses[self.order]
+        ranks = np.empty(len(ordered))
+        ranks[self.order] = -special.ndtri(
+            (np.cumsum(ordered) - ordered / 2).clip(1e-300, 1 - 1e-9)
+        )
+        return ranks
+
+    @property
+    def flat_points(self) -> Floats:
+        return self.points.reshape(-1, self.points.shape[2])
+
+    def severity_at(self, ranks: Floats) -> Floats:
+        """The severities that have these normal scores."""
+        rising = self.order[::-1]
+        return np.interp(ranks, self.ranks[rising], self.severities.ravel()[rising])
+
+    def variance(self, scores: Floats) -> float:
+        """The variance of `masses @ scores`, from the spread between the groups."""
+        return float(GROUPS * (self.masses * scores).reshape(GROUPS, -1).sum(axis=1).var(ddof=1))

@@ -1,0 +1,77 @@
+"""The choice of runs from a pool: two from each stratum."""
+
+from typing import NamedTuple
+
+import numpy as np
+
+from surrogate_is.checks import Floats, Integers
+from surrogate_is.proposals.pool import GROUPS, Pool
+
+_MOST_RUNS_PER_POINT = 0.25
+
+
+class Choice(NamedTuple):
+    """Runs chosen from a pool, with the fields of a `Sample`."""
+
+    points: Floats
+    weights: Floats
+    strata: Integers
+    pool_shifts: Floats
+
+
+def choose_runs(
+    pool: Pool, by_rank: Floats, by_place: Floats, n: int, rng: np.random.Generator
+) -> Choice:
+    """Stratify the pool and draw `n` runs, at least two, from it.
+
+    Each point asks for `by_rank + by_place` runs per unit of probability. The first part follows
+    the surrogate, and strata are cut along its ranking. The second is the defence against it.
+    Where that dominates, in the body, strata are cut along the second part instead.
+
+    Runs are drawn in proportion to the pool's weights, so a stratum's runs share its probability
+    equally, and a stratum that is wholly inside or outside the tail adds no error.
+    """
+    defended = by_place > by_rank
+    sections = [
+        pool.order[~defended[pool.order]],
+        np.flatnonzero(defended)[np.argsort(by_place[defended])],
+    ]
+    demand = _capped(pool.masses * (by_rank + by_place), n)
+    pairs = n // 2
+    defence_pairs = min(round(demand[defended].sum() / 2), pairs - 1)
+    if not defence_pairs or defended.all():
+        strata = _cut(pool.order, demand, pairs)
+    else:
+        strata = _cut(sections[0], demand, pairs - defence_pairs)
+        strata += _cut(sections[1], demand, defence_pairs)
+    # An odd run, and any that strata too small to cut left over, go to the heaviest strata.
+    masses = np.array([pool.masses[members].sum() for members in strata])
+    sizes = np.full(len(strata), 2)
+    np.add.at(sizes, np.resize(np.argsort(-masses), n - sizes.sum()), 1)
+
+    per_group = pool.points.shape[1]
+    chosen, shifts = [], []
+    for members, mass, size in zip(strata, masses, sizes, strict=True):
+        # Evenly spaced picks from a shuffled stratum are as good as independent, and distinct.
+        members = rng.permutation(members)
+        weights = pool.masses[members]
+        picks = (rng.random() + np.arange(size)) * mass / size
+        chosen.append(members[np.searchsorted(np.cumsum(weights)[:-1], picks)])
+        shifts.append((GROUPS * np.bincount(members // per_group, weights, GROUPS) - mass) / size)
+    labels = np.repeat(np.arange(len(strata)), sizes)
+    points = pool.flat_points[np.concatenate(chosen)].astype(float)
+    return Choice(points, (masses / sizes)[labels], labels, np.array(shifts)[labels])
+
+
+def _capped(demand: Floats, n: int) -> Floats:
+    """Scale the demand to `n` runs, leaving several points for each run to be drawn from."""
+    for _ in range(4):
+        demand = np.minimum(demand * (n / demand.sum()), _MOST_RUNS_PER_POINT)
+    return demand * (n / demand.sum())
+
+
+def _cut(members: Integers, demand: Floats, count: int) -> list[Integers]:
+    """Split `members` into `count` consecutive strata of equal demand."""
+    edges = np.cumsum(demand[members])
+    cuts = np.searchsorted(edges, edges[-1] * np.arange(1, count) / count)
+    return [stratum for stratum in np.split(members, cuts) if len(stratum)]

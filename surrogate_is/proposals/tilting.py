@@ -1,0 +1,178 @@
+"""The exponentially tilted mixture, built rung by rung and sampled by MCMC."""
+
+from collections.abc import Callable, Sequence
+from dataclasses import dataclass
+
+import numpy as np
+from scipy import special
+
+from surrogate_is.checks import Floats
+from surrogate_is.proposals.chains import run_chains
+from surrogate_is.proposals.constants import solve_constants
+from surrogate_is.proposals.normals import Widened
+from surrogate_is.proposals.pool import GROUPS, Pool
+
+Severity = Callable[[Floats], Floats]
+
+HIGHEST_TILT = 7
+_WALKERS = 96
+_PILOT_DRAWS = 3
+_BASE_DRAWS = 6
+_WIDE_SHARE = 0.5
+_SCORE_REACH = 2.0
+
+
+@dataclass(frozen=True, eq=False)
+class Tilt:
+    """The potential theta * z, where z is the severity's normal score, held within its table.
+
+    Since z is bounded, the tilted law exists even if the loss has no moment generating function.
+    """
+
+    theta: float
+    severities: Floats
+    scores: Floats
+
+    @classmethod
+    def from_pool(cls, theta: float, pool: Pool) -> "Tilt":
+        scores = np.arange(-2, theta + _SCORE_REACH, 0.25)
+        severities, plateau = np.unique(pool.severity_at(scores), return_inverse=True)
+        # A plateau of the surrogate takes the score at the middle of its probability.
+        masses = np.bincount(plateau, np.exp(-(scores**2) / 2))
+        return cls(
+            theta, severities, np.bincount(plateau, scores * np.exp(-(scores**2) / 2)) / masses
+        )
+
+    def __call__(self, severities: Floats) -> Floats:
+        return self.theta * np.interp(severities, self.severities, self.scores)
+
+
+@dataclass(frozen=True, eq=False)
+class TiltedMixture:
+    """Laws proportional to exp(theta * z(u)) phi(u), with draws from them all as one pool.
+
+    Attributes
+    ----------
+    thetas : ndarray of shape (k,)
+        The first is 0: the inputs' own law, blended with a widened one.
+    log_constants : ndarray of shape (groups, k)
+        The log normalising constants, as each independent group of chains finds them.
+    acceptance : list of float
+        The chains' acceptance rate under each positive tilt.
+    """
+
+    severity: Severity
+    widened: Widened
+    tilts: list[Tilt]
+    counts: list[int]
+    pool: Pool
+    log_constants: Floats
+    acceptance: list[float]
+
+    @classmethod
+    def base(
+        cls, severity: Severity, widened: Widened, draws: int, rng: np.random.Generator
+    ) -> "TiltedMixture":
+        """The untilted rung, which needs no chains."""
+        n = 2 * (_WALKERS * draws // 2)
+        points = np.array(
+            [widened.draw_blend(n, _WIDE_SHARE, rng)[0] for _ in range(GROUPS)], dtype=np.float32
+        )
+        flat = points.reshape(GROUPS * n, -1)
+        weights = np.exp(-widened.blend_log_ratio(flat, _WIDE_SHARE)) / n
+        pool = Pool(points, severity(flat).reshape(GROUPS, n), weights.reshape(GROUPS, n))
+        return cls(severity, widened, [], [n], pool, np.zeros((GROUPS, 1)), [])
+
+    @property
+    def thetas(self) -> Floats:
+        return np.array([0.0, *(tilt.theta for tilt in self.tilts)])
+
+    def disagreement(self, score: float) -> float:
+        """How far the groups differ on the log constant of the rung nearest to `score`."""
+        return float(self.log_constants[:, np.abs(self.thetas - score).argmin()].std(ddof=1))
+
+    def with_rung(
+        self, tilt: Tilt, draws: int, burn_in: int, rng: np.random.Generator
+    ) -> "TiltedMixture":
+        """Sample one more law, and solve all the constants again."""
+        pool = self.pool
+        tilted = np.log(pool.weights.clip(min=1e-300)) + tilt(pool.severities)
+        # Resampling the rungs below starts every mode with its right share of the walkers.
+        starts = [
+            points[resample(special.softmax(logs), _WALKERS, rng)]
+            for points, logs in zip(pool.points, tilted, strict=True)
+        ]
+        chains, acceptance = run_chains(
+            lambda points: tilt(self.severity(points)),
+            np.vstack(starts),
+            rng,
+            step=min(1.8 / (1 + tilt.theta), 1.0),
+            burn_in=burn_in,
+            draws=draws,
+            thin=2,
+        )
+        fresh = chains.reshape(GROUPS, _WALKERS * draws, -1)
+        fresh_severities = self.severity(fresh.reshape(-1, fresh.shape[2])).reshape(GROUPS, -1)
+        points = np.hstack([pool.points, fresh])
+        severities = np.hstack([pool.severities, fresh_severities])
+        tilts, counts = [*self.tilts, tilt], [*self.counts, _WALKERS * draws]
+        guesses = np.column_stack([self.log_constants, special.logsumexp(tilted, axis=1)])
+        solved = [
+            solve_constants(self._potentials(tilts, *group), np.array(counts, float), guess)
+            for *group, guess in zip(points, severities, guesses, strict=True)
+        ]
+        log_constants, weights = map(np.array, zip(*solved, strict=True))
+        return TiltedMixture(
+            self.severity,
+            self.widened,
+            tilts,
+            counts,
+            Pool(points, severities, weights),
+            log_constants,
+            [*self.acceptance, acceptance],
+        )
+
+    def shares(self, wanted: Floats) -> Floats:
+        """The blend of the rungs that comes closest to the probabilities `wanted` of the pool."""
+        potentials = self._potentials(
+            self.tilts, self.pool.flat_points, self.pool.severities.ravel()
+        )
+        densities = special.softmax(potentials - self.log_constants.mean(axis=0)[:, None], axis=0)
+        shares = np.full(len(densities), 1 / len(densities))
+        for _ in range(10):
+            shares = shares * (densities @ (wanted / (shares @ densities)))
+        # Every rung keeps some draws, since the constants are solved through their overlap.
+        return 0.7 * shares + 0.3 / len(shares)
+
+    def resampled(self, shares: Sequence[float], size: int, rng: np.random.Generator) -> Pool:
+        """A fresh pool of about `size` draws from the same rungs, by longer chains."""
+        draws = [max(round(share * size / (GROUPS * _WALKERS)), _BASE_DRAWS) for share in shares]
+        mixture = self.base(self.severity, self.widened, draws[0], rng)
+        for tilt, count in zip(self.tilts, draws[1:], strict=True):
+            mixture = mixture.with_rung(tilt, count, 10, rng)
+        return mixture.pool
+
+    def _potentials(self, tilts: list[Tilt], points: Floats, severities: Floats) -> Floats:
+        base = self.widened.blend_log_ratio(points, _WIDE_SHARE)
+        return np.array([base, *(tilt(severities) for tilt in tilts)])
+
+
+def climb(
+    severity: Severity,
+    widened: Widened,
+    is_high_enough: Callable[[Pool, float], bool],
+    rng: np.random.Generator,
+) -> TiltedMixture:
+    """Add rungs one normal score apart, each with a score table from the rungs below."""
+    mixture = TiltedMixture.base(severity, widened, _BASE_DRAWS, rng)
+    for theta in range(1, HIGHEST_TILT + 1):
+        mixture = mixture.with_rung(Tilt.from_pool(theta, mixture.pool), _PILOT_DRAWS, 3, rng)
+        if is_high_enough(mixture.pool, theta):
+            break
+    return mixture
+
+
+def resample(probabilities: Floats, n: int, rng: np.random.Generator) -> np.ndarray:
+    """Indices by systematic resampling."""
+    edges = np.cumsum(probabilities)
+    return np.searchsorted(edges[:-1], (rng.random() + np.arange(n)) / n * edges[-1])

@@ -1,0 +1,1 @@
+"""Cheap stand-ins for the simulator, and the choice among them."""

@@ -1,0 +1,108 @@
+"""A candidate fitted to runs."""
+
+import warnings
+from dataclasses import dataclass
+from typing import Any
+
+import numpy as np
+from numpy.typing import ArrayLike
+from sklearn.base import clone
+from sklearn.pipeline import Pipeline
+
+from surrogate_is.checks import Floats, check_array
+from surrogate_is.inputs import Inputs
+from surrogate_is.surrogates.candidates import Candidate
+from surrogate_is.surrogates.views import Features, Target, View
+
+_ROWS_PER_CALL = 16_384
+
+
+@dataclass(frozen=True, eq=False)
+class Recipe:
+    """A candidate, with the way in which it sees the inputs and the loss."""
+
+    candidate: Candidate
+    view: View
+    target: Target
+
+    @property
+    def name(self) -> str:
+        target = "loss" if self.target.floor is None else "log loss"
+        return f"{self.candidate.name} ({target} from {self.view.kind})"
+
+    def fit(self, X: Floats, y: Floats, emphasis: Floats | None, rng: np.random.Generator) -> Any:
+        """Fit a copy of the regressor, seeding whatever in it would use the global state."""
+        regressor = clone(self.candidate.regressor)
+        unseeded = [
+            name
+            for name, value in regressor.get_params().items()
+            if name.rpartition("__")[2] == "random_state" and value is None
+        ]
+        regressor.set_params(**{name: int(rng.integers(2**31)) for name in unseeded})
+        rows = rng.permutation(len(y))[: self.candidate.most_runs]
+        step = f"{regressor.steps[-1][0]}__" if isinstance(regressor, Pipeline) else ""
+        options = {} if emphasis is None else {f"{step}sample_weight": emphasis[rows]}
+        # Held-out runs judge the fit, so a regressor's own complaints add nothing.
+        with warnings.catch_warnings():
+            warnings.simplefilter("ignore")
+            return regressor.fit(X[rows], y[rows], **options)
+
+
+@dataclass(frozen=True, eq=False, repr=False)
+class Surrogate:
+    """The fitted stand-in for the simulator.
+
+    Attributes
+    ----------
+    name : str
+    regressors : list
+        The fitted scikit-learn regressors, whose predictions are averaged.
+    """
+
+    recipe: Recipe
+    regressors: list[Any]
+    inputs: Inputs
+    sign: int
+
+    @property
+    def name(self) -> str:
+        return self.recipe.name
+
+    @property
+    def cost(self) -> float:
+        """Nominal microseconds per prediction, features included."""
+        per_input = 0.03 if self.recipe.view.kind == "values" else 0.005
+        return self.recipe.candidate.cost + per_input * len(self.inputs.names)
+
+    def predict(self, X: ArrayLike) -> Floats:
+        """The predicted output of the simulator at inputs `X` of shape (n, d)."""
+        values = check_array("X", X, ndim=2)
+        if values.shape[1] != len(self.inputs.names):
+            raise ValueError(
+                f"X must have shape (n, {len(self.inputs.names)}), got {values.shape}."
+            )
+        targets = self._targets(Features.at_values(self.inputs, values))
+        return self.sign * self.recipe.target.inverse(targets)
+
+    def predict_points(self, points: Floats) -> Floats:
+        """The same at standard normal points of shape (n, inputs.dimension)."""
+        return self.sign * self.recipe.target.inverse(self.severity(points))
+
+    def severity(self, points: Floats) -> Floats:
+        """Predictions on the target's scale, on which larger is worse."""
+        blocks = np.array_split(points, -(-len(points) // _ROWS_PER_CALL))
+        return np.concatenate([self._targets(Features.at_points(self.inputs, b)) for b in blocks])
+
+    def __repr__(self) -> str:
+        return f"<Surrogate: {self.name}>"
+
+    def _targets(self, features: Features) -> Floats:
+        X = self.recipe.view(features)
+        return np.mean([predict_with(regressor, X) for regressor in self.regressors], axis=0)
+
+
+def predict_with(regressor: Any, X: Floats) -> Floats:
+    """Finite predictions. Where a regressor overflows or gives up, assume a large loss."""
+    with np.errstate(all="ignore"):
+        predicted = np.asarray(regressor.predict(X), dtype=float).reshape(len(X))
+    return np.nan_to_num(predicted, nan=1e30).clip(-1e30, 1e30)

@@ -1,0 +1,216 @@
+"""The choice of a surrogate by k-fold cross-validation of its ranking in the tail."""
+
+from collections.abc import Iterator, Sequence
+from dataclasses import dataclass, field, replace
+from typing import Any
+
+import numpy as np
+from scipy import special, stats
+from sklearn.compose import TransformedTargetRegressor
+
+from surrogate_is.checks import Floats, Integers
+from surrogate_is.measures.law import Law
+from surrogate_is.surrogates.candidates import Candidate, flexible_candidates, quick_candidates
+from surrogate_is.surrogates.model import Recipe, Surrogate, predict_with
+from surrogate_is.surrogates.views import Features, Target, View
+
+# At this held-out error, in normal scores, it is the pool that limits the precision.
+_GOOD_ENOUGH = 0.002
+
+
+@dataclass(frozen=True, eq=False)
+class Training:
+    """The runs to learn from. `losses` are the simulator's output times `sign`."""
+
+    features: Features
+    losses: Floats
+    sign: int
+
+
+@dataclass(frozen=True, eq=False)
+class Selection:
+    """The winner, its held-out predictions on its target's scale, and the leaderboard.
+
+    `skill` is 1 for a perfect held-out ranking of the tail, and 0 for one no better than chance.
+    """
+
+    surrogate: Surrogate
+    held_out: Floats
+    targets: Floats
+    skill: float
+    results: dict[str, list[Any]]
+
+    @property
+    def is_skilled(self) -> bool:
+        """Whether the skill is more than the best of several useless candidates would show."""
+        return self.skill > np.clip(3.5 / np.sqrt(len(self.targets)), 0.1, 0.75)
+
+
+class TailScale:
+    """Measures losses by their normal score, with less regard for those far from the levels."""
+
+    def __init__(self, losses: Floats, law: Law, depths: Sequence[float]) -> None:
+        scores = np.arange(-3, 7, 0.25)
+        knots = [law.quantile(s) for s in special.ndtr(-scores)]
+        reached = special.ndtr(-scores) >= law.masses[-1]
+        self.knots, first = np.unique(np.compress(reached, knots), return_index=True)
+        scores = scores[first] if len(first) else np.zeros(0)
+        # Ends far beyond the data keep the scale strictly increasing wherever predictions fall.
+        span = np.ptp(losses) or 1.0
+        self.knots = np.r_[losses.min() - span, self.knots, losses.max() + span]
+        scores = np.r_[scores[:1] - 1, scores, scores[-1:] + 2] if len(scores) else np.r_[0.0, 4.0]
+        levels = -special.ndtri(np.clip(depths, 1e-12, 0.5))
+        start = min(levels.min() - 0.5, np.interp(np.quantile(losses, 0.7), self.knots, scores))
+        end = levels.max() + 1
+        self.heights = 0.25 * scores + 0.75 * scores.clip(start, end)
+        shortfall = (start - np.interp(losses, self.knots, scores)).clip(min=0)
+        self.emphasis = 0.1 + 0.9 * np.exp(-shortfall)
+
+    def __call__(self, losses: Floats) -> Floats:
+        return np.interp(losses, self.knots, self.heights)
+
+    def ranking_error(self, predicted: Floats, losses: Floats) -> float:
+        """The root mean square gap between each loss and the loss that has its predicted rank."""
+        heights = self(losses)
+        ranked = np.interp(stats.rankdata(predicted) - 1, np.arange(len(losses)), np.sort(heights))
+        if np.ptp(predicted) == 0:
+            return float(np.sqrt(2) * heights.std())
+        return float(np.sqrt(np.mean((ranked - heights) ** 2)))
+
+    def error(self, predicted: Floats, losses: Floats) -> float:
+        """Mostly the ranking error. The values count a little, as they set the strata's widths."""
+        misses = self(predicted) - self(losses)
+        return float(np.sqrt(self.ranking_error(predicted, losses) ** 2 + 0.2 * np.mean(misses**2)))
+
+
+@dataclass(eq=False)
+class _Entry:
+    recipe: Recipe
+    held_out: Floats
+    regressors: list[Any] = field(default_factory=list)
+    error: float = np.inf
+
+    @property
+    def predicted(self) -> Floats:
+        return self.recipe.target.inverse(self.held_out)
+
+
+class _Contest:
+    """Cross-validates recipes on shared folds, and gives up early on those that fall far behind."""
+
+    def __init__(
+        self, training: Training, scale: TailScale, folds: int, own: bool, rng: np.random.Generator
+    ) -> None:
+        self.training, self.scale, self.own, self.rng = training, scale, own, rng
+        self.emphasis = None if own else scale.emphasis
+        # Dealing the runs out in order of loss gives each fold its share of the tail.
+        order = np.argsort(training.losses, kind="stable")
+        self.n_folds = min(folds, len(order))
+        self.fold: Integers = np.argsort(order) % self.n_folds
+        self.entries: list[_Entry] = []
+
+    def is_complete(self, entry: _Entry) -> bool:
+        return len(entry.regressors) == self.n_folds
+
+    def ranked(self) -> list[_Entry]:
+        # Between two that rank alike, the one that predicts faster affords the larger pool.
+        return sorted(
+            self.entries,
+            key=lambda entry: (
+                not self.is_complete(entry),
+                entry.error + 3e-3 * np.sqrt(entry.recipe.candidate.cost),
+            ),
+        )
+
+    def enter(self, recipe: Recipe) -> None:
+        losses = self.training.losses
+        X, y = recipe.view(self.training.features), recipe.target(losses)
+        leader = self.ranked()[0] if self.entries and not self.own else None
+        entry = _Entry(recipe, np.zeros(len(y)))
+        for fold in range(self.n_folds):
+            kept, seen = self.fold != fold, self.fold <= fold
+            emphasis = None if self.emphasis is None else self.emphasis[kept]
+            entry.regressors.append(recipe.fit(X[kept], y[kept], emphasis, self.rng))
+            entry.held_out[~kept] = predict_with(entry.regressors[-1], X[~kept])
+            entry.error = self.scale.error(entry.predicted[seen], losses[seen])
+            if leader is not None:
+                allowed = 1 + 4 * np.sqrt(1 / seen.sum() - 1 / len(y))
+                if entry.error > allowed * self.scale.error(leader.predicted[seen], losses[seen]):
+                    break
+        self.entries.append(entry)
+
+    def finish(self) -> Selection:
+        training, ranked = self.training, self.ranked()
+        winner, losses = ranked[0], training.losses
+        recipe, regressors = winner.recipe, winner.regressors
+        targets = recipe.target(losses)
+        if not recipe.candidate.bagged:
+            regressors = [
+                recipe.fit(recipe.view(training.features), targets, self.emphasis, self.rng)
+            ]
+        chance = 2 * self.scale(losses).var()
+        skill = 1 - self.scale.ranking_error(winner.held_out, losses) ** 2 / chance if chance else 0
+        results: dict[str, list[Any]] = {
+            "name": [entry.recipe.name for entry in ranked],
+            "error": [entry.error for entry in ranked],
+            "folds": [len(entry.regressors) for entry in ranked],
+            "rank": list(range(1, len(ranked) + 1)),
+        }
+        surrogate = Surrogate(recipe, regressors, training.features.inputs, training.sign)
+        return Selection(surrogate, winner.held_out, targets, max(float(skill), 0.0), results)
+
+
+def select(
+    training: Training,
+    scale: TailScale,
+    own: Sequence[Candidate] | None,
+    folds: int,
+    rng: np.random.Generator,
+) -> Selection:
+    """Cross-validate the user's `own` candidates, or else the built-in ones."""
+    contest = _Contest(training, scale, folds, own is not None, rng)
+    if own is None:
+        recipes = _built_in_recipes(training, contest)
+    else:
+        recipes = (Recipe(_on_own_scale(one, training), View("values"), Target()) for one in own)
+    for recipe in recipes:
+        contest.enter(recipe)
+    return contest.finish()
+
+
+def _built_in_recipes(training: Training, contest: _Contest) -> Iterator[Recipe]:
+    """Quick models on every view, then flexible ones on the view that suited those best."""
+    features, losses = training.features, training.losses
+    views = [View.standardised("values", features)]
+    if features.scores is not None:
+        scores = View.standardised("scores", features)
+        views = [scores] if _is_rescaling(features.scores, features.values) else [scores, *views]
+    targets = [Target.raw(losses)]
+    if np.ptp(losses) > 0 and stats.skew(targets[0](losses)) > 0.5:
+        targets.append(Target.compressed(losses))
+    for view in views:
+        for candidate in quick_candidates(*view(features).shape):
+            for target in targets:
+                yield Recipe(candidate, view, target)
+                if contest.ranked()[0].error < _GOOD_ENOUGH or np.ptp(losses) == 0:
+                    return
+    leader = contest.ranked()[0].recipe
+    for candidate in flexible_candidates(*leader.view(features).shape):
+        yield replace(leader, candidate=candidate)
+
+
+def _is_rescaling(scores: Floats, values: Floats) -> bool:
+    """Whether the values are only the scores in other units, and so no second view."""
+    if scores.shape != values.shape or not values.std(axis=0).all():
+        return False
+    return np.allclose(stats.zscore(scores), stats.zscore(values), atol=1e-4)
+
+
+def _on_own_scale(candidate: Candidate, training: Training) -> Candidate:
+    """A user's regressor sees the simulator's output as it is, also for a lower tail."""
+    if training.sign == 1:
+        return candidate
+    negated = TransformedTargetRegressor(
+        candidate.regressor, func=np.negative, inverse_func=np.negative
+    )
+    return replace(candidate, regressor=negated)
