@@ -18,7 +18,7 @@ if TYPE_CHECKING:
 __version__ = "0.1.0"
 
 _EXPORTS = {
-    "errors": ["RiskWarning", "SimulatorError"],
+    "errors": ["RiskWarning", "SimulatorError", "StoreError"],
     "estimators.crude": ["CrudeMonteCarlo"],
     "estimators.surrogate": ["SurrogateIS"],
     "inputs": ["Inputs"],
@@ -40,10 +40,10 @@ _EXPORTS = {
         "Wang",
         "evaluate",
     ],
-    "simulators": ["FunctionSimulator"],
+    "simulators": ["CommandSimulator", "FunctionSimulator"],
 }
 _HOMES = {name: module for module, names in _EXPORTS.items() for name in names}
-_PUBLIC_MODULES = ["models"]
+_PUBLIC_MODULES = ["models", "plots"]
 
 __all__ = sorted(_HOMES)
 
