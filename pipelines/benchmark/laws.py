@@ -41,7 +41,7 @@ class GridLaw:
 
 
 def sum_of(cdfs: Sequence[Callable[[Array], Array]], top: float, cells: int = 2**17) -> GridLaw:
-    """The law of a sum of independent non-negative terms, exact up to rounding to a fine lattice."""
+    """The law of a sum of independent non-negative terms, each rounded to a fine lattice."""
     step = top / cells
     total = np.ones(1)
     for cdf in cdfs:

@@ -1,6 +1,7 @@
 """What all estimators share: their options, and `fit`, `estimate`, `ask` and `tell`."""
 
 import numbers
+import os
 from abc import ABC, abstractmethod
 from collections.abc import Callable, Sequence
 from typing import Any, ClassVar, Self
@@ -23,6 +24,7 @@ from surrogate_is.simulators.function import as_simulator
 from surrogate_is.simulators.ledger import Ledger
 
 RandomState = int | np.random.Generator | np.random.RandomState | None
+StorePath = str | os.PathLike[str] | None
 SimulatorLike = Simulator | Callable[..., Any] | None
 
 _MOST_STORED_VALUES = 10**8
@@ -43,6 +45,9 @@ class Estimator(BaseEstimator, ABC):
         tail: str = "upper",
         random_state: RandomState = None,
         n_jobs: int | None = None,
+        executor: Any = None,
+        store: StorePath = None,
+        on_failure: str = "raise",
         progress: bool = False,
     ) -> None:
         self.measures = measures
@@ -51,6 +56,9 @@ class Estimator(BaseEstimator, ABC):
         self.tail = tail
         self.random_state = random_state
         self.n_jobs = n_jobs
+        self.executor = executor
+        self.store = store
+        self.on_failure = on_failure
         self.progress = progress
 
     @abstractmethod

@@ -7,7 +7,7 @@ from numpy.typing import ArrayLike
 from sklearn.exceptions import NotFittedError
 
 from surrogate_is.checks import Floats, check_array, check_choice, check_count
-from surrogate_is.estimators.base import Estimator, RandomState, SimulatorLike
+from surrogate_is.estimators.base import Estimator, RandomState, SimulatorLike, StorePath
 from surrogate_is.estimators.driver import one_thread
 from surrogate_is.estimators.plan import Task
 from surrogate_is.estimators.surrogate_plan import Settings, SurrogatePlan
@@ -84,6 +84,9 @@ class SurrogateIS(Estimator):
         tail: str = "upper",
         random_state: RandomState = None,
         n_jobs: int | None = None,
+        executor: Any = None,
+        store: StorePath = None,
+        on_failure: str = "raise",
         progress: bool = False,
     ) -> None:
         super().__init__(
@@ -93,6 +96,9 @@ class SurrogateIS(Estimator):
             tail=tail,
             random_state=random_state,
             n_jobs=n_jobs,
+            executor=executor,
+            store=store,
+            on_failure=on_failure,
             progress=progress,
         )
         self.surrogates = surrogates

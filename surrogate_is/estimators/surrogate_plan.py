@@ -46,8 +46,9 @@ class SurrogatePlan(Plan):
         self._design: tuple[int, Design] | None = None
 
     def pivots_needed(self, budget: int) -> int:
-        """About a fifth of the budget, less the runs that the user brought."""
-        wanted = min(max(budget // 5, _LEAST_PIVOTS), max(500, 5 * self.task.inputs.dimension))
+        """A fifth of a small budget and less of a large one, less the user's own runs."""
+        enough = max(200, 4 * self.task.inputs.dimension, min(budget // 20, 500))
+        wanted = min(max(budget // 5, _LEAST_PIVOTS), enough)
         return 0 if self.n_given >= wanted else max(wanted - self.n_given, _LEAST_ROUND)
 
     def propose(self, rounds: Sequence[Round], budget: int, rng: np.random.Generator) -> Batch:
@@ -63,6 +64,7 @@ class SurrogatePlan(Plan):
             "guided": bool(selection.is_skilled),
             "disagreement": design.mixture.disagreement(design.deepest_score),
             "learnt_from": spent + self.n_given,
+            "regularity": design.forecast.regularity,
             "gain": 1.0,
         }
         if not selection.is_skilled or n < _LEAST_ROUND:
@@ -70,7 +72,7 @@ class SurrogatePlan(Plan):
             flat = np.mean(selection.targets == np.median(selection.targets)) > 0.5
             points, weights = self.widened.draw_blend(n, 0.5 if flat else 0.05, rng)
             return Batch.independent(points, weights, n * (_PIVOT_WORTH if flat else 1.0), notes)
-        effort = min(2 * n / budget, 1.0) ** 1.5 if n < _LARGEST_ROUND else 0.5
+        effort = 1.0 if spent + n == budget else ((spent + n) / budget) ** 2 / 2
         choice, notes["gain"] = design.choose(n, effort, self.settings.sampler, rng)
         return Batch(*choice, precision=n * _worth_per_run(rounds, notes), notes=notes)
 
@@ -105,10 +107,10 @@ class SurrogatePlan(Plan):
             )
 
     def _round_size(self, spent: int, budget: int) -> int:
-        """Rounds end at the budget, at half of it, and then at each two thirds of the next end."""
-        end, earlier = budget, budget // 2
-        while earlier >= 1.3 * (spent + self.n_given) and earlier - spent >= 2 * _LEAST_ROUND:
-            end, earlier = earlier, earlier * 2 // 3 if earlier <= 1500 else earlier // 2
+        """Rounds end at the budget, at 60% of it, and then at each half of the next end."""
+        end, earlier = budget, budget * 3 // 5
+        while earlier >= 1.6 * (spent + self.n_given) and earlier - spent >= 2 * _LEAST_ROUND:
+            end, earlier = earlier, earlier // 2
         most = min(_LARGEST_ROUND, 10**8 // (POINTS_PER_RUN * self.task.inputs.dimension))
         parts = -(-(end - spent) // most)
         return (end - spent) // parts
@@ -136,14 +138,14 @@ def _worth_per_run(rounds: Sequence[Round], notes: dict) -> float:
     """What one run of a new round counts for beside those of earlier rounds.
 
     Forecasts are too hopeful before a surprise is found, and a surrogate that has seen more is
-    not worse. So the worth never falls, and it grows with the runs learnt from, the faster the
-    more learnable the loss is.
+    not worse. So the worth never falls, and it grows with the runs learnt from, slowly if the
+    errors are mere noise and fast if they are surprises.
     """
     guided = [one.batch for one in rounds if one.batch.notes.get("gain", 1.0) != 1.0]
     if not guided:
         return max(notes["gain"], 1.0) ** 1.5
     last = guided[-1]
-    rate = np.clip(np.log10(max(notes["gain"], last.notes["gain"]) / 10), 0, 3)
+    rate = 2.5 - 2.3 * min(notes["regularity"], last.notes["regularity"])
     growth = (notes["learnt_from"] / last.notes["learnt_from"]) ** rate
     improvement = min(notes["gain"] / last.notes["gain"], 100)
-    return float(last.precision / len(last.weights) * max(growth, improvement))
+    return float(last.precision / len(last.weights) * growth * max(improvement, 1))

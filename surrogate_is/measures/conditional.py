@@ -13,6 +13,7 @@ from surrogate_is.measures.intervals import (
     Bounds,
     probability_bounds,
     quantile_bounds,
+    reaches,
     skewed_bounds,
 )
 from surrogate_is.measures.law import Law
@@ -102,7 +103,7 @@ class TailExpectation(Measure):
             edge = rise * law.masses[start] / mass
             spread = spread._replace(variance=spread.variance + edge**2)
         bounds = skewed_bounds(float(heights[0]) + rise, spread, confidence)
-        if math.isfinite(quantile.high):
+        if reaches(sample, 1 - self.level, confidence):
             return bounds
         return bounds._replace(low=bounds.low if rise > 0 else -math.inf, high=math.inf)
 

@@ -2,6 +2,7 @@
 
 import math
 from abc import abstractmethod
+from typing import ClassVar
 
 import numpy as np
 
@@ -11,7 +12,7 @@ from surrogate_is.measures.intervals import (
     Bounds,
     critical_value,
     probability_bounds,
-    quantile_bounds,
+    reaches,
     skewed_bounds,
 )
 from surrogate_is.measures.law import Law
@@ -22,6 +23,8 @@ _TOP_VALUES = 5
 
 class DistortionMeasure(Measure):
     """The mean of a loss after its tail probabilities s are replaced by g(s)."""
+
+    may_jump: ClassVar[bool] = False
 
     @abstractmethod
     def distort(self, s: Floats) -> Floats:
@@ -56,13 +59,14 @@ class DistortionMeasure(Measure):
         return math.log(shallow / deep, 100) if deep > 0 else math.inf
 
     def bounds(self, sample: Sample, confidence: float) -> Bounds:
-        law, depth = sample.law, self.depth()
-        # The band is as wide as the doubt in S, and holds a few runs however small that is.
-        doubt = probability_bounds(sample, law.quantile(depth), confidence).standard_error
-        blur = min(max(doubt, 2 * sample.resolution(depth)) / depth, 0.5)
+        law, depth, blur = sample.law, self.depth(), 1e-3
+        if self.may_jump:
+            # The band is as wide as the doubt in S, and holds a few runs however small that is.
+            doubt = probability_bounds(sample, law.quantile(depth), confidence).standard_error
+            blur = min(max(doubt, 2 * sample.resolution(depth)) / depth, 0.5)
         spread = sample.spread(self.influence(law, blur)[law.position])
         bounds = skewed_bounds(self.value(law), spread, confidence)
-        if math.isinf(quantile_bounds(sample, depth, confidence).high):
+        if not reaches(sample, depth, confidence):
             return bounds._replace(high=math.inf)
         unseen = critical_value(confidence) * self._beyond_the_largest_run(sample)
         return bounds._replace(high=bounds.value + math.hypot(bounds.high - bounds.value, unseen))

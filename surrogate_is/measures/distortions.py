@@ -81,6 +81,8 @@ class GlueVaR(_TwoLevelMeasure):
     h1: float
     h2: float
 
+    may_jump = True
+
     def __post_init__(self) -> None:
         super().__post_init__()
         self._check("h1", check_number)
@@ -153,6 +155,8 @@ class Distortion(DistortionMeasure):
     """
 
     g: Callable[..., Any]
+
+    may_jump = True
 
     def __post_init__(self) -> None:
         if not callable(self.g):

@@ -80,6 +80,12 @@ def quantile_bounds(sample: Sample, tail_probability: float, confidence: float) 
     return Bounds(value, slope * band / z, low, high)
 
 
+def reaches(sample: Sample, tail_probability: float, confidence: float) -> bool:
+    """Whether runs lie densely enough beyond a level that a crude sample would surely have one."""
+    step = sample.resolution(tail_probability / 4)
+    return math.log1p(-tail_probability) / step <= math.log((1 - confidence) / 2)
+
+
 def difference_bounds(first: Bounds, second: Bounds, correlation: float) -> Bounds:
     """`first - second`, keeping the asymmetry of both intervals."""
 

@@ -24,6 +24,8 @@ _MOST_POOL_VALUES = 4e7
 _POOL_MICROSECONDS = 1.2e6
 # A pool is large enough once its variance is this fraction of the runs'.
 _POOL_VARIANCE_SHARE = 0.05
+_DOUBT_SHARE = 0.3
+_LEAST_DEFENCE = 0.15
 
 
 @dataclass(frozen=True, eq=False)
@@ -65,31 +67,38 @@ class Design:
         `effort`, at most 1, scales the work spent on the pool.
         """
         forecast = self.forecast
-        defence = self._defensive_share(n)
-        # The defence is spread over the ranks, the inputs' own law and the widened one.
+        defence = self._defensive_share(n, is_last=effort == 1)
+        # The defence is spread over the ranks, the inputs' own law and the widened one. What it
+        # has beyond the least share goes mostly to the last, which finds what was never seen.
         reach = self.deepest_score + 1.5
         spread = ((forecast.ranks > min(reach - 4, 0)) & (forecast.ranks < reach)) / forecast.masses
-        density = forecast.best_density(n * (1 - defence)) + n * defence * (
-            0.5 * spread / (spread @ forecast.masses) + 0.15
+        wide = 0.05 + 0.7 * (defence - _LEAST_DEFENCE) * self.selection.skill
+        density = forecast.best_density(n * (1 - defence)) + n * (defence - wide) * (
+            0.75 * spread / (spread @ forecast.masses) + 0.25
         )
+        density = forecast.graded(density)
         pool = self._pool(density, n, effort, sampler, rng)
         by_rank = np.interp(pool.ranks, forecast.ranks, density)
         # Capping the ratio keeps the few outermost points from taking all of the widened runs.
         by_place = np.exp(self.mixture.widened.log_ratio(pool.flat_points).clip(max=7))
-        by_place *= pool.ranks < normal_score(
-            max(min(forecast.depths), min(max(forecast.depths), 0.5))
-        )
-        by_place *= 0.35 * n * defence / (by_place @ pool.masses)
+        by_place *= pool.ranks < normal_score(max(forecast.depths))
+        by_place *= n * wide / (by_place @ pool.masses)
+        by_place += forecast.density_for_doubts(pool, density, _DOUBT_SHARE * n)
         variances = forecast.run_variances(density) + forecast.pool_variances()
         gain = float(np.exp(-np.log(n * variances).mean())) if len(variances) else 1.0
         return choose_runs(pool, by_rank, by_place, n, rng), gain
 
-    def _defensive_share(self, n: int) -> float:
-        """It grows as skill falls, and also when the runs are so precise that it costs nothing."""
+    def _defensive_share(self, n: int, is_last: bool) -> float:
+        """It grows as skill falls, and whenever it is cheap.
+
+        It is cheap if the pool limits the precision anyway, or if the surrogate is still meeting
+        surprises, so that later rounds will outweigh this one.
+        """
         forecast = self.forecast
         runs, pool = forecast.run_variances(forecast.best_density(n)), forecast.pool_variances()
         spare = (pool / (pool + runs)).min(initial=1.0)
-        return float(np.clip(0.2 + 0.4 * max(spare, 1 - self.selection.skill), 0, 0.6))
+        learning = 0.0 if is_last else 1 - forecast.regularity
+        return _LEAST_DEFENCE + 0.45 * float(max(spare, learning, 1 - self.selection.skill))
 
     def _pool(
         self, density: Floats, n: int, effort: float, sampler: str, rng: np.random.Generator
@@ -115,13 +124,13 @@ class Design:
             needed = trial.weights.size * relative_variance(trial) / _POOL_VARIANCE_SHARE
             return int(max(min(needed, largest), _TRIAL_POOL, POINTS_PER_RUN * n))
 
-        cost = self.selection.surrogate.cost
+        cost, opinions = self.selection.surrogate.cost, self.selection.surrogate.opinions
         if sampler == "auto":
             normals = fit_mixture(chains, wanted, mixture.widened, rng)
-            trial = normals.draw_pool(mixture.severity, _TRIAL_POOL, rng)
+            trial = normals.draw_pool(opinions, _TRIAL_POOL, rng)
             # A draw of a chain takes three predictions, and its variance is known only roughly.
-            if relative_variance(trial) <= 3 * relative_variance(chains):
-                return normals.draw_pool(mixture.severity, int(1.4 * size(trial, cost)), rng)
+            if relative_variance(trial) <= 10 * relative_variance(chains):
+                return normals.draw_pool(opinions, int(1.4 * size(trial, cost)), rng)
         return mixture.resampled(list(mixture.shares(wanted)), size(chains, 3 * cost + 2), rng)
 
 

@@ -4,7 +4,7 @@ from collections.abc import Sequence
 from dataclasses import dataclass
 
 import numpy as np
-from scipy import ndimage, special, stats
+from scipy import ndimage, special
 
 from surrogate_is.checks import Floats
 from surrogate_is.measures.base import Measure
@@ -16,11 +16,11 @@ _STEP = 0.01
 _LOWEST_RANK = -4.0
 # A pool is itself off by about this many normal scores, so narrower aim would be misplaced.
 _LEAST_NOISE = 0.008
-# Errors are taken to have heavier tails than a normal's: a surprise costs more than a wasted run.
 _NOISE_SCORES = np.linspace(-3.6, 3.6, 37)
-_NOISE = stats.t.ppf(special.ndtr(_NOISE_SCORES), 4) / np.sqrt(2)
 _NOISE_MASSES = special.softmax(-(_NOISE_SCORES**2) / 2)
 _NOMINAL_POOL_SIZE = 3e5
+# Towards the body, a stratum is at most this fraction wider than the one before.
+_GRADING = 0.6
 
 
 @dataclass(frozen=True, eq=False)
@@ -29,18 +29,24 @@ class Forecast:
 
     Attributes
     ----------
-    ranks, masses : ndarray of shape (g,)
+    ranks, masses, severities, deviations : ndarray of shape (g,)
+        The deviations are those of the held-out errors.
     means, variances : ndarray of shape (aims, g)
         In units of the influence's overall standard deviation, and measured from the median rank.
     depths : list of float
         The tail probability that each measure needs.
+    regularity : float
+        1 if the held-out errors are like normal noise, and 0 if they are rare surprises.
     """
 
     ranks: Floats
     masses: Floats
+    severities: Floats
+    deviations: Floats
     means: Floats
     variances: Floats
     depths: list[float]
+    regularity: float
 
     def pool_variances(self) -> Floats:
         """Roughly the variance that a full-sized pool leaves in each aim."""
@@ -70,6 +76,28 @@ class Forecast:
             priorities = 1 / (self.run_variances(density) + self.pool_variances())
         return density
 
+    def graded(self, density: Floats) -> Floats:
+        """Raise `density` where it falls so fast that one stratum would span both sides."""
+        widths, climb = 2 / density[::-1], _GRADING * np.cumsum(self.masses[::-1])
+        widths = np.minimum(widths, np.minimum.accumulate(widths - climb) + climb)
+        return 2 / widths[::-1].clip(min=1e-15)
+
+    def density_for_doubts(self, pool: Pool, density: Floats, most_runs: float) -> Floats:
+        """Neyman's allocation for the points on which the regressors differ unusually much."""
+        wanted = np.zeros(pool.severities.size)
+        if pool.doubts is None or not pool.doubts.any():
+            return wanted
+        usual = np.interp(pool.ranks, self.ranks, self.deviations)
+        unusual = np.flatnonzero(pool.doubts.ravel() > usual)
+        severities, doubts = pool.severities.ravel()[unusual], pool.doubts.ravel()[unusual]
+        variances = self.run_variances(density)
+        priorities = 1 / (variances + self.pool_variances())
+        for priority, mean in zip(priorities, self.means, strict=True):
+            high, low = (np.interp(severities + k * doubts, self.severities, mean) for k in (2, -2))
+            wanted[unusual] += priority * ((high - low) / 4) ** 2
+        wanted = np.sqrt(wanted * (density @ self.masses) / max(priorities @ variances, 0.3))
+        return wanted * most_runs / max(wanted @ pool.masses, most_runs)
+
     def importance(self, density: Floats) -> Floats:
         """Where, per unit of probability, a pool needs its points to keep its error small."""
         priorities = 1 / (self.run_variances(density) + self.pool_variances())
@@ -90,10 +118,10 @@ def make_forecast(
     # The chains are few, so their quantiles are smoothed before they are differenced.
     coarse = np.arange(_LOWEST_RANK, highest_rank + 0.2, 0.2)
     severities = np.interp(ranks, coarse, pool.severity_at(coarse))
-    centres, deviations = _held_out_law(selection, severities)
-    deviations = np.maximum(deviations, _LEAST_NOISE * np.gradient(centres, ranks))
-    targets = centres[:, None] + deviations[:, None] * _NOISE
-    targets = targets.clip(max=max(targets[-1, len(_NOISE) // 2 + 5], selection.targets.max()))
+    centres, deviations, noise = _held_out_law(selection, severities)
+    deviations = np.maximum(deviations, _LEAST_NOISE * np.gradient(severities, ranks))
+    targets = centres[:, None] + deviations[:, None] * noise
+    targets = targets.clip(max=max(targets[-1, len(noise) // 2 + 5], selection.targets.max()))
     losses = selection.surrogate.recipe.target.inverse(targets)
     law = Law(losses.ravel(), np.outer(masses, _NOISE_MASSES).ravel())
     means, variances = [], []
@@ -108,19 +136,37 @@ def make_forecast(
         variances.append(variance / total)
     shape = (len(means), len(ranks))
     depths = [measure.depth(law) for measure in measures]
-    return Forecast(ranks, masses, np.reshape(means, shape), np.reshape(variances, shape), depths)
+    quartiles = np.interp([-0.67, 0.67], _NOISE_SCORES, noise)
+    regularity = float(np.interp(np.ptp(quartiles) / 1.34, [0.6, 0.9], [0, 1]))
+    regularity *= selection.skill < 0.999  # Otherwise the errors are only rounding.
+    moments = np.reshape(means, shape), np.reshape(variances, shape)
+    return Forecast(ranks, masses, severities, deviations, *moments, depths, regularity)
 
 
-def _held_out_law(selection: Selection, severities: Floats) -> tuple[Floats, Floats]:
-    """The target's mean and standard deviation at each severity, from the runs predicted alike."""
+def _held_out_law(selection: Selection, severities: Floats) -> tuple[Floats, Floats, Floats]:
+    """The target's mean and deviation at each severity, and the quantiles of its standard errors.
+
+    The first two come from the runs that were predicted alike, and the last from all of them.
+    """
     order = np.argsort(selection.held_out)
     predicted, targets = selection.held_out[order], selection.targets[order]
-    window = int(np.clip(len(order) / 8, 12, 80))
-    errors = targets - predicted
-    # A weak surrogate's predictions spread less, or more, than the losses that follow them.
-    slope = np.cov(predicted, targets)[0, 1] / max(predicted.var(ddof=1), 1e-300)
-    slope = 1.0 if selection.skill > 0.9 else float(np.clip(slope, 0.1, 2.0))
-    offset = 0.0 if selection.skill > 0.9 else np.mean(targets - slope * predicted)
-    errors = targets - offset - slope * predicted
-    squares = ndimage.convolve1d(errors**2, np.hanning(2 * window) / np.hanning(2 * window).sum())
-    return offset + slope * severities, np.interp(severities, predicted, np.sqrt(squares))
+    window = np.hanning(int(np.clip(len(order) / 4, 24, 200)))
+    # A weak surrogate's predictions spread more than the losses that follow them.
+    slope = 1.0
+    if selection.skill < 0.9 and np.ptp(predicted):
+        slope = float(np.clip(np.cov(predicted, targets)[0, 1] / predicted.var(ddof=1), 0.1, 1.5))
+    errors = targets - slope * predicted
+    offsets = ndimage.median_filter(errors, len(window) | 1, mode="reflect")
+    offsets = ndimage.convolve1d(offsets, window / window.sum())
+    errors -= offsets
+    deviations = np.sqrt(ndimage.convolve1d(errors**2, window / window.sum()))
+    # Past what the runs can show, the errors' tails go on as they ended, and no lighter than normal.
+    seen = -special.ndtri(3 / max(len(errors), 30))
+    scores = _NOISE_SCORES.clip(-seen, seen)
+    noise = np.quantile(errors / deviations.clip(min=1e-300), special.ndtr(scores))
+    noise += (_NOISE_SCORES - scores) * np.maximum(1.5 * np.abs(noise) / seen, 1.0)
+    return (
+        slope * severities + np.interp(severities, predicted, offsets),
+        np.interp(severities, predicted, deviations),
+        0.7 * noise + 0.3 * _NOISE_SCORES,
+    )

@@ -1,6 +1,7 @@
 """A mixture of normals fitted to the chains, from which a pool is drawn with exact weights."""
 
 import warnings
+from collections.abc import Callable
 from dataclasses import dataclass
 
 import numpy as np
@@ -9,7 +10,7 @@ from sklearn.mixture import GaussianMixture
 from surrogate_is.checks import Floats, Integers
 from surrogate_is.proposals.normals import Widened, sobol_normals
 from surrogate_is.proposals.pool import GROUPS, Pool
-from surrogate_is.proposals.tilting import Severity, resample
+from surrogate_is.proposals.tilting import resample
 
 # Components take whole blocks of a Sobol sequence, which are evenly spread on their own.
 _BLOCKS = 64
@@ -49,24 +50,30 @@ class NormalMixture:
         nominal = np.einsum("ij,ij->j", along, along)
         logs = [np.zeros(len(points)), self.widened.log_ratio(points)]
         for mean, root in zip(self.means, self.roots, strict=True):
-            unit = np.linalg.inv(root) @ (along - mean[:, None])
+            unit = np.linalg.inv(root).astype(along.dtype) @ (
+                along - mean[:, None].astype(along.dtype)
+            )
             logs.append(
                 (nominal - np.einsum("ij,ij->j", unit, unit)) / 2 - np.linalg.slogdet(root)[1]
             )
-        largest = np.max(logs, axis=0)
+        stacked = np.array(logs, np.float32)
+        largest = stacked.max(axis=0)
         shares = np.append([_DEFENSIVE_BLOCKS] * 2, self.blocks) / _BLOCKS
-        return largest + np.log(shares @ np.exp(logs - largest))
+        return largest + np.log(shares @ np.exp((stacked - largest).clip(min=-60)))
 
-    def draw_pool(self, severity: Severity, size: int, rng: np.random.Generator) -> Pool:
+    def draw_pool(
+        self, opinions: Callable[[Floats], Floats], size: int, rng: np.random.Generator
+    ) -> Pool:
         """A pool of at most `size` points, with a power of two in each group."""
         n = 2 ** max(int(np.log2(size / GROUPS)), 8)
         points = np.empty((GROUPS, n, len(self.axes)), np.float32)
-        severities, weights = np.empty((2, GROUPS, n))
+        severities, weights, doubts = np.empty((3, GROUPS, n))
         for group in range(GROUPS):
             points[group] = self._draw(n, rng)
-            severities[group] = severity(points[group])
+            predicted = opinions(points[group])
+            severities[group], doubts[group] = predicted.mean(axis=0), predicted.std(axis=0)
             weights[group] = np.exp(-self.log_ratio(points[group])) / n
-        return Pool(points, severities, weights)
+        return Pool(points, severities, weights, doubts)
 
     def _draw(self, n: int, rng: np.random.Generator) -> Floats:
         (dimension, k), shaped = self.axes.shape, self.means.shape[1]

@@ -9,15 +9,14 @@ from scipy.stats import qmc
 
 from surrogate_is.checks import Floats
 
-# SciPy's default of 30 bits stops near six standard deviations.
-_BITS = 52
+_CELL = 2.0**-30
 
 
 def sobol_normals(n: int, dimension: int, rng: np.random.Generator) -> Floats:
     """The first `n` points of a scrambled Sobol sequence, as standard normals."""
-    engine = qmc.Sobol(dimension, bits=_BITS, rng=rng)
-    # Half a cell keeps the points off zero.
-    return special.ndtri(engine.random_base2(math.ceil(math.log2(n)))[:n] + 2.0 ** -(_BITS + 1))
+    corners = qmc.Sobol(dimension, rng=rng).random_base2(math.ceil(math.log2(n)))[:n]
+    # On their 30-bit grid the points would stop at six deviations, and could be exactly 0.
+    return special.ndtri(corners + _CELL * rng.uniform(1e-6, 1 - 1e-6, dimension))
 
 
 @dataclass(frozen=True)

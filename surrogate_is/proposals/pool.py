@@ -18,12 +18,14 @@ _BODY = 0.8
 class Pool:
     """Points of shape (groups, n, dimension), with a severity and a weight of shape (groups, n).
 
-    Each group on its own is a weighted sample of the standard normal law.
+    Each group on its own is a weighted sample of the standard normal law. `doubts`, where
+    known, are the standard deviations of the severities among the surrogate's regressors.
     """
 
     points: Floats
     severities: Floats
     weights: Floats
+    doubts: Floats | None = None
 
     @cached_property
     def order(self) -> Integers:

@@ -26,16 +26,15 @@ def choose_runs(
 
     Each point asks for `by_rank + by_place` runs per unit of probability. The first part follows
     the surrogate, and strata are cut along its ranking. The second is the defence against it.
-    Where that dominates, in the body, strata are cut along the second part instead.
+    Points where that dominates get strata of their own, among points that ask for about as much.
 
     Runs are drawn in proportion to the pool's weights, so a stratum's runs share its probability
     equally, and a stratum that is wholly inside or outside the tail adds no error.
     """
-    defended = by_place > by_rank
-    sections = [
-        pool.order[~defended[pool.order]],
-        np.flatnonzero(defended)[np.argsort(by_place[defended])],
-    ]
+    defended = by_place > 2 * by_rank
+    ordinary, others = pool.order[~defended[pool.order]], pool.order[defended[pool.order]]
+    bands = np.floor(np.log((by_rank + by_place)[others]))
+    sections = [ordinary, others[np.argsort(bands, kind="stable")]]
     demand = _capped(pool.masses * (by_rank + by_place), n)
     pairs = n // 2
     defence_pairs = min(round(demand[defended].sum() / 2), pairs - 1)

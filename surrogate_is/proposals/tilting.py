@@ -74,10 +74,9 @@ class TiltedMixture:
         cls, severity: Severity, widened: Widened, draws: int, rng: np.random.Generator
     ) -> "TiltedMixture":
         """The untilted rung, which needs no chains."""
-        n = 2 * (_WALKERS * draws // 2)
-        points = np.array(
-            [widened.draw_blend(n, _WIDE_SHARE, rng)[0] for _ in range(GROUPS)], dtype=np.float32
-        )
+        n = _WALKERS * draws
+        points = rng.standard_normal((GROUPS, n, widened.dimension), dtype=np.float32)
+        points[:, : round(n * _WIDE_SHARE)] *= widened.scale
         flat = points.reshape(GROUPS * n, -1)
         weights = np.exp(-widened.blend_log_ratio(flat, _WIDE_SHARE)) / n
         pool = Pool(points, severity(flat).reshape(GROUPS, n), weights.reshape(GROUPS, n))

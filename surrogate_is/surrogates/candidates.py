@@ -5,15 +5,15 @@ from collections.abc import Iterator, Mapping
 from dataclasses import dataclass
 from typing import Any
 
-import numpy as np
 from sklearn.base import clone
 from sklearn.ensemble import HistGradientBoostingRegressor
-from sklearn.linear_model import RidgeCV
 from sklearn.pipeline import make_pipeline
 from sklearn.preprocessing import PolynomialFeatures
 
+from surrogate_is.surrogates.hinges import HingeModel
 from surrogate_is.surrogates.kernel import AdaptiveKernelRidge
 from surrogate_is.surrogates.network import Network
+from surrogate_is.surrogates.ridge import LeaveOneOutRidge
 from surrogate_is.surrogates.spline import AdditiveSpline
 
 _MOST_TERMS = 350
@@ -32,6 +32,8 @@ class Candidate:
     bagged : bool
         Predict with the mean of the folds' models. Refitting could land in a worse optimum than
         the ones that were scored.
+    weighted : bool
+        Fit with more weight on the runs in the tail.
     most_runs : int
         Fit to no more runs than this.
     """
@@ -40,38 +42,46 @@ class Candidate:
     regressor: Any
     cost: float
     bagged: bool = False
+    weighted: bool = True
     most_runs: int = 4000
 
 
 def quick_candidates(n: int, d: int) -> Iterator[Candidate]:
     """Models that fit n runs of d inputs in milliseconds, so they can try every view."""
-    alphas = np.geomspace(1e-8, 1e4, 13)
-    yield Candidate("linear", RidgeCV(alphas=alphas), 0.002 * d)
+    yield Candidate("linear", LeaveOneOutRidge(), 0.002 * d)
     for degree, runs_per_term in ((2, 1.0), (4, 3.0)):
         terms = math.comb(d + degree, d)
         if terms <= min(n / runs_per_term, _MOST_TERMS):
-            model = make_pipeline(PolynomialFeatures(degree), RidgeCV(alphas=alphas))
+            model = make_pipeline(PolynomialFeatures(degree), LeaveOneOutRidge())
             yield Candidate(f"polynomial {degree}", model, 0.05 + 0.004 * terms)
     if (knots := min(min(n // 2, _MOST_TERMS) // d - 1, 24)) >= 1:
         yield Candidate("spline", AdditiveSpline(knots), 0.02 * d)
 
 
-def flexible_candidates(n: int, d: int) -> Iterator[Candidate]:
-    """Models that take longer to fit."""
-    weights = min(_MOST_NETWORK_WEIGHTS, max(n, 120))
-    second = 6 if d < 30 else 2
-    if (first := min((weights - d) // (d + second + 2), 20)) >= 1:
-        yield Candidate("network", Network(first, second), 0.5, bagged=True, most_runs=2500)
-    yield Candidate("kernel", AdaptiveKernelRidge(), 0.006 * min(n, 1200), most_runs=1200)
+def threshold_candidates(n: int, d: int) -> Iterator[Candidate]:
+    """Models of thresholds in single inputs."""
     if d <= 100:
+        yield Candidate("hinges", HingeModel(), 0.6, bagged=True)
+    if d <= 30 and n >= 100:
         trees = HistGradientBoostingRegressor(
-            max_iter=40,
-            learning_rate=0.25,
+            max_iter=30,
+            learning_rate=0.3,
             max_leaf_nodes=8,
             min_samples_leaf=3,
             early_stopping=False,
         )
-        yield Candidate("trees", trees, 2.0)
+        # With weights, binning the inputs takes twenty times as long as growing the trees.
+        yield Candidate("trees", trees, 2.0, weighted=False)
+
+
+def flexible_candidates(n: int, d: int) -> Iterator[Candidate]:
+    """Models of any shape in any direction, which take longest to fit."""
+    weights = min(_MOST_NETWORK_WEIGHTS, max(int(1.3 * n), 120))
+    for name, pieces, most_hinges in (("max network", 6, 12), ("network", 0, 24)):
+        hinges = min((weights - (pieces + 1) * d) // (d + pieces + 2), most_hinges)
+        if hinges >= 1:
+            yield Candidate(name, Network(hinges, pieces), 1.0, bagged=True, most_runs=2500)
+    yield Candidate("kernel", AdaptiveKernelRidge(), 0.006 * min(n, 1200), most_runs=1200)
 
 
 def own_candidates(surrogates: Any) -> list[Candidate]:
@@ -89,4 +99,4 @@ def own_candidates(surrogates: Any) -> list[Candidate]:
             raise TypeError(
                 f"surrogates must be scikit-learn regressors such as Ridge(), got {regressor!r}."
             )
-    return [Candidate(name, clone(regressor), 4.0) for name, regressor in named]
+    return [Candidate(name, clone(regressor), 4.0, weighted=False) for name, regressor in named]

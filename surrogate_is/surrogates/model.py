@@ -30,7 +30,7 @@ class Recipe:
         target = "loss" if self.target.floor is None else "log loss"
         return f"{self.candidate.name} ({target} from {self.view.kind})"
 
-    def fit(self, X: Floats, y: Floats, emphasis: Floats | None, rng: np.random.Generator) -> Any:
+    def fit(self, X: Floats, y: Floats, emphasis: Floats, rng: np.random.Generator) -> Any:
         """Fit a copy of the regressor, seeding whatever in it would use the global state."""
         regressor = clone(self.candidate.regressor)
         unseeded = [
@@ -41,7 +41,7 @@ class Recipe:
         regressor.set_params(**{name: int(rng.integers(2**31)) for name in unseeded})
         rows = rng.permutation(len(y))[: self.candidate.most_runs]
         step = f"{regressor.steps[-1][0]}__" if isinstance(regressor, Pipeline) else ""
-        options = {} if emphasis is None else {f"{step}sample_weight": emphasis[rows]}
+        options = {f"{step}sample_weight": emphasis[rows]} if self.candidate.weighted else {}
         # Held-out runs judge the fit, so a regressor's own complaints add nothing.
         with warnings.catch_warnings():
             warnings.simplefilter("ignore")
@@ -81,7 +81,7 @@ class Surrogate:
             raise ValueError(
                 f"X must have shape (n, {len(self.inputs.names)}), got {values.shape}."
             )
-        targets = self._targets(Features.at_values(self.inputs, values))
+        targets = self._targets(Features.at_values(self.inputs, values)).mean(axis=0)
         return self.sign * self.recipe.target.inverse(targets)
 
     def predict_points(self, points: Floats) -> Floats:
@@ -90,15 +90,19 @@ class Surrogate:
 
     def severity(self, points: Floats) -> Floats:
         """Predictions on the target's scale, on which larger is worse."""
+        return self.opinions(points).mean(axis=0)
+
+    def opinions(self, points: Floats) -> Floats:
+        """Each regressor's own severity, of shape (regressors, n)."""
         blocks = np.array_split(points, -(-len(points) // _ROWS_PER_CALL))
-        return np.concatenate([self._targets(Features.at_points(self.inputs, b)) for b in blocks])
+        return np.hstack([self._targets(Features.at_points(self.inputs, b)) for b in blocks])
 
     def __repr__(self) -> str:
         return f"<Surrogate: {self.name}>"
 
     def _targets(self, features: Features) -> Floats:
         X = self.recipe.view(features)
-        return np.mean([predict_with(regressor, X) for regressor in self.regressors], axis=0)
+        return np.array([predict_with(regressor, X) for regressor in self.regressors])
 
 
 def predict_with(regressor: Any, X: Floats) -> Floats:

@@ -1,6 +1,7 @@
 """The choice of a surrogate by k-fold cross-validation of its ranking in the tail."""
 
-from collections.abc import Iterator, Sequence
+import itertools
+from collections.abc import Callable, Iterable, Sequence
 from dataclasses import dataclass, field, replace
 from typing import Any
 
@@ -10,9 +11,14 @@ from sklearn.compose import TransformedTargetRegressor
 
 from surrogate_is.checks import Floats, Integers
 from surrogate_is.measures.law import Law
-from surrogate_is.surrogates.candidates import Candidate, flexible_candidates, quick_candidates
+from surrogate_is.surrogates.candidates import (
+    Candidate,
+    flexible_candidates,
+    quick_candidates,
+    threshold_candidates,
+)
 from surrogate_is.surrogates.model import Recipe, Surrogate, predict_with
-from surrogate_is.surrogates.views import Features, Target, View
+from surrogate_is.surrogates.views import TRENDS, Features, Target, View
 
 # At this held-out error, in normal scores, it is the pool that limits the precision.
 _GOOD_ENOUGH = 0.002
@@ -95,6 +101,11 @@ class _Entry:
         return self.recipe.target.inverse(self.held_out)
 
 
+def _standing(entry: _Entry) -> float:
+    # Between two that rank alike, the one that predicts faster affords the larger pool.
+    return entry.error + 2e-3 * np.sqrt(entry.recipe.candidate.cost)
+
+
 class _Contest:
     """Cross-validates recipes on shared folds, and gives up early on those that fall far behind."""
 
@@ -102,7 +113,7 @@ class _Contest:
         self, training: Training, scale: TailScale, folds: int, own: bool, rng: np.random.Generator
     ) -> None:
         self.training, self.scale, self.own, self.rng = training, scale, own, rng
-        self.emphasis = None if own else scale.emphasis
+        self.emphasis = scale.emphasis
         # Dealing the runs out in order of loss gives each fold its share of the tail.
         order = np.argsort(training.losses, kind="stable")
         self.n_folds = min(folds, len(order))
@@ -113,31 +124,34 @@ class _Contest:
         return len(entry.regressors) == self.n_folds
 
     def ranked(self) -> list[_Entry]:
-        # Between two that rank alike, the one that predicts faster affords the larger pool.
-        return sorted(
-            self.entries,
-            key=lambda entry: (
-                not self.is_complete(entry),
-                entry.error + 3e-3 * np.sqrt(entry.recipe.candidate.cost),
-            ),
-        )
+        return sorted(self.entries, key=lambda one: (not self.is_complete(one), _standing(one)))
 
-    def enter(self, recipe: Recipe) -> None:
+    def hold(self, recipes: Iterable[Recipe]) -> None:
+        """Try each recipe on one fold, then finish those that can still win, best first."""
         losses = self.training.losses
+        heat = [_Entry(recipe, np.zeros(len(losses))) for recipe in recipes]
+        for entry in heat:
+            self._advance(entry)
+        for entry in sorted(heat, key=_standing):
+            while not self.is_complete(entry) and self._can_win(entry):
+                self._advance(entry)
+            self.entries.append(entry)
+
+    def _advance(self, entry: _Entry) -> None:
+        losses, recipe, fold = self.training.losses, entry.recipe, len(entry.regressors)
         X, y = recipe.view(self.training.features), recipe.target(losses)
-        leader = self.ranked()[0] if self.entries and not self.own else None
-        entry = _Entry(recipe, np.zeros(len(y)))
-        for fold in range(self.n_folds):
-            kept, seen = self.fold != fold, self.fold <= fold
-            emphasis = None if self.emphasis is None else self.emphasis[kept]
-            entry.regressors.append(recipe.fit(X[kept], y[kept], emphasis, self.rng))
-            entry.held_out[~kept] = predict_with(entry.regressors[-1], X[~kept])
-            entry.error = self.scale.error(entry.predicted[seen], losses[seen])
-            if leader is not None:
-                allowed = 1 + 4 * np.sqrt(1 / seen.sum() - 1 / len(y))
-                if entry.error > allowed * self.scale.error(leader.predicted[seen], losses[seen]):
-                    break
-        self.entries.append(entry)
+        kept, seen = self.fold != fold, self.fold <= fold
+        entry.regressors.append(recipe.fit(X[kept], y[kept], self.emphasis[kept], self.rng))
+        entry.held_out[~kept] = predict_with(entry.regressors[-1], X[~kept])
+        entry.error = self.scale.error(entry.predicted[seen], losses[seen])
+
+    def _can_win(self, entry: _Entry) -> bool:
+        if self.own or not self.entries:
+            return True
+        losses, seen = self.training.losses, self.fold < len(entry.regressors)
+        leading = self.scale.error(self.ranked()[0].predicted[seen], losses[seen])
+        # The allowance for luck shrinks as folds are seen, and in the end a tie is not enough.
+        return entry.error < leading * (0.9 + 3 * np.sqrt(1 / seen.sum() - 1 / len(losses)))
 
     def finish(self) -> Selection:
         training, ranked = self.training, self.ranked()
@@ -170,33 +184,51 @@ def select(
     """Cross-validate the user's `own` candidates, or else the built-in ones."""
     contest = _Contest(training, scale, folds, own is not None, rng)
     if own is None:
-        recipes = _built_in_recipes(training, contest)
+        _hold_built_in(contest)
     else:
-        recipes = (Recipe(_on_own_scale(one, training), View("values"), Target()) for one in own)
-    for recipe in recipes:
-        contest.enter(recipe)
+        contest.hold(Recipe(_on_own_scale(one, training), View("values"), Target()) for one in own)
     return contest.finish()
 
 
-def _built_in_recipes(training: Training, contest: _Contest) -> Iterator[Recipe]:
+def _hold_built_in(contest: _Contest) -> None:
     """Quick models on every view, then flexible ones on the view that suited those best."""
-    features, losses = training.features, training.losses
-    views = [View.standardised("values", features)]
+    features, losses = contest.training.features, contest.training.losses
+    n = len(losses)
+    kinds = ["values"]
     if features.scores is not None:
-        scores = View.standardised("scores", features)
-        views = [scores] if _is_rescaling(features.scores, features.values) else [scores, *views]
+        kinds = (
+            ["scores"] if _is_rescaling(features.scores, features.values) else ["scores", *kinds]
+        )
+    views = [View.standardised(kind, features) for kind in kinds]
     targets = [Target.raw(losses)]
+    plainest = views[-1], targets[0]
+    if features.scores is not None and features.scores.shape[1] >= 2 * TRENDS:
+        views.append(View.standardised("trends", features))
     if np.ptp(losses) > 0 and stats.skew(targets[0](losses)) > 0.5:
         targets.append(Target.compressed(losses))
-    for view in views:
-        for candidate in quick_candidates(*view(features).shape):
-            for target in targets:
-                yield Recipe(candidate, view, target)
-                if contest.ranked()[0].error < _GOOD_ENOUGH or np.ptp(losses) == 0:
-                    return
-    leader = contest.ranked()[0].recipe
-    for candidate in flexible_candidates(*leader.view(features).shape):
-        yield replace(leader, candidate=candidate)
+
+    def recipes(candidates: Callable[..., Iterable[Candidate]], *ways: Any) -> list[Recipe]:
+        return [
+            Recipe(candidate, view, target)
+            for view, target in dict.fromkeys(ways)
+            for candidate in candidates(n, view(features).shape[1])
+        ]
+
+    def is_settled() -> bool:
+        return contest.ranked()[0].error < _GOOD_ENOUGH or np.ptp(losses) == 0
+
+    quick = recipes(quick_candidates, *itertools.product(views, targets))
+    contest.hold(recipe for recipe in quick if recipe.candidate.name == "linear")
+    if not is_settled():
+        contest.hold(recipe for recipe in quick if recipe.candidate.name != "linear")
+    if not is_settled():
+        leader = contest.ranked()[0].recipe
+        # Thresholds are sharpest in the inputs' own values, however badly smooth models fit those.
+        ways = [plainest, *[(leader.view, leader.target)] * (leader.view.kind != "trends")]
+        contest.hold(recipes(threshold_candidates, *ways))
+    if not is_settled():
+        leader = contest.ranked()[0].recipe
+        contest.hold(recipes(flexible_candidates, (leader.view, leader.target)))
 
 
 def _is_rescaling(scores: Floats, values: Floats) -> bool:

@@ -4,9 +4,9 @@ from typing import Self
 
 import numpy as np
 from sklearn.base import BaseEstimator, RegressorMixin
-from sklearn.linear_model import RidgeCV
 
 from surrogate_is.checks import Floats
+from surrogate_is.surrogates.ridge import LeaveOneOutRidge
 
 
 class AdditiveSpline(RegressorMixin, BaseEstimator):
@@ -19,11 +19,8 @@ class AdditiveSpline(RegressorMixin, BaseEstimator):
         self.n_knots = n_knots
 
     def fit(self, X: Floats, y: Floats, sample_weight: Floats | None = None) -> Self:
-        low, high = np.quantile(X, [0.01, 0.99], axis=0)
-        steps = np.linspace(0, 1, self.n_knots + 2)[1:-1]
-        # Halfway between even spacing and quantiles: tails get knots, and each has data near it.
-        knots = (np.quantile(X, steps, axis=0).T + low[:, None] + np.outer(high - low, steps)) / 2
-        ridge = RidgeCV(alphas=np.geomspace(1e-4, 1e3, 15))
+        knots = spread_knots(X, self.n_knots)
+        ridge = LeaveOneOutRidge()
         ridge.fit(_basis(X, knots).reshape(len(X), -1), y, sample_weight)
         far = np.full((len(knots), 1), 1e6)
         self.nodes_ = np.hstack([-far, knots, far])
@@ -34,6 +31,16 @@ class AdditiveSpline(RegressorMixin, BaseEstimator):
 
     def predict(self, X: Floats) -> Floats:
         return self.intercept_ + sum(map(np.interp, X.T, self.nodes_, self.heights_))
+
+
+def spread_knots(X: Floats, count: int) -> Floats:
+    """Knots of shape (d, count), halfway between even spacing and quantiles.
+
+    That gives the tails knots, and every knot runs near it.
+    """
+    low, high = np.quantile(X, [0.01, 0.99], axis=0)
+    steps = np.linspace(0, 1, count + 2)[1:-1]
+    return (np.quantile(X, steps, axis=0).T + low[:, None] + np.outer(high - low, steps)) / 2
 
 
 def _basis(X: Floats, knots: Floats) -> Floats:

@@ -4,9 +4,12 @@ from dataclasses import dataclass
 from functools import cached_property
 
 import numpy as np
+from scipy import fft
 
 from surrogate_is.checks import Floats
 from surrogate_is.inputs import Inputs
+
+TRENDS = 12
 
 
 class Features:
@@ -32,6 +35,14 @@ class Features:
         assert self.scores is not None
         return self.inputs._values_at_scores(self.scores)
 
+    @cached_property
+    def trends(self) -> Floats | None:
+        """The slowest cosine waves along the scores. Many inputs are often steps in time."""
+        if self.scores is None:
+            return None
+        waves = fft.idct(np.eye(self.scores.shape[1], TRENDS), axis=0, norm="ortho")
+        return self.scores @ waves.astype(self.scores.dtype)
+
 
 @dataclass(frozen=True, eq=False)
 class View:
@@ -45,7 +56,7 @@ class View:
     def standardised(cls, kind: str, features: Features) -> "View":
         columns = getattr(features, kind)
         # Normal scores already share one scale, and differences in their spread are information.
-        scale = np.sqrt(columns.var(axis=0).mean()) if kind == "scores" else columns.std(axis=0)
+        scale = columns.std(axis=0) if kind == "values" else np.sqrt(columns.var(axis=0).mean())
         return cls(kind, columns.mean(axis=0), np.where(scale > 0, scale, 1.0))
 
     def __call__(self, features: Features) -> Floats:
