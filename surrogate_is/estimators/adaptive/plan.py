@@ -1,0 +1,153 @@
+"""The plan: draw at the averaged shift, and step the shift after every batch."""
+
+import math
+from collections.abc import Iterable, Sequence
+from dataclasses import dataclass, replace
+
+import numpy as np
+from scipy import special
+
+from surrogate_is.checks import Floats
+from surrogate_is.estimators.adaptive.quantiles import WeightedVaR
+from surrogate_is.estimators.adaptive.search import Search, bridge_weight, gradient
+from surrogate_is.estimators.plan import Plan, Task, calls_in
+from surrogate_is.inputs import Inputs
+from surrogate_is.measures import Result, VaR
+from surrogate_is.measures.law import Law
+from surrogate_is.simulators.ledger import Batch, Round
+
+_SMALLEST_BATCH = 50
+_MODERATE_TAIL = 0.2
+# The extreme threshold waits for the shift, so that this share of a batch always lies beyond it.
+_LEAST_SHARE_BEYOND = 0.15
+_RECENT_ROUNDS = 5
+
+
+@dataclass(frozen=True)
+class Settings:
+    """The checked options of `AdaptiveIS`, with thresholds on the scale where larger is worse."""
+
+    moderate: float | None
+    extreme: float | None
+    components: int | None
+    defensive_share: float
+    quantile: str
+    settle: bool
+
+
+class AdaptivePlan(Plan):
+    """Each batch is a valid weighted sample given those before it, so all of them count."""
+
+    def __init__(self, task: Task, settings: Settings) -> None:
+        super().__init__(task)
+        self.settings = settings
+        self.directions = (
+            None
+            if settings.components is None
+            else principal_directions(task.inputs)[:, : settings.components]
+        )
+        self.score = -float(special.ndtri(min(m.depth() for m in task.upper_measures)))
+
+    def propose(self, rounds: Sequence[Round], budget: int, rng: np.random.Generator) -> Batch:
+        spent, dimension = calls_in(rounds), self.task.inputs.dimension
+        origin = np.zeros(self.settings.components or dimension)
+        search, thresholds = self._learn(rounds) if rounds else (Search(origin, origin), None)
+        size = max(_SMALLEST_BATCH, spent // 10)
+        if spent + 1.5 * size > budget:
+            size = budget - spent
+        shift = search.average if self.directions is None else self.directions @ search.average
+        share = self.settings.defensive_share
+        points = rng.standard_normal((size, dimension)) + np.outer(rng.random(size) >= share, shift)
+        ratios = 1 / (share + (1 - share) * np.exp(points @ shift - shift @ shift / 2))
+        notes = {"search": search.to_notes(), "thresholds": thresholds, "shift": shift.tolist()}
+        precision = size * self._expected_gain(float(np.linalg.norm(shift)))
+        return Batch.independent(points, ratios / size, precision, notes)
+
+    def summarise(self, rounds: Sequence[Round]) -> Result:
+        kind, settle, task = self.settings.quantile, self.settings.settle, self.task
+        if kind == "right" and not settle:
+            return super().summarise(rounds)
+        weighted = [
+            WeightedVaR(m.level, kind, settle) if type(m) is VaR else m for m in task.measures
+        ]
+        result = AdaptivePlan(
+            replace(task, measures=tuple(weighted)),
+            replace(self.settings, quantile="right", settle=False, components=None),
+        ).summarise(rounds)
+        return Result(
+            [replace(result[w], measure=m) for w, m in zip(weighted, task.measures, strict=True)],
+            result.sample,
+            n_calls=result.n_calls,
+            confidence=task.confidence,
+            tail=task.tail,
+            warnings=result.warnings,
+        )
+
+    def doubts(self, rounds: Sequence[Round]) -> Iterable[str]:
+        yield from super().doubts(rounds)
+        extreme = self.settings.extreme
+        if extreme is not None and not any((self._losses(r) > extreme).any() for r in rounds):
+            yield (
+                f"No run went past the extreme threshold, {self.task.sign * extreme:g}, so it did "
+                "not guide the shift. Give milder thresholds, or leave them out."
+            )
+
+    def _losses(self, one: Round) -> Floats:
+        """Larger is worse. A failed run is taken for the worst, since it may well be."""
+        losses = self.task.sign * one.losses
+        return np.where(np.isnan(losses), np.nan_to_num(losses, nan=-1e300).max(), losses)
+
+    def _learn(self, rounds: Sequence[Round]) -> tuple[Search, list[float]]:
+        """The search after the last round's step, and the two thresholds that the step used."""
+        last = rounds[-1]
+        search, losses = Search.from_notes(last.batch.notes["search"]), self._losses(last)
+        points = last.batch.points
+        if self.directions is not None:
+            points = points @ self.directions
+        thresholds, bridge = self._thresholds(rounds), bridge_weight(last.end)
+        slope, trust = np.zeros(len(search.iterate)), 0.0
+        for share, threshold in zip((bridge, 1 - bridge), thresholds, strict=True):
+            beyond = losses > threshold
+            if not beyond.any() and np.ptp(losses):
+                # A capped loss has its whole tail on one value.
+                beyond = losses == threshold
+            part, part_trust = gradient(search.iterate, points[beyond], last.batch.weights[beyond])
+            slope, trust = slope + share * part, trust + share * part_trust
+        # Weights that grow this fast let the average forget where the search began.
+        weight = len(losses) * last.end**1.5
+        return search.advance(slope, trust, weight, radius=self.score + 1), thresholds
+
+    def _thresholds(self, rounds: Sequence[Round]) -> list[float]:
+        moderate, extreme = self.settings.moderate, self.settings.extreme
+        if moderate is None:
+            moderate = float(np.quantile(self._losses(rounds[0]), 1 - _MODERATE_TAIL))
+        if extreme is None:
+            recent = rounds[-_RECENT_ROUNDS:]
+            weights = np.concatenate([one.batch.weights * one.batch.precision for one in recent])
+            law = Law(
+                np.concatenate([self._losses(one) for one in recent]),
+                weights / sum(one.batch.precision for one in recent),
+            )
+            aim = law.quantile(min(measure.depth(law) for measure in self.task.upper_measures))
+            reach = np.quantile(self._losses(rounds[-1]), 1 - _LEAST_SHARE_BEYOND)
+            extreme = min(aim, float(reach))
+        return [min(moderate, extreme), extreme]
+
+    def _expected_gain(self, length: float) -> float:
+        """How many crude runs one run is worth at a shift of this length, were the loss linear.
+
+        Equal weights would let the first, unshifted runs dominate the error.
+        """
+        length, tail = min(length, self.score), special.ndtr(-self.score)
+        second_moment = math.exp(length**2) * special.ndtr(-self.score - length)
+        return float(tail * (1 - tail) / (second_moment - tail**2))
+
+
+def principal_directions(inputs: Inputs) -> Floats:
+    """As columns, the directions of the normals that move the inputs most, strongest first.
+
+    For normal inputs these are the principal components. Other inputs are linearised.
+    """
+    axes = np.eye(inputs.dimension)
+    slopes = (inputs.transform(axes) - inputs.transform(-axes)) / 2
+    return np.linalg.svd(slopes)[0]
