@@ -1,0 +1,79 @@
+"""Intervals from a recursion's totals.
+
+The central limit theorem leaves out two errors that matter at a modest budget: the average has not
+quite forgotten its start, and the iterates' scatter biases it. Both are estimated, and widen the
+interval on their own side.
+"""
+
+import math
+
+from surrogate_is.estimators.approximation.recursion import Recursion
+from surrogate_is.measures.intervals import Bounds, critical_value, skewed_bounds
+from surrogate_is.measures.sample import Spread
+
+_FEWEST_RUNS_BEYOND = 5
+_FEWEST_DEGREES_OF_FREEDOM = 2.0
+# Further than this factor from its level, the recursion has not yet arrived.
+_LARGEST_MISS = 2.5
+
+
+def unbounded(value: float) -> Bounds:
+    """A value of which the runs say nothing."""
+    return Bounds(value, math.inf, -math.inf, math.inf)
+
+
+def quantile_bounds(recursion: Recursion, confidence: float) -> Bounds:
+    """The Ruppert-Polyak average of the quantile's iterates."""
+    totals = recursion.totals
+    value = totals.origin + totals.quantile / totals.weight
+    if totals.runs_beyond < _FEWEST_RUNS_BEYOND or not totals.density:
+        return unbounded(value)
+    miss = math.log(totals.beyond / totals.weight)
+    if abs(miss) > math.log(_LARGEST_MISS):
+        return unbounded(value)
+    # The loss over which the tail probability falls by a factor of e.
+    reach = totals.beyond / totals.density
+    error = reach * math.sqrt(totals.beyond_squared) / totals.beyond
+    offset = reach * miss - _scatter(recursion) / (2 * reach)
+    freedom = max(totals.density**2 / totals.density_squared, _FEWEST_DEGREES_OF_FREEDOM)
+    width = critical_value(confidence, freedom) * error
+    if recursion.has_atoms:
+        width += recursion.window
+    low, high = value + min(offset - width, -error), value + max(offset + width, error)
+    return Bounds(value, math.hypot(error, offset), low, high)
+
+
+def expectation_bounds(recursion: Recursion, confidence: float) -> Bounds:
+    """The mean of Rockafellar and Uryasev's function, taken at each iterate in turn."""
+    totals, quantile = recursion.totals, quantile_bounds(recursion, confidence)
+    value = totals.height_origin + totals.expectation / totals.weight
+    if math.isinf(quantile.standard_error):
+        return unbounded(value)
+    second, third, _ = totals.deviations
+    skewness = third / second**1.5 if second else 0.0
+    spread = Spread(second / totals.weight**2, degrees_of_freedom(recursion), skewness)
+    bounds = skewed_bounds(value, spread, confidence)
+
+    # The function is least at the true quantile, so every iterate's distance from it adds a bias.
+    scatter = _scatter(recursion)
+    distance = math.sqrt(scatter + quantile.standard_error**2)
+    excess = distance**2 * totals.density / (2 * totals.beyond)
+    if recursion.has_atoms:
+        excess = max(excess, distance)
+    covariance = (
+        totals.height_by_quantile - totals.height * totals.quantile / totals.weight
+    ) / totals.weight
+    bias = excess * covariance / scatter if scatter else 0.0
+    return bounds._replace(low=bounds.low - max(bias, 0), high=bounds.high - min(bias, 0))
+
+
+def degrees_of_freedom(recursion: Recursion) -> float:
+    """How well the expectation's variance is known. It is low where a few runs dominate."""
+    second, _, fourth = recursion.totals.deviations
+    return max(2 * second**2 / fourth, _FEWEST_DEGREES_OF_FREEDOM) if fourth else math.inf
+
+
+def _scatter(recursion: Recursion) -> float:
+    """The variance of the iterates."""
+    totals = recursion.totals
+    return max(totals.quantile_squared / totals.weight - (totals.quantile / totals.weight) ** 2, 0)

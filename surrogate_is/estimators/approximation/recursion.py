@@ -1,0 +1,148 @@
+"""The Robbins-Monro recursions for one measure, in a fixed number of floats."""
+
+import math
+from collections.abc import Callable
+from dataclasses import dataclass, field
+
+import numpy as np
+
+from surrogate_is.checks import Floats
+
+# Steps are counted in effective runs beyond the quantile. The first step is one over these.
+_WARMUP_INERTIA, _INERTIA = 5.0, 15.0
+_MEMORY = 20.0
+# One run moves neither the quantile nor the scale by more than this many scales.
+_LONGEST_MOVE = 3.0
+
+
+@dataclass
+class Totals:
+    """Sums over the runs after the warm-up.
+
+    Every run has a weight in them that was fixed before its loss was seen. Quantiles are counted
+    from `origin`, and heights (the measure's function of a loss) from `height_origin`.
+    """
+
+    origin: float = 0.0
+    height_origin: float = 0.0
+    weight: float = 0.0
+    quantile: float = 0.0
+    quantile_squared: float = 0.0
+    height: float = 0.0
+    height_by_quantile: float = 0.0
+    beyond: float = 0.0
+    beyond_squared: float = 0.0
+    density: float = 0.0
+    density_squared: float = 0.0
+    runs_beyond: int = 0
+    expectation: float = 0.0
+    deviations: list[float] = field(default_factory=lambda: [0.0, 0.0, 0.0])
+    """The second, third and fourth powers of the errors in `expectation`."""
+
+
+@dataclass
+class Recursion:
+    """The state of the recursions for a quantile and for an expectation beyond it.
+
+    Attributes
+    ----------
+    quantile : float
+        The current iterate.
+    scale : float
+        The mean excess over it, which gives the steps the units of the loss.
+    tail : float
+        The tail probability that it is heading for.
+    typical_ratio : float
+        The likelihood ratio of the runs beyond it: 1 without importance sampling.
+    nearest : float or None
+        The latest loss that fell near it. A repeat shows an atom, and sets `has_atoms`.
+    """
+
+    quantile: float
+    scale: float
+    tail: float = 0.5
+    typical_ratio: float = 1.0
+    nearest: float | None = None
+    has_atoms: bool = False
+    totals: Totals = field(default_factory=Totals)
+
+    @classmethod
+    def from_pilot(cls, losses: Floats) -> "Recursion":
+        """Start at the median of plain runs. The scale is zero if they all agree."""
+        median = float(np.quantile(losses, 0.5, method="lower"))
+        excess = losses[losses > median] - median
+        return cls(
+            median, float(np.median(excess) / math.log(2) if len(excess) else np.ptp(losses))
+        )
+
+    @property
+    def window(self) -> float:
+        """How near the iterate a loss must be to count towards the density."""
+        return self.scale * min(0.5, (1 + self.totals.weight) ** -0.2)
+
+    def move_level(self, tail: float) -> None:
+        """Head for another tail probability, with half the jump that an exponential tail needs.
+
+        Falling short is soon mended, but after an overshoot there are no runs to learn from.
+        """
+        self.quantile += 0.5 * self.scale * math.log(self.tail / tail)
+        self.tail = tail
+
+    def step(self, losses: Floats, ratios: Floats) -> None:
+        """One step of the quantile, for runs with these likelihood ratios.
+
+        A single run gives the paper's step, gamma * (1 - ratio * [loss > quantile] / tail), with
+        gamma falling as the power -3/4 of the number of runs.
+        """
+        beyond = losses > self.quantile
+        expected = len(losses) * self.tail / self.typical_ratio
+        # While nothing is averaged, following the level matters more than a steady hand.
+        inertia = _INERTIA if self.totals.weight else _WARMUP_INERTIA
+        gamma = expected / (expected + inertia * (1 + self.totals.weight / inertia) ** 0.75)
+        move = gamma * (ratios[beyond].sum() / len(losses) / self.tail - 1)
+        excess, ratios = losses[beyond] - self.quantile, ratios[beyond]
+        self.quantile += self.scale * min(float(move), _LONGEST_MOVE)
+        if (mass := float(ratios.sum())) > 0:
+            rate = len(ratios) / (len(ratios) + _MEMORY + self.totals.runs_beyond / 10)
+            mean_excess = float(ratios @ excess.clip(max=_LONGEST_MOVE * self.scale)) / mass
+            self.scale += rate * (mean_excess - self.scale)
+            self.typical_ratio += rate * (float(ratios @ ratios) / mass - self.typical_ratio)
+
+    def record(self, losses: Floats, ratios: Floats, height: Callable[[Floats], Floats]) -> None:
+        """Add runs to the averages, before the step that they cause."""
+        totals, beyond = self.totals, losses > self.quantile
+        heights = height(np.append(self.quantile, losses[beyond]))
+        if not totals.weight:
+            totals.origin, totals.height_origin = self.quantile, float(heights[0])
+        near = np.abs(losses - self.quantile) <= self.window
+        self._look_for_atoms(losses[near])
+        # In these units the total weight is the effective number of runs beyond the quantile.
+        each = self.tail / self.typical_ratio
+        masses, weight = ratios / self.typical_ratio, each * len(losses)
+        densities = masses[near] / (2 * self.window)
+        offset, rise = self.quantile - totals.origin, float(heights[0]) - totals.height_origin
+        totals.weight += weight
+        totals.quantile += weight * offset
+        totals.quantile_squared += weight * offset**2
+        totals.height += weight * rise
+        totals.height_by_quantile += weight * rise * offset
+        totals.beyond += float(masses[beyond].sum())
+        totals.beyond_squared += float(((masses * beyond - each) ** 2).sum())
+        totals.density += float(densities.sum())
+        totals.density_squared += float(densities @ densities)
+        totals.runs_beyond += int(beyond.sum())
+
+        terms = np.full(len(losses), each * rise)
+        terms[beyond] += masses[beyond] * (heights[1:] - heights[0])
+        totals.expectation += float(terms.sum())
+        errors = terms - each * totals.expectation / totals.weight
+        squares = errors**2
+        powers = (squares.sum(), squares @ errors, squares @ squares)
+        totals.deviations = [
+            old + float(new) for old, new in zip(totals.deviations, powers, strict=True)
+        ]
+
+    def _look_for_atoms(self, near: Floats) -> None:
+        if len(near) and not self.has_atoms:
+            self.has_atoms = bool(len(np.unique(near)) < len(near) or (near == self.nearest).any())
+            self.nearest = float(near[-1])
