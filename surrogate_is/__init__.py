@@ -9,8 +9,13 @@ from typing import TYPE_CHECKING, Any
 
 if TYPE_CHECKING:
     from surrogate_is.errors import *  # noqa: F403
+    from surrogate_is.estimators.adaptive import AdaptiveIS as AdaptiveIS
+    from surrogate_is.estimators.approximation import (
+        StochasticApproximation as StochasticApproximation,
+    )
     from surrogate_is.estimators.crude import CrudeMonteCarlo as CrudeMonteCarlo
     from surrogate_is.estimators.surrogate import SurrogateIS as SurrogateIS
+    from surrogate_is.estimators.twisting import ExponentialTwisting as ExponentialTwisting
     from surrogate_is.inputs import *  # noqa: F403
     from surrogate_is.measures import *  # noqa: F403
     from surrogate_is.simulators import *  # noqa: F403
@@ -19,8 +24,11 @@ __version__ = "0.1.0"
 
 _EXPORTS = {
     "errors": ["RiskWarning", "SimulatorError", "StoreError"],
+    "estimators.adaptive": ["AdaptiveIS"],
+    "estimators.approximation": ["StochasticApproximation"],
     "estimators.crude": ["CrudeMonteCarlo"],
     "estimators.surrogate": ["SurrogateIS"],
+    "estimators.twisting": ["ExponentialTwisting"],
     "inputs": ["Inputs"],
     "measures": [
         "Distortion",

@@ -2,5 +2,14 @@
 
 from surrogate_is.models.credit import CreditPortfolio
 from surrogate_is.models.insurer import AssetLiabilityModel
+from surrogate_is.models.options import NIGCall, OptionBook, PowerPlant
+from surrogate_is.models.sums import IndependentSum
 
-__all__ = ["AssetLiabilityModel", "CreditPortfolio"]
+__all__ = [
+    "AssetLiabilityModel",
+    "CreditPortfolio",
+    "IndependentSum",
+    "NIGCall",
+    "OptionBook",
+    "PowerPlant",
+]

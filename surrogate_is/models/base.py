@@ -1,6 +1,7 @@
 """What every ready-made model provides."""
 
 from abc import ABC, abstractmethod
+from collections.abc import Callable
 from functools import cached_property
 from typing import Any
 
@@ -27,6 +28,10 @@ class Model(ABC):
 
     @abstractmethod
     def _loss(self, x: Floats) -> Floats: ...
+
+    def _check(self, check: Callable[[str, Any], Any], *names: str) -> None:
+        for name in names:
+            check(name, getattr(self, name))
 
 
 def check_between(name: str, value: Any, least: float, most: float) -> float:

@@ -4,11 +4,12 @@ import os
 from typing import Self
 
 import numpy as np
-from numpy.typing import ArrayLike
+from numpy.typing import ArrayLike, NDArray
 from scipy import linalg, stats
 
 from surrogate_is.checks import Floats, Integers, check_array, check_positive
 from surrogate_is.inputs import Inputs
+from surrogate_is.models.credit_twist import TwoStepTwist
 from surrogate_is.simulators import FunctionSimulator
 
 
@@ -102,15 +103,48 @@ class CreditPortfolio:
         probabilities = 0.01 * (1 + np.sin(16 * np.pi * k / size))
         return cls(exposures, probabilities, loadings, random_recovery=True)
 
+    @classmethod
+    def sectors(cls) -> Self:
+        """2,000 obligors in 14 correlated sectors, of the shape that Egloff and Leippold describe.
+
+        They do not publish their portfolio, so this one is drawn from a fixed seed. As in theirs,
+        the exposures add up to 1, and two principal components carry 75% and 9% of the factors'
+        variance.
+        """
+        size, sectors = 2000, 14
+        rng = np.random.default_rng(0)
+        exposures = rng.lognormal(0, 1, size)
+        probabilities = np.exp(rng.uniform(np.log(0.001), np.log(0.05), size))
+        loadings = np.eye(sectors)[np.arange(size) % sectors] * rng.uniform(0.4, 0.7, (size, 1))
+        # One component moves all sectors, and another sets one half of them against the other.
+        halves = np.repeat([1.0, -1.0], sectors // 2)
+        rest = (1 - 0.75 - 0.09) / (sectors - 2)
+        correlation = (0.75 - rest) + (0.09 - rest) * np.outer(halves, halves)
+        np.fill_diagonal(correlation, 1.0)
+        return cls(exposures / exposures.sum(), probabilities, loadings, correlation=correlation)
+
     @property
     def simulator(self) -> FunctionSimulator:
         """The loss given the inputs, with the obligors' own noise drawn from each run's seed."""
         return FunctionSimulator(self._loss, stochastic=True)
 
+    def draw(self, size: int, rng: np.random.Generator) -> Floats:
+        """Independent losses, for `ExponentialTwisting`."""
+        return self._twist().draw(size, rng)
+
+    def draw_twisted(
+        self, twisted: NDArray[np.bool_], threshold: float, rng: np.random.Generator
+    ) -> tuple[Floats, Floats]:
+        """Losses and log likelihood ratios under the two-step twist, for `ExponentialTwisting`."""
+        return self._twist().draw_twisted(twisted, threshold, rng)
+
     def __repr__(self) -> str:
         size, factors = self.loadings.shape
         copula = "Gaussian" if self.df is None else f"t({self.df:g})"
         return f"<CreditPortfolio of {size:,} obligors, {factors} factors, {copula} copula>"
+
+    def _twist(self) -> TwoStepTwist:
+        return TwoStepTwist(self.inputs, self._distances, self.exposures, self.random_recovery)
 
     def _distances(self, x: Floats) -> Floats:
         """How large each obligor's own normal must be for a default, for each row of inputs."""

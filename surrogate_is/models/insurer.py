@@ -22,14 +22,6 @@ _RANGES = {
     "premium_loading": (-1, 10),
     "correlation": (-0.99, 0.99),
 }
-_POSITIVE = (
-    "assets",
-    "equity_volatility",
-    "rate_volatility",
-    "claim_frequency",
-    "claim_size",
-    "claim_volatility",
-)
 
 
 @dataclass(frozen=True, kw_only=True)
@@ -87,8 +79,8 @@ class AssetLiabilityModel(Model):
     premium_loading: float = 0.1
 
     def __post_init__(self) -> None:
-        for name in _POSITIVE:
-            check_positive(name, getattr(self, name))
+        self._check(check_positive, "assets", "equity_volatility", "rate_volatility")
+        self._check(check_positive, "claim_frequency", "claim_size", "claim_volatility")
         for name, (least, most) in _RANGES.items():
             check_between(name, getattr(self, name), least, most)
 

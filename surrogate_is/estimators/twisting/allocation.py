@@ -1,0 +1,68 @@
+"""How to divide the runs, and the trust, between twisted and plain sampling."""
+
+import math
+
+import numpy as np
+
+from surrogate_is.checks import Floats
+from surrogate_is.estimators.twisting.draws import Draws
+from surrogate_is.measures import EconomicCapital, Mean, VaR
+from surrogate_is.measures.base import Measure
+
+# A pilot is too rough to be trusted with starving either side.
+_LEAST_SHARE = 0.1
+_PILOT_BLUR = 0.6
+
+
+def signed_parts(measure: Measure) -> list[tuple[int, Measure]]:
+    """The terms of `measure` with their signs. Economic capital has two, and the rest one."""
+    if isinstance(measure, EconomicCapital):
+        return list(zip((1, -1), measure.parts, strict=True))
+    return [(1, measure)]
+
+
+def is_central(part: Measure) -> bool:
+    """Whether `part` is the mean or the median, for which plain runs are the better ones."""
+    return part in (Mean(), VaR(0.5))
+
+
+def covariances(measure: Measure, pilot: Draws) -> tuple[Floats, Floats]:
+    """The covariance of the errors in a measure's terms, for one twisted and for one plain run.
+
+    Both come from the two kinds of pilot runs together. Twisted runs alone would never show the
+    huge ratios that they leave unsampled, nor plain runs the tail.
+    """
+    sample = pilot.sample()
+    law, columns = sample.law, []
+    for sign, part in signed_parts(measure):
+        if isinstance(part, Mean):
+            influence = law.values
+        elif isinstance(part, VaR):
+            influence = part.influence(law, _PILOT_BLUR)
+        else:
+            influence = part.influence(law)
+        columns.append(sign * influence[law.position])
+    scores = np.array(columns)
+    weights = sample.weights / sample.weights.sum()
+    squared_mean = np.outer(scores @ weights, scores @ weights)
+    twisted, plain = ((scores * w) @ scores.T for w in (weights * pilot.ratios, weights))
+    return twisted - squared_mean, plain - squared_mean
+
+
+def optimal_share(twisted: Floats, plain: Floats, weights: Floats) -> float:
+    """The share of twisted runs with the least variance: each side's, by its deviation."""
+    first = math.sqrt(max(float(weights @ twisted @ weights), 0.0))
+    second = math.sqrt(max(float((1 - weights) @ plain @ (1 - weights)), 0.0))
+    share = first / (first + second) if first + second else 0.5
+    return min(max(share, _LEAST_SHARE), 1 - _LEAST_SHARE)
+
+
+def optimal_weights(twisted: Floats, plain: Floats) -> Floats:
+    """The weights of the twisted estimates that give the double estimator its least variance."""
+    total = twisted + plain
+    # The variances differ by many orders of magnitude, so solve in terms of correlations.
+    units = np.sqrt(np.diag(total).clip(min=1e-300))
+    inverse = np.linalg.pinv(total / np.outer(units, units)) / np.outer(units, units)
+    # Each weight is taken as a distance from the end that it is near, where rounding is harmless.
+    from_zero, from_one = inverse @ plain.sum(axis=1), inverse @ twisted.sum(axis=1)
+    return np.where(np.diag(plain) > np.diag(twisted), 1 - from_one, from_zero)
