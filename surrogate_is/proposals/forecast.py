@@ -160,7 +160,7 @@ def _held_out_law(selection: Selection, severities: Floats) -> tuple[Floats, Flo
     offsets = ndimage.convolve1d(offsets, window / window.sum())
     errors -= offsets
     deviations = np.sqrt(ndimage.convolve1d(errors**2, window / window.sum()))
-    # Past what the runs can show, the errors' tails go on as they ended, and no lighter than normal.
+    # Past what the runs can show, the tails go on as they ended, and no lighter than normal.
     seen = -special.ndtri(3 / max(len(errors), 30))
     scores = _NOISE_SCORES.clip(-seen, seen)
     noise = np.quantile(errors / deviations.clip(min=1e-300), special.ndtr(scores))

@@ -1,0 +1,20 @@
+import os
+
+# Test workers share the cores, and BLAS threads would only compete for them.
+os.environ.setdefault("OMP_NUM_THREADS", "1")
+os.environ.setdefault("OPENBLAS_NUM_THREADS", "1")
+
+import pytest
+from hypothesis import settings
+from scipy import stats
+
+import surrogate_is as sis
+
+settings.register_profile("seeded", derandomize=True, max_examples=40, deadline=None, database=None)
+settings.load_profile("seeded")
+
+
+@pytest.fixture
+def two_normals():
+    """Inputs whose sum is N(0, 25)."""
+    return sis.Inputs({"a": stats.norm(0, 3), "b": stats.norm(0, 4)})

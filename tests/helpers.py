@@ -1,0 +1,41 @@
+import numpy as np
+from scipy import integrate, stats
+
+
+def total(x):
+    return x.sum(axis=1)
+
+
+class Counted:
+    """A vectorised loss that remembers the rows that it was given."""
+
+    def __init__(self, loss=total):
+        self.loss, self.rows = loss, []
+
+    def __call__(self, x, **seed):
+        self.rows.extend(x.tolist())
+        return self.loss(x, **seed)
+
+
+def assert_agrees(estimate, truth):
+    """Within twice the 95% interval's reach: about four standard errors, or 1 in 15,000."""
+    value, slack = estimate.value, 1e-12 * abs(truth)
+    assert np.isfinite([estimate.low, estimate.high]).all(), estimate
+    assert value - 2 * (value - estimate.low) - slack <= truth, (estimate, truth)
+    assert truth <= value + 2 * (estimate.high - value) + slack, (estimate, truth)
+
+
+def assert_covers(estimates, truth, confidence=0.95):
+    """Fail only if so few intervals cover that a binomial test rejects at 0.1%."""
+    covered = sum(estimate.low <= truth <= estimate.high for estimate in estimates)
+    assert covered >= stats.binom.ppf(0.001, len(estimates), confidence)
+
+
+def distorted_mean(law, g):
+    """A distortion measure of a SciPy law, by integrating its distorted survival function."""
+    grid = np.linspace(law.ppf(1e-13), law.isf(1e-40), 400_001)
+    return grid[0] + integrate.trapezoid(g(law.sf(grid)), grid)
+
+
+def numbers(result):
+    return [(one.value, one.standard_error, one.low, one.high) for one in result.values()]
