@@ -114,7 +114,6 @@ def _crude_size(sample: Sample, threshold: float, probability: float, confidence
         return 1 / step
     spread = _exceedance_spread(sample, threshold)
     # Under a near-perfect surrogate all pairs agree, yet the count is still off by up to a run.
-    step_variance = step * min(step / (probability * (1 - probability)), 1.0)
-    variance_per_run = max(spread.variance / (seen * (1 - seen)), step_variance)
-    penalty = critical_value(confidence) / critical_value(confidence, spread.degrees_of_freedom)
-    return penalty**2 / variance_per_run
+    step_variance = step * min(step / (2 * probability * (1 - probability)), 1.0)
+    penalty = critical_value(confidence, spread.degrees_of_freedom) / critical_value(confidence)
+    return 1 / max(penalty**2 * spread.variance / (seen * (1 - seen)), step_variance)

@@ -20,7 +20,8 @@ from surrogate_is.surrogates.selection import Selection
 POINTS_PER_RUN = 16
 _TRIAL_POOL = 2**14
 _LARGEST_POOL = 2**20
-_MOST_POOL_VALUES = 4e7
+# A point takes about 20 single-precision values besides its own.
+_MOST_POOL_VALUES = 1e8
 _POOL_MICROSECONDS = 1.2e6
 # A pool is large enough once its variance is this fraction of the runs'.
 _POOL_VARIANCE_SHARE = 0.05
@@ -60,20 +61,20 @@ class Design:
         return normal_score(min(self.forecast.depths))
 
     def choose(
-        self, n: int, effort: float, sampler: str, rng: np.random.Generator
+        self, n: int, is_last: bool, effort: float, sampler: str, rng: np.random.Generator
     ) -> tuple[Choice, float]:
         """Choose `n` runs, and forecast how many crude runs each of them is worth.
 
-        `effort`, at most 1, scales the work spent on the pool.
+        `effort` scales the work spent on the pool.
         """
         forecast = self.forecast
-        defence = self._defensive_share(n, is_last=effort == 1)
+        defence = self._defensive_share(n, is_last)
         # The defence is spread over the ranks, the inputs' own law and the widened one. What it
         # has beyond the least share goes mostly to the last, which finds what was never seen.
         reach = self.deepest_score + 1.5
         spread = ((forecast.ranks > min(reach - 4, 0)) & (forecast.ranks < reach)) / forecast.masses
         wide = 0.05 + 0.7 * (defence - _LEAST_DEFENCE) * self.selection.skill
-        density = forecast.best_density(n * (1 - defence)) + n * (defence - wide) * (
+        density: Floats = forecast.best_density(n * (1 - defence)) + n * (defence - wide) * (
             0.75 * spread / (spread @ forecast.masses) + 0.25
         )
         density = forecast.graded(density)
@@ -120,7 +121,7 @@ class Design:
         def size(trial: Pool, cost: float) -> int:
             dimension = mixture.widened.dimension
             affordable = effort * _POOL_MICROSECONDS / (0.4 + 0.02 * dimension + cost)
-            largest = min(affordable, _LARGEST_POOL, _MOST_POOL_VALUES / dimension)
+            largest = min(affordable, _LARGEST_POOL * effort, _MOST_POOL_VALUES / (dimension + 20))
             needed = trial.weights.size * relative_variance(trial) / _POOL_VARIANCE_SHARE
             return int(max(min(needed, largest), _TRIAL_POOL, POINTS_PER_RUN * n))
 

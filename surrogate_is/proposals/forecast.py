@@ -95,15 +95,16 @@ class Forecast:
         for priority, mean in zip(priorities, self.means, strict=True):
             high, low = (np.interp(severities + k * doubts, self.severities, mean) for k in (2, -2))
             wanted[unusual] += priority * ((high - low) / 4) ** 2
-        wanted = np.sqrt(wanted * (density @ self.masses) / max(priorities @ variances, 0.3))
-        return wanted * most_runs / max(wanted @ pool.masses, most_runs)
+        wanted = np.sqrt(wanted * (density @ self.masses) / max(float(priorities @ variances), 0.3))
+        return wanted * most_runs / max(float(wanted @ pool.masses), most_runs)
 
     def importance(self, density: Floats) -> Floats:
         """Where, per unit of probability, a pool needs its points to keep its error small."""
         priorities = 1 / (self.run_variances(density) + self.pool_variances())
-        parts = [density, np.sqrt(priorities @ self.means**2)]
-        shares = [0.25, 0.75]
-        return sum(s * p / (p @ self.masses or 1.0) for s, p in zip(shares, parts, strict=True))
+        influence = np.sqrt(priorities @ self.means**2)
+        return density / (4 * density @ self.masses) + 0.75 * influence / (
+            influence @ self.masses or 1
+        )
 
     def _slopes(self) -> Floats:
         return np.gradient(self.means, axis=1) / self.masses

@@ -26,7 +26,7 @@ _GOOD_ENOUGH = 0.002
 
 @dataclass(frozen=True, eq=False)
 class Training:
-    """The runs to learn from. `losses` are the simulator's output times `sign`."""
+    """The runs to learn from, shuffled. `losses` are the simulator's output times `sign`."""
 
     features: Features
     losses: Floats
@@ -78,10 +78,9 @@ class TailScale:
     def ranking_error(self, predicted: Floats, losses: Floats) -> float:
         """The root mean square gap between each loss and the loss that has its predicted rank."""
         heights = self(losses)
-        ranked = np.interp(stats.rankdata(predicted) - 1, np.arange(len(losses)), np.sort(heights))
-        if np.ptp(predicted) == 0:
-            return float(np.sqrt(2) * heights.std())
-        return float(np.sqrt(np.mean((ranked - heights) ** 2)))
+        # The runs come shuffled, so ties fall at random, as they will in the strata.
+        ranked = heights[np.argsort(predicted, kind="stable")]
+        return float(np.sqrt(np.mean((ranked - np.sort(heights)) ** 2)))
 
     def error(self, predicted: Floats, losses: Floats) -> float:
         """Mostly the ranking error. The values count a little, as they set the strata's widths."""
