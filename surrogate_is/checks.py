@@ -1,9 +1,10 @@
 """Argument checks. Each error names the argument, the value and what would do instead."""
 
+import difflib
 import math
 import numbers
 import reprlib
-from collections.abc import Sequence
+from collections.abc import Iterable, Sequence
 from typing import Any
 
 import numpy as np
@@ -59,13 +60,28 @@ def check_choice(name: str, value: Any, choices: Sequence[str]) -> str:
     return value
 
 
+def nearest(word: str, choices: Iterable[str]) -> str:
+    """A sentence that suggests the choice most like `word`, or lists the choices."""
+    folded = {choice.casefold(): choice for choice in choices}
+    if close := difflib.get_close_matches(str(word).casefold(), folded, n=1, cutoff=0.55):
+        return f"Did you mean {folded[close[0]]!r}?"
+    return f"Choose from {', '.join(list(folded.values())[:30])}."
+
+
+def check_keys(name: str, given: Iterable[str], allowed: Sequence[str]) -> None:
+    """Refuse a key that is not allowed, with the nearest one that is."""
+    for key in given:
+        if key not in allowed:
+            raise ValueError(f"{name} has the unknown key {key!r}. {nearest(key, allowed)}")
+
+
 def as_floats(name: str, value: Any) -> Floats:
     """Return `value` as a new float array. Masked entries become NaN, so that none is dropped."""
     try:
         if np.iscomplexobj(value):
             raise TypeError("complex numbers have no order")
         if np.ma.isMaskedArray(value):
-            return np.array(value.astype(float).filled(np.nan))
+            return np.array(np.ma.filled(value.astype(float), np.nan))
         return np.array(value, dtype=float)
     except (TypeError, ValueError) as error:
         raise TypeError(f"{name} must hold real numbers, got {reprlib.repr(value)}.") from error

@@ -7,3 +7,7 @@ class RiskWarning(UserWarning):
 
 class SimulatorError(RuntimeError):
     """A simulator run gave no usable loss."""
+
+
+class StoreError(RuntimeError):
+    """A store cannot be used: it is busy, full, damaged, too new, or of another study."""

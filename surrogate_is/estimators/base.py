@@ -1,27 +1,34 @@
 """What all estimators share: their options, and `fit`, `estimate`, `ask` and `tell`."""
 
+import inspect
 import numbers
 import os
+import sys
 from abc import ABC, abstractmethod
 from collections.abc import Callable, Sequence
+from pathlib import Path
 from typing import Any, ClassVar, Self
 
 import numpy as np
 from numpy.typing import ArrayLike
-from sklearn.base import BaseEstimator
+from sklearn.base import BaseEstimator, clone
 from sklearn.exceptions import NotFittedError
 from tqdm.auto import tqdm
 
 from surrogate_is.checks import check_choice, check_count, check_positive, check_probability
-from surrogate_is.estimators.driver import Driver
+from surrogate_is.estimators.driver import Driver, looser_than
 from surrogate_is.estimators.plan import Plan, Task
 from surrogate_is.inputs import Inputs
 from surrogate_is.measures.base import Measure, check_measures
 from surrogate_is.measures.evaluation import TAILS, announce
 from surrogate_is.measures.result import Result
 from surrogate_is.simulators.base import Runs, Simulator
+from surrogate_is.simulators.execution import Workers
+from surrogate_is.simulators.fingerprint import digest, fingerprint
 from surrogate_is.simulators.function import as_simulator
+from surrogate_is.simulators.identity import Identity
 from surrogate_is.simulators.ledger import Ledger
+from surrogate_is.simulators.store import StoredLedger
 
 RandomState = int | np.random.Generator | np.random.RandomState | None
 StorePath = str | os.PathLike[str] | None
@@ -33,8 +40,11 @@ _MOST_STORED_VALUES = 10**8
 class Estimator(BaseEstimator, ABC):
     """A plan with its options. Constructors only store; `fit` checks."""
 
+    _driver: Driver
     _least_budget: ClassVar[int] = 2
     _most_budget: ClassVar[int] = 10**7
+    _batches_stand_alone: ClassVar[bool] = False
+    """Whether stored batches serve any measures and options, so that those may change."""
 
     def __init__(
         self,
@@ -65,8 +75,10 @@ class Estimator(BaseEstimator, ABC):
     def _make_plan(self, task: Task) -> Plan:
         """Check the method's own options, and build its plan."""
 
-    def fit(self, simulator: SimulatorLike, inputs: Inputs) -> Self:
-        """Start a study of `simulator` under `inputs`.
+    def fit(
+        self, simulator: SimulatorLike, inputs: Inputs, *, accept_changes: bool = False
+    ) -> Self:
+        """Start a study of `simulator` under `inputs`, or resume the one in the store.
 
         Parameters
         ----------
@@ -74,12 +86,14 @@ class Estimator(BaseEstimator, ABC):
             A bare callable maps an (n, d) array to n losses. With None, supply the losses
             through `ask` and `tell`.
         inputs : Inputs
+        accept_changes : bool, default=False
+            Keep the stored losses although the simulator has changed since they were computed.
 
         Returns
         -------
         self
         """
-        self._start(self._make_plan(self._make_task(inputs)), simulator)
+        self._start(self._make_plan(self._make_task(inputs)), simulator, accept_changes)
         return self
 
     def estimate(self, budget: int | None = None, rtol: float | None = None) -> Result:
@@ -102,15 +116,15 @@ class Estimator(BaseEstimator, ABC):
             rtol = check_positive("rtol", rtol)
         if budget is not None:
             budget = self._check_budget(budget, driver.plan)
-            if budget < driver.ledger.n_proposed:
+            if budget < driver.ledger.n_proposed and self.store is None:
                 raise ValueError(
                     f"budget={budget} is the total number of calls, and the study already has "
                     f"{driver.ledger.n_proposed}. Give at least that."
                 )
             driver.budget = budget
-        self._run_until(lambda: rtol is not None and _is_precise(driver, rtol))
+        self._run_until(lambda: not driver.ledger.n_pending and driver.is_precise(rtol))
         result = driver.result()
-        if rtol is not None and (loose := _looser_than(result, rtol)):
+        if rtol is not None and (loose := looser_than(result, rtol)):
             result.warnings.append(
                 f"The budget of {driver.budget:,} calls ended before {', '.join(map(repr, loose))} "
                 f"reached rtol={rtol:g}. Go on with estimate(budget=..., rtol={rtol:g})."
@@ -124,12 +138,29 @@ class Estimator(BaseEstimator, ABC):
         Asking again gives the same runs, less those told since. There are none once the budget
         is spent.
         """
-        return self._fitted_driver().ask()
+        driver = self._fitted_driver()
+        with driver.ledger.writing():
+            return driver.ask()
 
     def tell(self, run_id: ArrayLike, loss: ArrayLike) -> Self:
-        """Record the losses of runs that `ask` gave, in any order and in any number of parts."""
-        self._fitted_driver().tell(run_id, loss)
+        """Record the losses of runs that `ask` gave, in any order and in any number of parts.
+
+        `loss` has one entry per run, or is a table or dict with one per business line. With
+        `on_failure="bound"`, NaN marks a failed run.
+        """
+        driver = self._fitted_driver()
+        with driver.ledger.writing():
+            driver.tell(run_id, loss)
         return self
+
+    def __sklearn_clone__(self) -> Self:
+        # An executor is a live connection: clones share it, and pickles leave it behind.
+        options = self.get_params(deep=False)
+        executor = options.pop("executor")
+        return type(self)(**clone(options, safe=False), executor=executor)
+
+    def __getstate__(self) -> dict[str, Any]:
+        return super().__getstate__() | {"executor": None}
 
     def __sklearn_is_fitted__(self) -> bool:
         return hasattr(self, "_driver")
@@ -154,19 +185,49 @@ class Estimator(BaseEstimator, ABC):
             check_choice("tail", self.tail, TAILS),
         )
 
-    def _start(self, plan: Plan, simulator: SimulatorLike) -> None:
+    def _start(self, plan: Plan, simulator: SimulatorLike, accept_changes: bool = False) -> None:
+        if self.__sklearn_is_fitted__():
+            del self._driver  # A refit that fails must not leave the old study in place.
         budget = self._check_budget(self.budget, plan)
+        self._workers()
+        tolerant = check_choice("on_failure", self.on_failure, ["raise", "bound"]) == "bound"
+        adapter = None if simulator is None else as_simulator(simulator)
+        if adapter is not None:
+            adapter.check(plan.task.inputs.names)
+        entropy = draw_entropy(self.random_state)
+        if self.store is None:
+            ledger = Ledger(entropy, plan.forgetful, tolerant)
+        elif isinstance(self.store, str | os.PathLike):
+            seed = entropy if isinstance(self.random_state, numbers.Integral) else None
+            method = self._method_identity(plan.task)
+            identity = Identity(method, plan.task.inputs, adapter, seed, accept_changes)
+            ledger = StoredLedger(Path(self.store), identity, entropy, plan.forgetful, tolerant)
+        else:
+            raise TypeError(f"store must be the path of a file, got {self.store!r}.")
+        self._driver = Driver(plan, ledger, adapter, budget)
+
+    def _method_identity(self, task: Task) -> dict[str, str]:
+        """The settings that a store's batches depend on."""
+        parts = {"method": type(self).__name__, "tail": task.tail}
+        if self._batches_stand_alone:
+            return parts
+        shared = inspect.signature(Estimator.__init__).parameters
+        own = {name: value for name, value in self.get_params(False).items() if name not in shared}
+        return parts | {"measures": digest(task.measures)} | fingerprint("options", own)
+
+    def _workers(self) -> Workers:
         if self.n_jobs is not None and not (
             isinstance(self.n_jobs, numbers.Integral) and self.n_jobs != 0
         ):
             raise ValueError(
                 f"n_jobs must be a number of workers, or -1 for one per core, got {self.n_jobs!r}."
             )
-        adapter = None if simulator is None else as_simulator(simulator)
-        if adapter is not None:
-            adapter.check(plan.task.inputs.names)
-        ledger = Ledger(draw_entropy(self.random_state), plan.forgetful)
-        self._driver = Driver(plan, ledger, adapter, budget)
+        if self.executor is not None and not hasattr(self.executor, "submit"):
+            raise TypeError(
+                "executor must be a concurrent.futures executor or a Dask client, got "
+                f"{self.executor!r}."
+            )
+        return Workers(self.n_jobs, self.executor)
 
     def _check_budget(self, budget: Any, plan: Plan) -> int:
         most, inputs = self._most_budget, plan.task.inputs
@@ -177,16 +238,23 @@ class Estimator(BaseEstimator, ABC):
     def _run_until(self, enough: Callable[[], bool]) -> None:
         """Run rounds until `enough()` or the end of the budget."""
         driver = self._driver
-        with tqdm(
-            total=driver.budget,
-            initial=driver.n_calls,
-            desc=type(self).__name__,
-            unit="run",
-            leave=False,
-            disable=not self.progress,
-        ) as bar:
+        if driver.complete or enough():
+            return
+        is_watched = "ipykernel" in sys.modules or (self.progress and sys.stderr.isatty())
+        with (
+            driver.ledger.writing(),
+            tqdm(
+                total=driver.budget,
+                initial=driver.n_calls,
+                desc=type(self).__name__,
+                unit="run",
+                leave=False,
+                disable=not self.progress,
+                mininterval=0.1 if is_watched else 10,
+            ) as bar,
+        ):
             while not driver.complete and not enough():
-                driver.run_round(self.n_jobs, bar.update)
+                driver.run_round(self._workers(), bar.update)
 
 
 def draw_entropy(random_state: RandomState) -> int:
@@ -201,20 +269,3 @@ def draw_entropy(random_state: RandomState) -> int:
         "random_state must be a non-negative integer, a NumPy Generator or None, got "
         f"{random_state!r}."
     )
-
-
-def _is_precise(driver: Driver, rtol: float) -> bool:
-    if not any(one.batch.precision > 0 for one in driver.ledger.finished_rounds):
-        return False
-    result = driver.result()
-    # Runs that all agree have a zero-width interval, but may only have missed a rare outcome.
-    varied = any(estimate.low < estimate.high for estimate in result.values())
-    return not _looser_than(result, rtol) and (varied or not result.warnings)
-
-
-def _looser_than(result: Result, rtol: float) -> list[Measure]:
-    return [
-        measure
-        for measure, estimate in result.items()
-        if not (estimate.high - estimate.low) / 2 <= rtol * abs(estimate.value)
-    ]

@@ -16,7 +16,7 @@ class CrudeMonteCarlo(Estimator):
 
     Parameters
     ----------
-    measures, budget, confidence, tail, random_state, n_jobs, progress
+    measures, budget, confidence, tail, random_state, n_jobs, executor, store, on_failure, progress
         As for `SurrogateIS`.
 
     Examples
@@ -28,6 +28,8 @@ class CrudeMonteCarlo(Estimator):
     >>> round(result[sis.Mean()].value, 1)
     0.5
     """
+
+    _batches_stand_alone = True
 
     def _make_plan(self, task: Task) -> Plan:
         return _CrudePlan(task)

@@ -1,8 +1,6 @@
 """The one loop that runs every plan: propose a batch, collect its losses, repeat."""
 
-import warnings
 from collections.abc import Callable
-from contextlib import closing
 from functools import cache
 from typing import Any
 
@@ -12,16 +10,22 @@ from threadpoolctl import ThreadpoolController
 from surrogate_is.checks import Integers, check_array
 from surrogate_is.errors import SimulatorError
 from surrogate_is.estimators.plan import Plan
+from surrogate_is.measures.base import Measure
 from surrogate_is.measures.result import Result
-from surrogate_is.simulators.base import Outcome, Runs, Simulator
-from surrogate_is.simulators.execution import execute
+from surrogate_is.simulators.base import Failure, Outcome, Runs, Simulator
+from surrogate_is.simulators.execution import Workers
 from surrogate_is.simulators.ledger import Ledger
 
 _SEED_LIMIT = 2**31
+# Even where failures are tolerated, this many before any success mean that the set-up is wrong.
+_HOPELESS_FAILURES = 20
 
 
 class Driver:
-    """Runs a plan against a ledger, with losses from a simulator or from `tell`."""
+    """Runs a plan against a ledger, with losses from a simulator or from `tell`.
+
+    Methods that change the study are called inside `ledger.writing()`.
+    """
 
     def __init__(
         self, plan: Plan, ledger: Ledger, simulator: Simulator | None, budget: int
@@ -39,7 +43,20 @@ class Driver:
     @property
     def complete(self) -> bool:
         """Whether the budget is spent."""
-        return self.n_calls >= self.budget
+        return self.n_calls >= self.budget and not self.ledger.n_pending
+
+    def is_precise(self, rtol: float | None) -> bool:
+        """Whether the finished rounds bring every half-width within `rtol` of its value."""
+        if rtol is None or not self.has_result:
+            return False
+        result = self.result()
+        # Runs that all agree have a zero-width interval, but may only have missed a rare outcome.
+        varied = any(estimate.low < estimate.high for estimate in result.values())
+        return not looser_than(result, rtol) and (varied or not result.warnings)
+
+    @property
+    def has_result(self) -> bool:
+        return any(one.batch.precision > 0 for one in self.ledger.finished_rounds)
 
     def rng(self, round_index: int) -> np.random.Generator:
         """The random numbers of one round, whatever the other rounds drew."""
@@ -52,32 +69,42 @@ class Driver:
             self._open_round()
         return ledger.rounds[-1].runs.take(ledger.pending())
 
-    def tell(self, run_id: Any, loss: Any) -> None:
-        """Record losses computed elsewhere: all of them, or none if any is refused."""
-        ids = check_array("run_id", np.atleast_1d(run_id), ndim=1)
-        losses = check_array("loss", np.atleast_1d(loss), ndim=1)
-        if len(ids) != len(losses):
-            raise ValueError(f"Got {len(ids)} run ids and {len(losses)} losses. Give one of each.")
-        known = {
-            one: recorded
-            for past in self.ledger.rounds
-            for one, recorded in zip(past.runs.run_id.tolist(), past.losses.tolist(), strict=True)
-        }
-        fresh: dict[int, float] = {}
-        for one, told in zip(ids.tolist(), losses.tolist(), strict=True):
-            if one not in known:
-                raise ValueError(f"run_id {one:g} is unknown. Use the ids that ask gave.")
-            if np.isnan(known[one]):
-                known[one] = fresh[int(one)] = told
-            elif known[one] != told:
+    def tell(self, run_id: Any, loss: Any) -> int:
+        """Record losses computed elsewhere, all or none, and return how many were new."""
+        ledger, ids = self.ledger, check_array("run_id", np.atleast_1d(run_id), ndim=1)
+        places = [ledger.find(one) for one in ids.tolist()]
+        try:
+            told = Outcome.of(ids.astype(int), loss, one_run=len(ids) == 1)
+        except ValueError:
+            raise ValueError(
+                f"loss does not match the {len(ids)} run ids. Give one of each."
+            ) from None
+        told = ledger.aligned(told)
+        first_rows: dict[int, int] = {}
+        for row, (round_, at) in enumerate(places):
+            one, known = int(ids[row]), float(round_.losses[at])
+            if one in told.failures and not ledger.tolerant:
                 raise ValueError(
-                    f"Run {one:g} already has the loss {known[one]!r}, and {told!r} conflicts "
-                    "with it. Nothing was recorded."
+                    f"The loss of {round_.runs.describe(at)} is not a finite number. Nothing was "
+                    "recorded. Repeat that run, or set on_failure='bound' to go on without it."
                 )
-        if fresh:
-            self.ledger.record(Outcome(np.array(list(fresh)), np.array(list(fresh.values()))))
+            if np.isnan(known):
+                known = float(told.losses[first_rows.setdefault(one, row)])
+            # A spreadsheet keeps 15 digits.
+            if not np.isclose(told.losses[row], known, rtol=1e-14, atol=0, equal_nan=True):
+                raise ValueError(
+                    f"Run {one} already has the loss {known!r}, and {float(told.losses[row])!r} "
+                    "conflicts with it. Nothing was recorded."
+                )
+        rows = list(first_rows.values())
+        failures = dict.fromkeys(told.failures, Failure("was reported to have failed"))
+        lines = None if told.lines is None else told.lines[rows]
+        ledger.record(
+            Outcome(told.run_id[rows], told.losses[rows], failures, lines, told.line_names)
+        )
+        return len(rows)
 
-    def run_round(self, n_jobs: int | None, advance: Callable[[int], Any]) -> None:
+    def run_round(self, workers: Workers, advance: Callable[[int], Any]) -> None:
         """Simulate the pending runs, and call `advance` with each number that has finished."""
         if self.simulator is None:
             raise RuntimeError(
@@ -85,18 +112,23 @@ class Driver:
                 "Call ask and tell until ask returns no runs."
             )
         self.ask()
-        runs, pending = self.ledger.rounds[-1].runs, self.ledger.pending()
-        size = self.simulator.chunk_size(len(runs))
-        rows = np.flatnonzero(pending)
-        chunks = [runs.take(r) for r in np.split(rows, np.flatnonzero(np.diff(rows // size)) + 1)]
-        with warnings.catch_warnings(), closing(execute(self.simulator, chunks, n_jobs)) as stream:
-            # joblib remarks on the tasks that a failure cancels.
-            warnings.filterwarnings("ignore", message=r"\d+ tasks ", category=UserWarning)
-            for outcome in stream:
-                self.ledger.record(outcome)
-                advance(len(outcome.run_id) - len(outcome.failures))
-                if outcome.failures:
-                    raise _first_error(outcome, runs)
+        ledger, runs = self.ledger, self.ledger.rounds[-1].runs
+        rows, size = np.flatnonzero(ledger.pending()), self.simulator.chunk_size(len(runs))
+        chunks = map(runs.take, np.split(rows, np.flatnonzero(np.diff(rows // size)) + 1))
+        failed: list[Outcome] = []
+
+        def receive(outcome: Outcome) -> bool:
+            ledger.record(outcome)
+            advance(len(outcome.run_id))
+            if outcome.failures:
+                failed.append(outcome)
+            if ledger.tolerant:
+                return ledger.has_losses or len(failed) < _HOPELESS_FAILURES
+            return not failed
+
+        workers.execute(self.simulator, chunks, receive)
+        if failed and not (ledger.tolerant and ledger.has_losses):
+            raise _error_of(failed[0], runs, ledger.tolerant)
 
     def result(self) -> Result:
         """The result of the rounds that are finished."""
@@ -133,14 +165,28 @@ def _run_seeds(entropy: int, run_ids: Integers) -> Integers:
     return seeds
 
 
-def _first_error(outcome: Outcome, runs: Runs) -> Exception:
+def looser_than(result: Result, rtol: float) -> list[Measure]:
+    """The measures whose interval's half-width is more than `rtol` of their value."""
+    return [
+        measure
+        for measure, estimate in result.items()
+        if not (estimate.high - estimate.low) / 2 <= rtol * abs(estimate.value)
+    ]
+
+
+def _error_of(outcome: Outcome, runs: Runs, tolerant: bool) -> Exception:
     run_id, failure = next(iter(outcome.failures.items()))
     run = runs.describe(run_id - int(runs.run_id[0]))
+    advice = (
+        "No run has succeeded, so check the simulator's set-up."
+        if tolerant
+        else "Finished runs are kept. A failed run is never dropped, since failures cluster in the "
+        "tail: mend the cause and go on, or set on_failure='bound' to allow for it in the interval."
+    )
     if failure.exception is not None:
         where = run if len(outcome.run_id) == 1 else f"{len(outcome.run_id)} runs, from {run}"
-        failure.exception.add_note(f"The simulator raised this for {where}.")
+        note = [f"The simulator raised this for {where}.", failure.evidence, advice]
+        failure.exception.add_note("\n".join(filter(None, note)))
         return failure.exception
-    return SimulatorError(
-        f"The simulator {failure.reason}, for {run}. Such runs are never dropped, because they "
-        "tend to lie in the tail. Make the simulator handle these inputs, or bound the inputs."
-    )
+    lines = [f"The simulator {failure.reason}.", f"This was {run}.", failure.evidence, advice]
+    return SimulatorError("\n".join(filter(None, lines)))

@@ -7,6 +7,7 @@ from typing import ClassVar
 
 import numpy as np
 
+from surrogate_is.checks import Floats
 from surrogate_is.inputs import Inputs
 from surrogate_is.measures.base import Measure
 from surrogate_is.measures.evaluation import estimate_from
@@ -106,10 +107,24 @@ def combine(rounds: Sequence[Round]) -> Sample:
         missing = groups - batch.pool_shifts.shape[1]
         shifts.append(share * np.pad(batch.pool_shifts, ((0, 0), (0, missing))))
         n_strata += int(batch.strata.max()) + 1
+    rows = np.cumsum([len(one.losses) for one in used])
+    shares = np.cumsum([batch.precision for batch in batches]) / total
     return Sample(
         np.vstack([one.runs.inputs for one in used]),
         np.concatenate([one.losses for one in used]),
         np.concatenate(weights),
         np.concatenate(strata),
         np.vstack(shifts),
+        names=used[0].runs.names,
+        lines=_lines(used),
+        stages=tuple(zip([one.end for one in used], rows.tolist(), shares.tolist(), strict=True)),
     )
+
+
+def _lines(rounds: Sequence[Round]) -> dict[str, Floats]:
+    names = max((one.line_names for one in rounds), key=len)
+    tables = [
+        np.full((len(one.losses), len(names)), np.nan) if one.lines is None else one.lines
+        for one in rounds
+    ]
+    return dict(zip(names, np.vstack(tables).T, strict=True))

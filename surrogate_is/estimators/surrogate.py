@@ -6,7 +6,7 @@ from typing import Any, Self
 from numpy.typing import ArrayLike
 from sklearn.exceptions import NotFittedError
 
-from surrogate_is.checks import Floats, check_array, check_choice, check_count
+from surrogate_is.checks import Floats, check_array, check_choice, check_count, check_positive
 from surrogate_is.estimators.base import Estimator, RandomState, SimulatorLike, StorePath
 from surrogate_is.estimators.driver import one_thread
 from surrogate_is.estimators.plan import Task
@@ -15,6 +15,7 @@ from surrogate_is.inputs import Inputs
 from surrogate_is.measures.base import Measure
 from surrogate_is.proposals.design import Design
 from surrogate_is.proposals.tilting import TiltedMixture
+from surrogate_is.simulators.ledger import Round
 from surrogate_is.surrogates.candidates import own_candidates
 from surrogate_is.surrogates.model import Surrogate
 
@@ -38,6 +39,10 @@ class SurrogateIS(Estimator):
     sampler : {"auto", "mcmc"}, default="auto"
         "mcmc" chooses runs from the Markov chains' own draws. "auto" also fits normals to the
         chains, which give exact weights, and uses whichever has the smaller error.
+    pool_scale : float, default=1
+        Multiplies the second or so that a round may spend on its pool of candidate points. Where
+        the surrogate is nearly exact the pool limits the precision, so with a slow simulator a
+        larger one is a free gain. Memory limits it too, to 16 at most.
     confidence : float, default=0.95
         The coverage of the intervals.
     tail : {"upper", "lower"}, default="upper"
@@ -46,6 +51,12 @@ class SurrogateIS(Estimator):
         One value gives one result, for any `n_jobs`.
     n_jobs : int, optional
         joblib workers for the simulator; -1 is one per core.
+    executor : concurrent.futures.Executor or dask.distributed.Client, optional
+        Run the simulator there instead.
+    store : path, optional
+        A file that keeps every run, and from which the study resumes.
+    on_failure : {"raise", "bound"}, default="raise"
+        Stop at a failed run, or go on and widen the intervals to hold whatever it could have been.
     progress : bool, default=False
         Show a progress bar on standard error.
 
@@ -71,6 +82,7 @@ class SurrogateIS(Estimator):
 
     _least_budget = 50
     _most_budget = 200_000
+    _batches_stand_alone = True
 
     def __init__(
         self,
@@ -80,6 +92,7 @@ class SurrogateIS(Estimator):
         surrogates: Any = None,
         cv: int = 5,
         sampler: str = "auto",
+        pool_scale: float = 1.0,
         confidence: float = 0.95,
         tail: str = "upper",
         random_state: RandomState = None,
@@ -104,12 +117,15 @@ class SurrogateIS(Estimator):
         self.surrogates = surrogates
         self.cv = cv
         self.sampler = sampler
+        self.pool_scale = pool_scale
 
     def fit(
         self,
         simulator: SimulatorLike,
         inputs: Inputs,
         pivots: tuple[ArrayLike, ArrayLike] | None = None,
+        *,
+        accept_changes: bool = False,
     ) -> Self:
         """Make the pivot runs, choose a surrogate and build the proposal.
 
@@ -122,18 +138,20 @@ class SurrogateIS(Estimator):
         pivots : (X, y), optional
             Runs that you already have, of shapes (n, d) and (n,). They only train the surrogate:
             they cost no budget, and never enter the estimate.
+        accept_changes : bool, default=False
+            Keep the stored losses although the simulator has changed since they were computed.
 
         Returns
         -------
         self
         """
         plan = self._make_plan(self._make_task(inputs), pivots)
-        self._start(plan, simulator)
-        ledger = self._driver.ledger
-        if simulator is not None and not ledger.finished_rounds:
-            if plan.pivots_needed(self._driver.budget):
-                self._run_until(lambda: bool(ledger.finished_rounds))
-            self._latest_design()
+        self._start(plan, simulator, accept_changes)
+        ledger, budget = self._driver.ledger, self._driver.budget
+        if simulator is not None:
+            self._run_until(lambda: plan.can_learn(ledger.finished_rounds, budget))
+            if not self._driver.complete and not ledger.n_pending:
+                self._design_after(ledger.rounds)
         return self
 
     @property
@@ -153,21 +171,27 @@ class SurrogateIS(Estimator):
             None if self.surrogates is None else own_candidates(self.surrogates),
             check_count("cv", self.cv, 2, 20),
             check_choice("sampler", self.sampler, ["auto", "mcmc"]),
+            min(check_positive("pool_scale", self.pool_scale), 16.0),
             None if pivots is None else _check_pivots(pivots, task.inputs.names),
         )
         return SurrogatePlan(task, settings)
 
     def _latest_design(self) -> Design:
         """The design behind the last round, or behind the next if there have been only pivots."""
-        driver = self._fitted_driver()
-        plan, rounds = driver.plan, driver.ledger.rounds
+        ledger = self._fitted_driver().ledger
+        if ledger.rounds and ledger.rounds[-1].batch.notes:
+            return self._design_after(ledger.rounds[:-1])
+        return self._design_after(ledger.finished_rounds)
+
+    def _design_after(self, rounds: Sequence[Round]) -> Design:
+        plan = self._driver.plan
         assert isinstance(plan, SurrogatePlan)
-        if rounds and rounds[-1].batch.notes:
-            rounds = rounds[:-1]
-        elif not driver.ledger.finished_rounds and plan.pivots_needed(driver.budget):
-            raise NotFittedError("There is no surrogate yet. Tell the first batch's losses first.")
+        if not plan.can_learn(rounds, self._driver.budget):
+            raise NotFittedError(
+                "There is no surrogate yet. The pivot runs need their losses first."
+            )
         with one_thread():
-            return plan.design(rounds, driver.rng(len(rounds)))
+            return plan.design(rounds, self._driver.rng(len(rounds)))
 
 
 def _check_pivots(pivots: Any, names: tuple[str, ...]) -> tuple[Floats, Floats]:

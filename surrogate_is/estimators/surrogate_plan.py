@@ -2,6 +2,7 @@
 
 from collections.abc import Iterable, Sequence
 from dataclasses import dataclass
+from typing import Any
 
 import numpy as np
 
@@ -31,6 +32,7 @@ class Settings:
     candidates: list[Candidate] | None
     folds: int
     sampler: str
+    pool_scale: float
     given: tuple[Floats, Floats] | None
 
 
@@ -51,8 +53,16 @@ class SurrogatePlan(Plan):
         wanted = min(max(budget // 5, _LEAST_PIVOTS), enough)
         return 0 if self.n_given >= wanted else max(wanted - self.n_given, _LEAST_ROUND)
 
+    def can_learn(self, rounds: Sequence[Round], budget: int) -> bool:
+        """Whether there are enough losses to choose a surrogate."""
+        if not rounds:
+            return not self.pivots_needed(budget)
+        return self.n_given + sum(np.isfinite(one.losses).sum() for one in rounds) >= _LEAST_ROUND
+
     def propose(self, rounds: Sequence[Round], budget: int, rng: np.random.Generator) -> Batch:
-        if not rounds and (pivots := self.pivots_needed(budget)):
+        if not self.can_learn(rounds, budget):
+            # Past the first round, this is because nearly all of the pivots failed.
+            pivots = min(max(self.pivots_needed(budget), _LEAST_ROUND), budget - calls_in(rounds))
             points, weights = self.widened.draw_blend(pivots, 0.5, rng)
             return Batch.independent(points, weights, _PIVOT_WORTH * pivots)
 
@@ -72,8 +82,10 @@ class SurrogatePlan(Plan):
             flat = np.mean(selection.targets == np.median(selection.targets)) > 0.5
             points, weights = self.widened.draw_blend(n, 0.5 if flat else 0.05, rng)
             return Batch.independent(points, weights, n * (_PIVOT_WORTH if flat else 1.0), notes)
-        effort = 1.0 if spent + n == budget else ((spent + n) / budget) ** 2 / 2
-        choice, notes["gain"] = design.choose(n, effort, self.settings.sampler, rng)
+        is_last = spent + n == budget
+        # Earlier rounds count for less in the estimate, so their pools can be smaller.
+        effort = self.settings.pool_scale * (1.0 if is_last else ((spent + n) / budget) ** 2 / 2)
+        choice, notes["gain"] = design.choose(n, is_last, effort, self.settings.sampler, rng)
         return Batch(*choice, precision=n * _worth_per_run(rounds, notes), notes=notes)
 
     def design(self, rounds: Sequence[Round], rng: np.random.Generator) -> Design:
@@ -90,7 +102,7 @@ class SurrogatePlan(Plan):
     def doubts(self, rounds: Sequence[Round]) -> Iterable[str]:
         yield from super().doubts(rounds)
         notes = max(rounds, key=lambda one: one.batch.precision).batch.notes
-        if not notes:
+        if "guided" not in notes:
             return
         if not notes["guided"]:
             yield (
@@ -118,6 +130,7 @@ class SurrogatePlan(Plan):
     def _training(self, rounds: Sequence[Round], rng: np.random.Generator) -> tuple[Training, Law]:
         """Every run so far, and the law of the loss as far as it is known."""
         task, given = self.task, self.settings.given
+        parts: list[tuple[Any, Floats, Floats]]
         parts = [(task.inputs._scores(r.batch.points), r.runs.inputs, r.losses) for r in rounds]
         weights = [one.batch.precision * one.batch.weights for one in rounds]
         if given is not None:
@@ -134,7 +147,7 @@ class SurrogatePlan(Plan):
         return Training(features, losses[rows], task.sign), law
 
 
-def _worth_per_run(rounds: Sequence[Round], notes: dict) -> float:
+def _worth_per_run(rounds: Sequence[Round], notes: dict[str, Any]) -> float:
     """What one run of a new round counts for beside those of earlier rounds.
 
     Forecasts are too hopeful before a surprise is found, and a surrogate that has seen more is

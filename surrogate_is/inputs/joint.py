@@ -102,6 +102,10 @@ class Inputs:
             [m.values(z) for m, z in zip(self._marginals, scores.T, strict=True)]
         )
 
+    def _summary_of_atoms(self) -> dict[str, list[float]]:
+        summaries = (marginal.summary_of_atoms() for marginal in self._marginals)
+        return {name: one for name, one in zip(self.names, summaries, strict=True) if one}
+
     # Surrogates see each run in two ways: as normal scores, and as the inputs themselves.
 
     def _scores(self, points: Floats) -> Floats:
@@ -147,6 +151,9 @@ class _TransformedInputs(Inputs):
                 "finite for normals up to 9 in size."
             )
         return values
+
+    def _summary_of_atoms(self) -> dict[str, list[float]]:
+        return {}
 
     def _scores(self, points: Floats) -> Floats:
         return points

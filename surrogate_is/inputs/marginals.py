@@ -36,6 +36,10 @@ class Marginal(ABC):
         """The same, well enough for a surrogate and fast enough for millions of points."""
         return self.values(scores)
 
+    def summary_of_atoms(self) -> list[float]:
+        """Two sums that move with any atom or probability, which a few draws might not show."""
+        return []
+
     def scores(self, values: Floats) -> Floats:
         """The inverse of `values`, by bisection. An atom maps to the middle of its probability."""
         edges = []
@@ -68,6 +72,9 @@ class Atoms(Marginal):
 
     def values(self, scores: Floats) -> Floats:
         return self.atoms[np.searchsorted(self.edges, scores)]
+
+    def summary_of_atoms(self) -> list[float]:
+        return [float(np.abs(self.atoms).sum()), float(special.ndtr(self.edges).sum())]
 
 
 class _SciPyLaw:
@@ -126,6 +133,9 @@ class Counts(Marginal):
 
     def values(self, scores: Floats) -> Floats:
         return self.median + np.ceil(np.interp(scores.clip(-REACH, REACH), self.edges, self.steps))
+
+    def summary_of_atoms(self) -> list[float]:
+        return [self.median, float(special.ndtr(-np.abs(self.edges)).sum())]
 
 
 class _Continuous(Marginal):

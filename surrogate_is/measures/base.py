@@ -38,6 +38,17 @@ class Measure(ABC):
         """The influence functions whose variance a design should make small."""
         return [self.influence(law)]
 
+    def ends_with_failures(self, sample: Sample, confidence: float) -> tuple[float, float]:
+        """The ends of an interval that holds whatever the failed runs' losses were.
+
+        This serves measures that never fall when a loss rises.
+        """
+        # Stand-ins for infinity that arithmetic can take. An end that they reach is unbounded.
+        huge = 1e30 * max(float(np.nanmax(np.abs(sample.losses))), 1.0)
+        low = self.bounds(sample.with_failures_at(-(huge**2)), confidence).low
+        high = self.bounds(sample.with_failures_at(huge**2), confidence).high
+        return low if low > -huge else -math.inf, high if high < huge else math.inf
+
     def critical_tail_index(self) -> float:
         """The measure is infinite if the tail's extreme value index is at least this."""
         return math.inf

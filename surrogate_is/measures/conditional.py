@@ -75,6 +75,9 @@ class TailExpectation(Measure):
     def depth(self, law: Law | None = None) -> float:
         return 1 - self.level
 
+    def ends_with_failures(self, sample: Sample, confidence: float) -> tuple[float, float]:
+        return -math.inf, math.inf
+
     def critical_tail_index(self) -> float:
         return 1.0
 

@@ -22,8 +22,21 @@ def estimate_from(measure: Measure, sample: Sample, confidence: float, tail: str
     if tail == "lower":
         upper_measure, sign = measure.mirrored()
         sample = replace(sample, losses=-sample.losses)
-    bounds = upper_measure.bounds(sample, confidence)
-    bounds, doubts = diagnose(repr(measure), upper_measure, sample, bounds)
+    failed = np.isnan(sample.losses)
+    if failed.all():
+        return Estimate(measure, np.nan, np.inf, -np.inf, np.inf, confidence)
+    filled = sample.with_failures_at(float(np.nanmax(sample.losses))) if failed.any() else sample
+    bounds = upper_measure.bounds(filled, confidence)
+    bounds, doubts = diagnose(repr(measure), upper_measure, filled, bounds)
+    if failed.any():
+        low, high = upper_measure.ends_with_failures(sample, confidence)
+        bounds = bounds._replace(low=min(low, bounds.low), high=max(high, bounds.high))
+        doubts += (
+            f"Runs failed: {failed.sum():,} of {len(sample):,}, standing for a probability of "
+            f"{sample.weights[failed].sum():.2g}. Values count them as the worst loss seen, and "
+            "intervals hold whatever they could have been, so an end may be infinite. To narrow "
+            "them, find those runs' losses and tell them.",
+        )
     # Adding zero turns a negated 0.0 back into 0.0.
     value, *ends = (float(sign * end + 0.0) for end in (bounds.value, bounds.low, bounds.high))
     error = float(bounds.standard_error)

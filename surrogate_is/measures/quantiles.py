@@ -56,6 +56,10 @@ class EconomicCapital(Measure):
     def depth(self, law: Law | None = None) -> float:
         return 1 - self.level
 
+    def ends_with_failures(self, sample: Sample, confidence: float) -> tuple[float, float]:
+        quantile, center = (part.ends_with_failures(sample, confidence) for part in self.parts)
+        return quantile[0] - center[1], quantile[1] - center[0]
+
     def critical_tail_index(self) -> float:
         return self.parts[1].critical_tail_index()
 

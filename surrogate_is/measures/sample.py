@@ -1,6 +1,6 @@
 """Weighted simulator runs, and the sampling error of a weighted sum over them."""
 
-from dataclasses import dataclass
+from dataclasses import dataclass, field, replace
 from functools import cached_property
 from typing import NamedTuple
 
@@ -30,6 +30,7 @@ class Sample:
     ----------
     inputs : ndarray of shape (n, d)
     losses : ndarray of shape (n,)
+        NaN for a run that failed.
     weights : ndarray of shape (n,)
         Probabilities: their sum over the runs with a loss above y estimates P(loss > y).
     strata : ndarray of shape (n,)
@@ -37,6 +38,12 @@ class Sample:
     pool_shifts : ndarray of shape (n, groups)
         How each weight would change had only one of the pool's independent groups been used.
         It has no columns where the runs were not chosen from a pool.
+    names : tuple of str
+        Of the columns of `inputs`.
+    lines : dict of ndarray of shape (n,)
+        The losses by business line, if the simulator gives them.
+    stages : tuple of (calls, rows, share)
+        After each round: the calls spent, and the rows and share of the weight that it covers.
     """
 
     inputs: Floats
@@ -44,6 +51,9 @@ class Sample:
     weights: Floats
     strata: Integers
     pool_shifts: Floats
+    names: tuple[str, ...] = ()
+    lines: dict[str, Floats] = field(default_factory=dict)
+    stages: tuple[tuple[int, int, float], ...] = ()
 
     @classmethod
     def independent(cls, losses: Floats, weights: Floats) -> "Sample":
@@ -56,6 +66,15 @@ class Sample:
 
     def __repr__(self) -> str:
         return f"<Sample of {len(self):,} weighted runs>"
+
+    def with_failures_at(self, loss: float) -> "Sample":
+        """The sample as it would be had every failed run given `loss`."""
+        return replace(self, losses=np.where(np.isnan(self.losses), loss, self.losses))
+
+    def first(self, rows: int, share: float) -> "Sample":
+        """The sample as it stood at one of `stages`."""
+        weights, shifts = self.weights[:rows] / share, self.pool_shifts[:rows] / share
+        return Sample(self.inputs[:rows], self.losses[:rows], weights, self.strata[:rows], shifts)
 
     @cached_property
     def law(self) -> Law:

@@ -6,10 +6,8 @@ from collections.abc import Callable
 from dataclasses import dataclass
 from typing import Any
 
-import numpy as np
-
-from surrogate_is.checks import Floats, as_floats
 from surrogate_is.simulators.base import Failure, Outcome, Runs, Simulator
+from surrogate_is.simulators.fingerprint import fingerprint
 
 
 @dataclass(frozen=True)
@@ -21,7 +19,8 @@ class FunctionSimulator(Simulator):
     function : callable
     vectorized : bool, default=True
         If true, `function` maps an (n, d) array to n losses. If false, it is called once per run,
-        with the inputs as keyword arguments, and returns one number.
+        with the inputs as keyword arguments, and returns one number. For a loss per business
+        line, return a column or an entry for each, or a dict by name.
     stochastic : bool, default=False
         If true, `function` also gets `seed`: a distinct integer below 2**31 per run, as an (n,)
         array when vectorised. Draw all of a run's noise from it, and results are reproducible.
@@ -58,6 +57,9 @@ class FunctionSimulator(Simulator):
                 "name, and stochastic=True passes seed."
             ) from None
 
+    def identity(self) -> dict[str, str]:
+        return fingerprint("function", self.function)
+
     def chunk_size(self, batch_size: int) -> int:
         # Rounding can depend on the size of an array, so chunks must not depend on n_jobs.
         return min(max(math.ceil(batch_size / 32), 16), 8192) if self.vectorized else 1
@@ -66,16 +68,9 @@ class FunctionSimulator(Simulator):
         try:
             returned = self._call(runs)
         except Exception as error:
-            failure = Failure(f"raised {type(error).__name__}: {error}", error)
-            failures = dict.fromkeys(runs.run_id.tolist(), failure)
-            return Outcome(runs.run_id, np.full(len(runs), np.nan), failures)
-        losses = self._as_losses(returned, runs)
-        failed = ~np.isfinite(losses)
-        failures = {
-            int(run_id): Failure(f"returned {loss}, which is not a finite loss")
-            for run_id, loss in zip(runs.run_id[failed], losses[failed], strict=True)
-        }
-        return Outcome(runs.run_id, np.where(failed, np.nan, losses), failures)
+            reason = f"raised {type(error).__name__}: {error}"
+            return Outcome.failed(runs, Failure(reason, exception=error))
+        return Outcome.of(runs.run_id, returned, one_run=not self.vectorized or len(runs) == 1)
 
     def _call(self, runs: Runs) -> Any:
         if self.vectorized:
@@ -85,23 +80,6 @@ class FunctionSimulator(Simulator):
         keywords = dict(zip(runs.names, runs.inputs[0].tolist(), strict=True))
         return self.function(**keywords, **({"seed": int(runs.seed[0])} if self.stochastic else {}))
 
-    def _as_losses(self, returned: Any, runs: Runs) -> Floats:
-        if returned is None:
-            raise TypeError("The simulator returned None. Make it return the loss.")
-        losses, n = as_floats("The simulator's output", returned), len(runs)
-        if losses.shape in ((n,), (n, 1)) or (n == 1 and losses.size == 1):
-            return losses.reshape(n)
-        if not self.vectorized:
-            raise ValueError(
-                f"The simulator returned shape {losses.shape} for {runs.describe(0)}. With "
-                "vectorized=False, make it return one number."
-            )
-        raise ValueError(
-            f"The simulator returned shape {losses.shape} for inputs of shape "
-            f"{runs.inputs.shape}, but it must return one loss per row, shape ({n},). If it "
-            "takes one run at a time, wrap it in FunctionSimulator(function, vectorized=False)."
-        )
-
 
 def as_simulator(simulator: Any) -> Simulator:
     """Return `simulator`, wrapping a bare callable."""
@@ -109,7 +87,7 @@ def as_simulator(simulator: Any) -> Simulator:
         return simulator
     if not callable(simulator):
         raise TypeError(
-            f"simulator must be a function of an (n, d) array or a FunctionSimulator, got "
-            f"{simulator!r}. The call is fit(simulator, inputs)."
+            f"simulator must be a function of an (n, d) array, a FunctionSimulator or a "
+            f"CommandSimulator, got {simulator!r}. The call is fit(simulator, inputs)."
         )
     return FunctionSimulator(simulator)

@@ -1,0 +1,216 @@
+"""The store's file format, on SQLite. docs/store.md describes it."""
+
+import io
+import json
+import sqlite3
+import zlib
+from collections.abc import Iterator
+from contextlib import closing, contextmanager, suppress
+from pathlib import Path
+from typing import Any
+
+import numpy as np
+
+from surrogate_is.errors import StoreError
+from surrogate_is.simulators.base import Failure, Outcome, Runs
+from surrogate_is.simulators.ledger import Batch
+
+FORMAT_VERSION = 1
+_APPLICATION_ID = int.from_bytes(b"SuIS")
+_BATCH_ARRAYS = ("points", "weights", "strata", "pool_shifts")
+_SCHEMA = (
+    "CREATE TABLE facts (name TEXT PRIMARY KEY, value TEXT NOT NULL, checksum INTEGER NOT NULL)",
+    "CREATE TABLE batches (number INTEGER PRIMARY KEY, header TEXT NOT NULL,"
+    " arrays BLOB NOT NULL, checksum INTEGER NOT NULL)",
+    "CREATE TABLE runs (run_id INTEGER PRIMARY KEY, loss REAL, lines TEXT, failure TEXT,"
+    " checksum INTEGER NOT NULL)",
+    f"PRAGMA application_id = {_APPLICATION_ID}",
+    f"PRAGMA user_version = {FORMAT_VERSION}",
+)
+
+
+class Database:
+    """An open store. Every row carries a checksum, since SQLite does not notice a changed value."""
+
+    def __init__(self, path: Path, connection: sqlite3.Connection) -> None:
+        self.path, self._connection = path, connection
+
+    @classmethod
+    @contextmanager
+    def open(cls, path: Path, *, write: bool) -> Iterator["Database | None"]:
+        """Open the store. For reading, give None if there is none yet."""
+        if not write and not path.exists():
+            yield None
+            return
+        # Even a reader may have to roll back what a killed writer left half done.
+        with _explained(path):
+            connection = sqlite3.connect(path, timeout=60, isolation_level=None)
+        with closing(connection):
+            database = cls(path, connection)
+            with _explained(path):
+                is_new = database._check_format()
+                if write:
+                    # A rollback journal, unlike a write-ahead log, is safe on network drives.
+                    connection.execute("PRAGMA journal_mode = TRUNCATE")
+                    connection.execute("PRAGMA synchronous = FULL")
+            if write and is_new:
+                with database.transaction():
+                    for statement in _SCHEMA:
+                        connection.execute(statement)
+            try:
+                yield None if is_new and not write else database
+            finally:
+                if write:
+                    with suppress(sqlite3.Error):
+                        connection.execute("PRAGMA journal_mode = DELETE")
+
+    @contextmanager
+    def transaction(self) -> Iterator[None]:
+        """All or nothing for a writer, and one consistent view for a reader."""
+        with _explained(self.path), self._connection:
+            self._connection.execute("BEGIN")
+            yield
+
+    def verify(self) -> None:
+        (verdict,) = self._connection.execute("PRAGMA quick_check(1)").fetchone()
+        if verdict != "ok":
+            raise damaged(self.path, " ".join(verdict.split()))
+
+    def read_facts(self) -> dict[str, Any]:
+        return {name: json.loads(value) for name, value in self._rows("SELECT * FROM facts")}
+
+    def write_facts(self, facts: dict[str, Any]) -> None:
+        self._insert("facts", [(name, json.dumps(value)) for name, value in facts.items()])
+
+    def read_batches(self, only_last: bool) -> Iterator[tuple[int, Batch, Runs]]:
+        order = "DESC LIMIT 1" if only_last else ""
+        for number, text, blob in self._rows(f"SELECT * FROM batches ORDER BY number {order}"):
+            header, arrays = json.loads(text), np.load(io.BytesIO(blob), allow_pickle=False)
+            design = {name: arrays[name] for name in _BATCH_ARRAYS}
+            runs = Runs(arrays["run_id"], arrays["inputs"], arrays["seed"], tuple(header["names"]))
+            yield (
+                number,
+                Batch(**design, precision=header["precision"], notes=header["notes"]),
+                runs,
+            )
+
+    def write_batch(self, number: int, batch: Batch, runs: Runs) -> None:
+        header = {"names": runs.names, "precision": batch.precision, "notes": batch.notes}
+        arrays = {name: getattr(batch, name) for name in _BATCH_ARRAYS}
+        arrays |= {name: getattr(runs, name) for name in ("run_id", "inputs", "seed")}
+        blob = io.BytesIO()
+        np.savez(blob, **arrays)
+        self._insert("batches", [(number, json.dumps(header), blob.getvalue())])
+
+    def read_outcome(self, first_run: int, line_names: tuple[str, ...]) -> Outcome:
+        rows = list(self._rows(f"SELECT * FROM runs WHERE run_id >= {first_run:d}"))
+        ids, losses = (
+            np.array([row[0] for row in rows], int),
+            np.array([row[1] for row in rows], float),
+        )
+        failures = {run_id: Failure(why) for run_id, _, _, why in rows if why is not None}
+        unknown = [np.nan] * len(line_names)
+        lines = np.array([json.loads(row[2]) if row[2] else unknown for row in rows])
+        return Outcome(ids, losses, failures, lines if line_names else None, line_names)
+
+    def write_outcome(self, outcome: Outcome) -> None:
+        rows: list[tuple[Any, ...]] = []
+        for row, run_id in enumerate(outcome.run_id.tolist()):
+            if failure := outcome.failures.get(run_id):
+                text = f"{failure.reason}\n{failure.evidence}".strip().encode(errors="replace")
+                rows.append((run_id, None, None, text.decode().replace("\0", " ")))
+            else:
+                lines = None if outcome.lines is None else json.dumps(outcome.lines[row].tolist())
+                # SQLite keeps no negative zero, and the checksum must match what it does keep.
+                rows.append((run_id, float(outcome.losses[row]) + 0.0, lines, None))
+        self._insert("runs", rows)
+
+    def _check_format(self) -> bool:
+        """Return whether the file is still empty."""
+        (application,), (version,), (tables,) = (
+            self._connection.execute(query).fetchone()
+            for query in (
+                "PRAGMA application_id",
+                "PRAGMA user_version",
+                "SELECT count(*) FROM sqlite_master",
+            )
+        )
+        if not (application or version or tables) and self.path.stat().st_size == 0:
+            return True
+        if application != _APPLICATION_ID:
+            raise StoreError(f"{self.path} is not a surrogate_is store. Give store= another path.")
+        if version > FORMAT_VERSION:
+            raise StoreError(
+                f"The store {self.path} has format {version}, newer than the {FORMAT_VERSION} that "
+                "this release reads. It is unchanged. Upgrade surrogate_is to open it."
+            )
+        return False
+
+    def _insert(self, table: str, rows: list[tuple[Any, ...]]) -> None:
+        if rows:
+            marks = ", ".join("?" * (len(rows[0]) + 1))
+            checked = [(*row, _checksum(row)) for row in rows]
+            self._connection.executemany(f"REPLACE INTO {table} VALUES ({marks})", checked)
+
+    def _rows(self, query: str) -> Iterator[list[Any]]:
+        for *row, checksum in self._connection.execute(query):
+            if checksum != _checksum(row):
+                raise damaged(self.path, f"the record {row[0]!r} fails its checksum")
+            yield row
+
+
+@contextmanager
+def write_lock(path: Path) -> Iterator[None]:
+    """Be the store's only writer. The system releases the lock if the process is killed."""
+    real = path.resolve()
+    with _explained(path):
+        real.parent.mkdir(parents=True, exist_ok=True)
+        lock = sqlite3.connect(f"{real}.lock", timeout=0.2, isolation_level=None)
+    with closing(lock):
+        with _explained(path):
+            lock.execute("PRAGMA journal_mode = OFF")
+            lock.execute("BEGIN EXCLUSIVE")
+        yield
+
+
+def damaged(path: Path, cause: str) -> StoreError:
+    return StoreError(
+        f"The store {path} is damaged, or is not a store: {cause}. It was left as it is. Restore "
+        "a copy, or give store= another path."
+    )
+
+
+def _checksum(row: Any) -> int:
+    checksum = 0
+    for value in row:
+        checksum = zlib.crc32(
+            value if isinstance(value, bytes) else ascii(value).encode(), checksum
+        )
+    return checksum
+
+
+@contextmanager
+def _explained(path: Path) -> Iterator[None]:
+    """Turn SQLite's and the system's errors into ones that say what to do."""
+    try:
+        yield
+    except (sqlite3.Error, OSError) as error:
+        code = (
+            "SQLITE_PERM" if isinstance(error, OSError) else getattr(error, "sqlite_errorname", "")
+        )
+        if code.startswith(("SQLITE_BUSY", "SQLITE_LOCKED")):
+            raise StoreError(
+                f"The store {path} is in use: another process is already writing to it. Wait for "
+                "that one to end, or stop it. Looking at the study's status is safe meanwhile."
+            ) from error
+        if code.startswith(("SQLITE_FULL", "SQLITE_IOERR")):
+            raise StoreError(
+                f"The store {path} could not be written ({error}): the disk may be full. All runs "
+                "stored so far are safe. Free some space, then run again to resume."
+            ) from error
+        if code.startswith(("SQLITE_CANTOPEN", "SQLITE_READONLY", "SQLITE_PERM")):
+            raise StoreError(
+                f"The store {path} cannot be opened or written ({error}). Give the path of a file "
+                "in a folder that you may write to."
+            ) from error
+        raise damaged(path, str(error)) from error

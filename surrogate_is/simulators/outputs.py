@@ -1,0 +1,211 @@
+"""Reading the loss from what a command wrote, in bounded memory however much that is."""
+
+import csv
+import json
+import os
+import re
+import reprlib
+from collections.abc import Callable, Iterator, Mapping
+from dataclasses import dataclass
+from pathlib import Path
+from typing import Any
+
+from surrogate_is.checks import check_keys
+from surrogate_is.simulators.parsing import EXPONENT, parse_number
+
+STDOUT, STDERR = "stdout.txt", "stderr.txt"
+
+_WINDOW = 2**20
+_OVERLAP = 2**16
+_LARGEST_JSON = 2**23
+_REST_OF_NUMBER = re.compile(rf"\d*(?:\.\d+)?(?:{EXPONENT})?", re.ASCII)
+
+
+@dataclass(frozen=True)
+class Output:
+    """Where a run's loss is. `read` raises ValueError, saying why, if it is not there."""
+
+    file: str = STDOUT
+    regex: str | None = None
+    json: str | list[str] | None = None
+    column: str | list[str] | None = None
+    function: Callable[[Path], Any] | None = None
+
+    @classmethod
+    def from_option(cls, output: Any) -> "Output":
+        """From the `output` argument of `CommandSimulator`."""
+        if output is None:
+            return cls()
+        if callable(output):
+            return cls(function=output)
+        if not isinstance(output, Mapping):
+            raise TypeError(
+                f"output must be a dict such as {{'regex': r'loss = (\\S+)'}} or {{'file': "
+                f"'out.json', 'json': 'loss'}}, or a function of the run's folder, got {output!r}."
+            )
+        check_keys("output", output, ["file", "regex", "json", "column"])
+        if len(set(output) - {"file"}) > 1:
+            raise ValueError(f"output has {sorted(output)}. Give one of regex, json and column.")
+        for key, value in output.items():
+            several = key in ("json", "column") and isinstance(value, list) and value
+            if not all(isinstance(one, str) and one for one in (value if several else [value])):
+                raise TypeError(f"output's {key} must be text, got {value!r}.")
+        if "regex" in output:
+            try:
+                re.compile(output["regex"])
+            except re.error as error:
+                raise ValueError(
+                    f"output's regex {output['regex']!r} is not one: {error}."
+                ) from None
+        return cls(**output)
+
+    def read(self, folder: Path) -> Any:
+        """One number, or several by business line."""
+        if self.function is not None:
+            return self.function(folder)
+        path = folder / self.file
+        if self.regex is not None:
+            return _last_match(path, re.compile(self.regex, re.MULTILINE))
+        if self.json is not None:
+            document = _json_document(path)
+            return _one_or_several(self.json, lambda key: _json_value(document, key))
+        if self.column is not None:
+            row = _last_row(path, [self.column] if isinstance(self.column, str) else self.column)
+            return _one_or_several(self.column, lambda name: parse_number(row[name]))
+        text = tail(path, _OVERLAP)
+        if len(text.split()) != 1 or path.stat().st_size > _OVERLAP:
+            found = reprlib.repr(text.strip()) if text.strip() else "nothing"
+            raise ValueError(f"it holds {found}, not one number (output= says where else to look)")
+        return parse_number(text)
+
+
+def tail(path: Path, size: int) -> str:
+    """The last `size` bytes of a file, as text."""
+    with path.open("rb") as stream:
+        encoding = _encoding(stream.read(2))
+        stream.seek(max(stream.seek(0, os.SEEK_END) - size, 0))
+        return _decode(stream.read(size), encoding)
+
+
+def _encoding(start: bytes) -> str:
+    return {b"\xff\xfe": "utf-16-le", b"\xfe\xff": "utf-16-be"}.get(start, "utf-8")
+
+
+def _decode(data: bytes, encoding: str) -> str:
+    return data.decode(encoding, "replace").removeprefix("\ufeff").replace("\r\n", "\n")
+
+
+def _one_or_several(keys: str | list[str], read: Callable[[str], Any]) -> Any:
+    return read(keys) if isinstance(keys, str) else {key: read(key) for key in keys}
+
+
+def _windows_from_the_end(path: Path) -> Iterator[str]:
+    """Overlapping pieces of a file, cut at line ends where there are any."""
+    with path.open("rb") as stream:
+        encoding = _encoding(stream.read(2))
+        size = end = stream.seek(0, os.SEEK_END)
+        while True:
+            start = max(end - _WINDOW, 0)
+            stream.seek(start)
+            text = _decode(stream.read(end - start), encoding)
+            first = text.find("\n", 0, _OVERLAP // 8) + 1 if start else 0
+            last = text.rfind("\n", -_OVERLAP // 8) + 1 if end < size else 0
+            yield text[first : last or None]
+            if not start:
+                return
+            end = start + _OVERLAP
+
+
+def _last_match(path: Path, pattern: re.Pattern[str]) -> Any:
+    """The last match, because solvers print their interim values first."""
+    for text in _windows_from_the_end(path):
+        match = None
+        for match in pattern.finditer(text):  # noqa: B007
+            pass
+        if match is None:
+            continue
+        if len(pattern.groupindex) > 1:
+            return {name: _captured(match, name) for name in pattern.groupindex}
+        return _captured(match, next(iter(pattern.groupindex), min(pattern.groups, 1)))
+    raise ValueError(f"nothing in it matches the regex {pattern.pattern!r}")
+
+
+def _captured(match: re.Match[str], group: int | str) -> float:
+    if match[group] is None:
+        raise ValueError(f"the regex's group {group} took no part in the match")
+    # A pattern such as ([\d.]+) stops short in 1.5D+03, and must not turn it into 1.5.
+    rest = _REST_OF_NUMBER.match(match.string, match.end(group))
+    cut_short = rest is not None and match.end(group) == match.end()
+    return parse_number(match[group] + (rest[0] if rest and cut_short else ""))
+
+
+def _json_document(path: Path) -> Any:
+    """The whole file, or failing that a document that starts a line and follows a log."""
+    text, decoder = tail(path, _LARGEST_JSON), json.JSONDecoder()
+    starts = [match.start() for match in re.finditer(r"^[{\[]", text, re.MULTILINE)]
+    if path.stat().st_size <= _LARGEST_JSON:
+        try:
+            return json.loads(text)
+        except ValueError:
+            pass
+    for start in reversed(starts[-100:]):
+        try:
+            document = decoder.raw_decode(text, start)[0]
+        except ValueError:
+            # Falling back on an earlier record would give an interim value for the loss.
+            if text[start] == "{":
+                break
+        else:
+            if isinstance(document, dict):
+                return document
+    raise ValueError(f"it does not end with valid JSON of at most {_LARGEST_JSON >> 20} MB")
+
+
+def _json_value(document: Any, key: str) -> Any:
+    value = document
+    for part in [key] if isinstance(document, dict) and key in document else key.split("."):
+        try:
+            value = value[int(part) if isinstance(value, list) else part]
+        except (LookupError, TypeError, ValueError):
+            raise ValueError(f"its JSON has no key {key!r}") from None
+    if isinstance(value, dict):
+        return {name: parse_number(str(one)) for name, one in value.items()}
+    if isinstance(value, list):
+        return [parse_number(str(one)) for one in value]
+    return parse_number(str(value))
+
+
+def _last_row(path: Path, names: list[str]) -> dict[str, str]:
+    """The last row under the last header that has all of `names`."""
+    wanted = [name.casefold() for name in names]
+    header: list[str] = []
+    delimiter, row = None, ""
+    with path.open("rb") as stream:
+        encoding = _encoding(stream.read(2))
+    with path.open(encoding=encoding, errors="replace") as stream:
+        while line := stream.readline(_WINDOW):
+            line = line.strip("\ufeff\r\n")
+            if wanted[0] in line.casefold():
+                mark = next((mark for mark in ";\t," if mark in line), None)
+                cells = [cell.casefold() for cell in _cells(line.lstrip("#"), mark)]
+                if set(wanted) <= set(cells):
+                    header, delimiter, row = cells, mark, ""
+                    continue
+            if line.strip(" \t,;") and not line.lstrip().startswith("#"):
+                row = line
+    if not header or not row:
+        raise ValueError(f"it has no {'row under' if header else 'header with'} {', '.join(names)}")
+    cells = _cells(row.replace(",", ".") if delimiter == ";" else row, delimiter)
+    if len(cells) != len(header):
+        raise ValueError(f"its last row, {reprlib.repr(row)}, does not fit its header")
+    return {name: cells[header.index(name.casefold())] for name in names}
+
+
+def _cells(line: str, delimiter: str | None) -> list[str]:
+    if delimiter is None:
+        return [cell.strip('"') for cell in line.split()]
+    try:
+        cells = next(csv.reader([line], delimiter=delimiter, skipinitialspace=True))
+    except csv.Error:
+        return []
+    return [cell.strip() for cell in cells]
