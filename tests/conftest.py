@@ -9,6 +9,7 @@ from hypothesis import settings
 from scipy import stats
 
 import surrogate_is as sis
+from surrogate_is.study.cli import main
 
 settings.register_profile("seeded", derandomize=True, max_examples=40, deadline=None, database=None)
 settings.load_profile("seeded")
@@ -18,3 +19,17 @@ settings.load_profile("seeded")
 def two_normals():
     """Inputs whose sum is N(0, 25)."""
     return sis.Inputs({"a": stats.norm(0, 3), "b": stats.norm(0, 4)})
+
+
+@pytest.fixture
+def cli(capsys):
+    """Run a command in this process. Return its output, or its error output if it should fail."""
+
+    def run(*arguments, fails=False):
+        capsys.readouterr()
+        code = main([str(argument) for argument in arguments])
+        out, err = capsys.readouterr()
+        assert code == int(fails), err
+        return err if fails else out
+
+    return run

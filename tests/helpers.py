@@ -1,4 +1,9 @@
+import subprocess
+import sys
+import time
+
 import numpy as np
+import psutil
 from scipy import integrate, stats
 
 
@@ -39,3 +44,23 @@ def distorted_mean(law, g):
 
 def numbers(result):
     return [(one.value, one.standard_error, one.low, one.high) for one in result.values()]
+
+
+def wait_until(condition, seconds=60):
+    """Wait for another process. The limit only keeps a broken test from hanging."""
+    deadline = time.monotonic() + seconds
+    while not condition():
+        assert time.monotonic() < deadline, "waited in vain"
+        time.sleep(0.005)
+
+
+def is_running(pid):
+    try:
+        return psutil.Process(pid).status() != psutil.STATUS_ZOMBIE
+    except psutil.NoSuchProcess:
+        return False
+
+
+def start_cli(*arguments, **options):
+    command = [sys.executable, "-m", "surrogate_is", *map(str, arguments)]
+    return subprocess.Popen(command, stdout=subprocess.PIPE, stderr=subprocess.PIPE, **options)

@@ -1,0 +1,111 @@
+"""What each command that takes a study does. Each returns the text for standard output."""
+
+import json
+import sys
+import time
+from argparse import Namespace
+from contextlib import nullcontext
+
+import numpy as np
+
+from surrogate_is.errors import SimulatorError
+from surrogate_is.estimators.driver import Driver
+from surrogate_is.measures.result import Result
+from surrogate_is.simulators.base import Outcome, Runs
+from surrogate_is.study.exchange import tell_table, write_runs
+from surrogate_is.study.file import Study
+
+
+def check(study: Study, arguments: Namespace) -> str:
+    simulator = study.simulator()
+    driver = study.open(simulator)
+    summary = (
+        f"{study.path} is valid: {len(study.inputs.names)} inputs, "
+        f"{', '.join(map(repr, driver.plan.task.measures))}, {driver.budget:,} calls."
+    )
+    if simulator is None:
+        return f"{summary}\nIt has no simulator, so use ask and tell."
+    medians = study.inputs.transform(np.zeros((1, study.inputs.dimension)))
+    runs = Runs(np.array([0]), medians, np.array([1]), study.inputs.names)
+    outcomes: list[Outcome] = []
+
+    def receive(outcome: Outcome) -> bool:
+        outcomes.append(outcome)
+        return True
+
+    with study.workers():
+        start = time.perf_counter()
+        study.estimator._workers().execute(simulator, iter([runs]), receive)
+        seconds = time.perf_counter() - start
+    for failure in outcomes[0].failures.values():
+        raise SimulatorError(
+            f"The simulator {failure.reason}.\nThis was the trial {runs.describe(0)}.\n"
+            f"{failure.evidence}".strip()
+        )
+    loss = float(outcomes[0].losses[0])
+    return f"{summary}\nA trial run at the inputs' medians gave {loss!r} in {seconds:.2g} s."
+
+
+def run(study: Study, arguments: Namespace) -> str:
+    simulator = study.simulator()
+    driver = study.open(simulator, accept_changes=arguments.accept_changes)
+    study.estimator.progress = True
+    complete = study.is_complete(driver)
+    if simulator is None and not complete:
+        raise ValueError(f"{study.path} has no [simulator]. Add one, or use ask and tell.")
+    with nullcontext() if complete else study.workers():
+        result = study.estimator.estimate(rtol=study.rtol)
+    return _describe(study, driver, result, arguments)
+
+
+def ask(study: Study, arguments: Namespace) -> str:
+    driver = study.open()
+    with driver.ledger.writing():
+        runs = driver.ledger.rounds[-1].runs.take([]) if study.is_complete(driver) else driver.ask()
+    write_runs(driver, runs, arguments.out)
+    done = "" if len(runs) else " The study is complete."
+    print(f"Wrote {len(runs):,} runs to {arguments.out}.{done}", file=sys.stderr)
+    return ""
+
+
+def tell(study: Study, arguments: Namespace) -> str:
+    driver = study.open()
+    with driver.ledger.writing():
+        count = tell_table(driver, arguments.file)
+    return f"Recorded {count:,} new losses. {_progress(study, driver)}"
+
+
+def status(study: Study, arguments: Namespace) -> str:
+    driver = open_for_reading(study)
+    return _describe(study, driver, driver.result() if driver.has_result else None, arguments)
+
+
+def open_for_reading(study: Study) -> Driver:
+    """Open the store, checking it against the simulator too wherever that is at hand."""
+    try:
+        simulator = study.simulator()
+    except (OSError, ImportError):
+        simulator = None
+    return study.open(simulator)
+
+
+def _describe(study: Study, driver: Driver, result: Result | None, arguments: Namespace) -> str:
+    if arguments.json:
+        fields = json.loads(result.to_json()) if result else {"warnings": [], "estimates": []}
+        return json.dumps(
+            {"complete": study.is_complete(driver), **fields, "n_calls": driver.n_calls}
+        )
+    if result is not None and study.is_complete(driver):
+        return str(result)
+    so_far = "No results yet." if result is None else f"Results so far:\n{result}"
+    return f"{_progress(study, driver)}\n{so_far}"
+
+
+def _progress(study: Study, driver: Driver) -> str:
+    if study.is_complete(driver):
+        return f"The study is complete, at {driver.n_calls:,} runs."
+    failed = sum(len(one.failures) for one in driver.ledger.rounds)
+    return (
+        f"{driver.n_calls:,} of {max(driver.budget, driver.ledger.n_proposed):,} runs are finished,"
+        f" {driver.ledger.n_pending:,} are waiting" + (f", {failed:,} failed." if failed else ".")
+    )

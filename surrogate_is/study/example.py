@@ -1,0 +1,56 @@
+"""The study that `surrogate-is init` writes."""
+
+import json
+import sys
+from pathlib import Path
+
+_STUDY = """\
+# Check it:  surrogate-is check study.toml
+# Run it:    surrogate-is run study.toml     (the same command resumes after a crash)
+# Paths are relative to this file. Runs are kept in study.store, beside it.
+
+budget = 300            # simulator calls in all; raise it later to extend the study
+seed = 0
+n_jobs = 2              # runs at a time
+on_failure = "raise"    # or "bound": go on, and widen the intervals to allow for failed runs
+measures = [
+    { name = "VaR", level = 0.995 },
+    { name = "ExpectedShortfall", level = 0.99 },
+]
+correlation = [[1, 0.3], [0.3, 1]]    # in the order of the inputs; or the path of a table
+
+[inputs]    # SciPy's distribution and parameter names, or { observed = "history.csv" }
+equity = { distribution = "t", df = 5, scale = 0.12 }
+claims = { distribution = "lognorm", s = 0.25, scale = 40 }
+
+[simulator]    # or function = "model.py:loss"; leave this table out to use ask and tell
+command = [PYTHON, "model.py", "{{equity}}", "{{claims}}"]    # no shell; a fresh folder per run
+files = ["model.py"]                  # copied into that folder
+# templates = { "case.txt" = "case.txt.in" }    # files whose {{placeholders}} are filled in
+output = { regex = 'loss = (\\S+)' }   # or { file = "out.json", json = "loss" }
+timeout = 60                          # seconds
+retries = 1
+"""
+_MODEL = '''\
+"""A stand-in for your simulator: an insurer's loss over a year."""
+
+import math
+import sys
+
+equity, claims = map(float, sys.argv[1:])
+investment_loss = 100 * (1 - math.exp(equity))
+print(f"loss = {investment_loss + claims - 45}")
+'''
+
+
+def write_example(folder: Path) -> Path:
+    """Write a study and its model into `folder`, over nothing, and return the study's path."""
+    python = json.dumps(sys.executable, ensure_ascii=False)
+    files = {folder / "study.toml": _STUDY.replace("PYTHON", python), folder / "model.py": _MODEL}
+    for path in files:
+        if path.exists():
+            raise FileExistsError(f"{path} exists already. Choose another folder.")
+    folder.mkdir(parents=True, exist_ok=True)
+    for path, text in files.items():
+        path.write_text(text, encoding="utf-8")
+    return folder / "study.toml"

@@ -1,0 +1,28 @@
+"""Text files as Windows, spreadsheets and editors save them."""
+
+import codecs
+from collections.abc import Iterator
+
+_MARKS = {
+    codecs.BOM_UTF32_LE: "utf-32",
+    codecs.BOM_UTF32_BE: "utf-32",
+    codecs.BOM_UTF8: "utf-8-sig",
+    codecs.BOM_UTF16_LE: "utf-16",
+    codecs.BOM_UTF16_BE: "utf-16",
+}
+_CODE_PAGES = ("cp1252", "cp1250", "cp1251", "cp932", "gbk", "cp850", "mac_roman")
+
+
+def decodings(data: bytes) -> Iterator[str]:
+    """The text that `data` may be, likeliest first. A code page leaves no mark, so several fit."""
+    encodings = [encoding for mark, encoding in _MARKS.items() if data.startswith(mark)][:1]
+    if not encodings and data[:200].count(0) > len(data[:200]) / 8:
+        encodings = ["utf-16-le" if data[1::2].count(0) > data[::2].count(0) else "utf-16-be"]
+    for encoding in encodings or ("utf-8", *_CODE_PAGES):
+        try:
+            text = data.decode(encoding, "replace" if encodings else "strict")
+        except UnicodeDecodeError:
+            continue
+        yield text.replace("\r\n", "\n").replace("\r", "\n").lstrip("\ufeff").rstrip("\x1a")
+        if encoding == "utf-8":
+            return

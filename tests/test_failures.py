@@ -1,0 +1,70 @@
+"""on_failure="bound": intervals hold whatever the failed runs could have been."""
+
+import numpy as np
+import pytest
+from scipy import stats
+
+import surrogate_is as sis
+from tests.helpers import Counted, numbers, total
+
+VAR = sis.VaR(0.95)
+MEASURES = [
+    VAR,
+    sis.RangeVaR(0.8, 0.9),
+    sis.ExpectedShortfall(0.9),
+    sis.Mean(),
+    sis.EconomicCapital(0.95, "median"),
+    sis.TailProbability(8),
+    sis.TailExpectation(0.9, np.cos),
+]
+
+
+def run(filler, inputs, method=sis.CrudeMonteCarlo, measures=MEASURES, budget=2000, **options):
+    estimator = method(measures, budget, random_state=0, on_failure="bound", **options)
+    return estimator.fit(lambda x: np.where(x[:, 0] > 7, filler, total(x)), inputs).estimate()
+
+
+@pytest.mark.parametrize("tail", ["upper", "lower"])
+def test_the_interval_holds_every_way_that_failed_runs_could_have_ended(tail, two_normals):
+    bounded = run(np.nan, two_normals, tail=tail)
+    assert "Runs failed" in bounded.warnings[0]
+    assert np.isfinite(bounded[VAR].confidence_interval).all()
+    assert np.isinf(bounded[sis.Mean()].confidence_interval).all()
+    assert np.isinf(bounded[MEASURES[2]].confidence_interval).tolist() == [
+        tail == "lower",
+        tail == "upper",
+    ]
+    for filler in (-1e6, 0, 5, 1e6):
+        for measure, estimate in run(filler, two_normals, tail=tail).items():
+            assert bounded[measure].low <= estimate.value <= bounded[measure].high
+
+
+@pytest.mark.parametrize("method", ["SurrogateIS", "AdaptiveIS", "StochasticApproximation"])
+def test_every_estimator_goes_on_and_still_covers(method, two_normals):
+    result = run(np.nan, two_normals, getattr(sis, method), [VAR], budget=1000)
+    assert result.n_calls == 1000
+    assert result[VAR].low <= stats.norm.ppf(0.95, scale=5) <= result[VAR].high
+    assert any("failed" in doubt for doubt in result.warnings)
+
+
+def test_too_many_failures_leave_the_quantile_unbounded(two_normals):
+    assert run(np.nan, two_normals, measures=[sis.VaR(0.995)])[sis.VaR(0.995)].high == np.inf
+
+
+def test_telling_the_missing_losses_closes_the_interval(two_normals):
+    estimator = sis.CrudeMonteCarlo(MEASURES, 1500, random_state=0, on_failure="bound")
+    sample = (
+        estimator.fit(lambda x: np.where(x[:, 0] > 7, np.nan, total(x)), two_normals)
+        .estimate()
+        .sample
+    )
+    failed = np.flatnonzero(np.isnan(sample.losses))
+    mended = estimator.tell(failed, total(sample.inputs[failed])).estimate()
+    assert numbers(mended) == numbers(estimator.fit(total, two_normals).estimate())
+
+
+def test_a_simulator_that_never_works_stops_early(two_normals):
+    loss = Counted(lambda x: np.full(len(x), np.nan))
+    with pytest.raises(sis.SimulatorError, match="No run has succeeded"):
+        sis.CrudeMonteCarlo(VAR, 10_000, on_failure="bound").fit(loss, two_normals).estimate()
+    assert len(loss.rows) < 1000
