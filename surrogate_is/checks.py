@@ -1,6 +1,7 @@
 """Argument checks. Each error names the argument, the value and what would do instead."""
 
 import difflib
+import importlib
 import math
 import numbers
 import reprlib
@@ -73,6 +74,15 @@ def check_keys(name: str, given: Iterable[str], allowed: Sequence[str]) -> None:
     for key in given:
         if key not in allowed:
             raise ValueError(f"{name} has the unknown key {key!r}. {nearest(key, allowed)}")
+
+
+def import_extra(module: str, purpose: str) -> Any:
+    """Import an optional dependency, or say how to install it."""
+    try:
+        return importlib.import_module(module)
+    except ImportError as error:
+        package = module.partition(".")[0]
+        raise ImportError(f"{purpose} needs {package}. Run: pip install {package}") from error
 
 
 def as_floats(name: str, value: Any) -> Floats:

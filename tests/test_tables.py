@@ -18,6 +18,7 @@ SAVED = {
     "german thousands": "run_id;loss\n0;1.234,5\n1;\u22122,5E-01\n".encode(),
     "headers": b" Run ID , LOSS \r0, 1234.5\r1, -25%\r",
     "title and gaps": b"Results, May\n\n,note,loss,run_id\n,a,1234.5,0\n,,,\n\n,,-0.25,1.0\n",
+    "totals": b"run_id,loss\n0,1234.5\n1,-0.25\nTotal,1234.25\nMean:,617.125\n",
     "separator line": b"sep=;\nrun_id;loss;\n0;1234.5;\nrun_id;loss;\n1;-0.25;\n",
 }
 

@@ -34,7 +34,7 @@ RandomState = int | np.random.Generator | np.random.RandomState | None
 StorePath = str | os.PathLike[str] | None
 SimulatorLike = Simulator | Callable[..., Any] | None
 
-_MOST_STORED_VALUES = 10**8
+_MOST_STORED_VALUES = 5 * 10**7
 
 
 class Estimator(BaseEstimator, ABC):

@@ -1,7 +1,7 @@
 """The one loop that runs every plan: propose a batch, collect its losses, repeat."""
 
 from collections.abc import Callable
-from functools import cache
+from functools import cache, cached_property
 from typing import Any
 
 import numpy as np
@@ -11,6 +11,7 @@ from surrogate_is.checks import Integers, check_array
 from surrogate_is.errors import SimulatorError
 from surrogate_is.estimators.plan import Plan
 from surrogate_is.measures.base import Measure
+from surrogate_is.measures.nominal import SCORES, Nominal
 from surrogate_is.measures.result import Result
 from surrogate_is.simulators.base import Failure, Outcome, Runs, Simulator
 from surrogate_is.simulators.execution import Workers
@@ -133,7 +134,14 @@ class Driver:
     def result(self) -> Result:
         """The result of the rounds that are finished."""
         with one_thread():
-            return self.plan.summarise(self.ledger.finished_rounds)
+            result = self.plan.summarise(self.ledger.finished_rounds)
+            # A table, so that a result can be pickled whatever its inputs are made of.
+            result._nominal = self._nominal if hasattr(result, "sample") else None
+        return result
+
+    @cached_property
+    def _nominal(self) -> Nominal:
+        return Nominal(self.plan.task.inputs._quantiles(SCORES))
 
     def _open_round(self) -> None:
         ledger, inputs = self.ledger, self.plan.task.inputs

@@ -116,6 +116,7 @@ def combine(rounds: Sequence[Round]) -> Sample:
         np.concatenate(strata),
         np.vstack(shifts),
         names=used[0].runs.names,
+        points=np.vstack([batch.points for batch in batches]),
         lines=_lines(used),
         stages=tuple(zip([one.end for one in used], rows.tolist(), shares.tolist(), strict=True)),
     )

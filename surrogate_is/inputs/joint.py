@@ -6,6 +6,7 @@ from typing import Any
 
 import numpy as np
 from numpy.typing import ArrayLike
+from scipy import special
 
 from surrogate_is.checks import Floats, as_floats, check_count
 from surrogate_is.inputs.copula import Copula
@@ -102,6 +103,10 @@ class Inputs:
             [m.values(z) for m, z in zip(self._marginals, scores.T, strict=True)]
         )
 
+    def _quantiles(self, scores: Floats) -> Floats:
+        """Each input at each of these normal scores."""
+        return np.column_stack([marginal.values(scores) for marginal in self._marginals])
+
     def _summary_of_atoms(self) -> dict[str, list[float]]:
         summaries = (marginal.summary_of_atoms() for marginal in self._marginals)
         return {name: one for name, one in zip(self.names, summaries, strict=True) if one}
@@ -151,6 +156,10 @@ class _TransformedInputs(Inputs):
                 "finite for normals up to 9 in size."
             )
         return values
+
+    def _quantiles(self, scores: Floats) -> Floats:
+        draws = self.sample(min(4_000_000 // max(self.dimension, len(self.names)), 100_000), 0)
+        return np.quantile(draws, special.ndtr(scores), axis=0, method="inverted_cdf")
 
     def _summary_of_atoms(self) -> dict[str, list[float]]:
         return {}

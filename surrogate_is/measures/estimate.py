@@ -1,10 +1,10 @@
 """One measure's estimate, and how its numbers are shown."""
 
-import math
 from dataclasses import dataclass
 from typing import NamedTuple
 
 from surrogate_is.measures.base import Measure
+from surrogate_is.measures.display import show
 
 
 class Interval(NamedTuple):
@@ -56,15 +56,5 @@ class Estimate:
 def format_estimate(estimate: Estimate) -> tuple[str, str, str, str]:
     """The measure, value, standard error and interval as text, to the digits that are known."""
     error = estimate.standard_error
-
-    def show(number: float) -> str:
-        if not (0 < error < math.inf and 0 < abs(number) < math.inf):
-            return f"{number:.8g}"
-        magnitude = math.floor(math.log10(abs(number)))
-        decimals = 1 - math.floor(math.log10(error))
-        if -4 <= magnitude < 9 and decimals <= 12:
-            return f"{number:.{max(decimals, 0)}f}"
-        return f"{number:.{min(max(magnitude + decimals, 1), 15)}e}"
-
-    interval = f"[{show(estimate.low)}, {show(estimate.high)}]"
-    return repr(estimate.measure), show(estimate.value), show(error), interval
+    interval = f"[{show(estimate.low, error)}, {show(estimate.high, error)}]"
+    return repr(estimate.measure), show(estimate.value, error), show(error, error), interval

@@ -17,6 +17,8 @@ from surrogate_is.measures.sample import Sample
 class VaR(LevelMeasure):
     """Value at risk: the lower quantile, inf{y : P(loss <= y) >= level}."""
 
+    may_jump = True
+
     def distort(self, s: Floats) -> Floats:
         tail = 1 - self.level
         return (s > tail + rounding_slack(tail)).astype(float)

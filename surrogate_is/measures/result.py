@@ -7,9 +7,13 @@ import textwrap
 from collections.abc import Iterable, Iterator, Mapping, Sequence
 from typing import TYPE_CHECKING, Any
 
+from surrogate_is.checks import import_extra
 from surrogate_is.measures.base import Measure, check_measure
+from surrogate_is.measures.contributions import Contributions, explain
+from surrogate_is.measures.display import html_table, text_table
 from surrogate_is.measures.estimate import Estimate, format_estimate
 from surrogate_is.measures.evaluation import announce, estimate_from
+from surrogate_is.measures.nominal import Nominal
 from surrogate_is.measures.sample import Sample
 
 if TYPE_CHECKING:
@@ -45,6 +49,7 @@ class Result(Mapping[Measure, Estimate]):
     ) -> None:
         self._estimates = {estimate.measure: estimate for estimate in estimates}
         self._sample = sample
+        self._nominal: Nominal | None = None
         self.n_calls = n_calls
         self.confidence = confidence
         self.tail = tail
@@ -85,13 +90,14 @@ class Result(Mapping[Measure, Estimate]):
         announce(estimate.warnings)
         return estimate
 
+    def contributions(self, measure: Measure) -> Contributions:
+        """Which inputs and business lines drive a measure, and its most likely scenarios."""
+        nominal = self._nominal_inputs()
+        return explain(check_measure("measure", measure), self.sample, nominal, self.tail)
+
     def to_frame(self) -> "pd.DataFrame":
         """One row per measure, indexed by its name. Needs pandas."""
-        try:
-            import pandas as pd
-        except ImportError as error:
-            raise ImportError("to_frame needs pandas. Run: pip install pandas") from error
-        return pd.DataFrame(self._records()).set_index("measure")
+        return import_extra("pandas", "to_frame").DataFrame(self._records()).set_index("measure")
 
     def to_json(self) -> str:
         """The calls, warnings and estimates as JSON, with null for an unbounded end."""
@@ -111,15 +117,16 @@ class Result(Mapping[Measure, Estimate]):
         return "\n".join([text_table(self._rows()), self._caption(), *doubts])
 
     def _repr_html_(self) -> str:
-        def row(tag: str, cells: Sequence[str]) -> str:
-            return "<tr>" + "".join(f"<{tag}>{html.escape(c)}</{tag}>" for c in cells) + "</tr>"
-
-        header, *body = self._rows()
         doubts = "".join(f"<p><b>Warning:</b> {html.escape(doubt)}</p>" for doubt in self.warnings)
-        return (
-            f"<table><caption>{self._caption()}</caption><thead>{row('th', header)}</thead>"
-            f"<tbody>{''.join(row('td', cells) for cells in body)}</tbody></table>{doubts}"
-        )
+        return html_table(self._rows(), self._caption()) + doubts
+
+    def _nominal_inputs(self) -> Nominal:
+        if self._nominal is None:
+            raise ValueError(
+                "This estimator keeps no record of its runs' inputs. SurrogateIS, AdaptiveIS and "
+                "CrudeMonteCarlo do."
+            )
+        return self._nominal
 
     def _records(self) -> list[dict[str, Any]]:
         return [
@@ -135,9 +142,4 @@ class Result(Mapping[Measure, Estimate]):
         return f"{self.n_calls:,} simulator calls" + (", lower tail" * (self.tail == "lower"))
 
 
-def text_table(rows: Sequence[Sequence[str]]) -> str:
-    """Align the first column to the left and the others to the right."""
-    widths = [max(map(len, column)) for column in zip(*rows, strict=True)]
-    return "\n".join(
-        "  ".join([row[0].ljust(widths[0]), *map(str.rjust, row[1:], widths[1:])]) for row in rows
-    )
+__all__ = ["Result", "text_table"]

@@ -40,6 +40,8 @@ class Sample:
         It has no columns where the runs were not chosen from a pool.
     names : tuple of str
         Of the columns of `inputs`.
+    points : ndarray of shape (n, dimension)
+        The independent standard normals behind `inputs`.
     lines : dict of ndarray of shape (n,)
         The losses by business line, if the simulator gives them.
     stages : tuple of (calls, rows, share)
@@ -52,6 +54,7 @@ class Sample:
     strata: Integers
     pool_shifts: Floats
     names: tuple[str, ...] = ()
+    points: Floats = field(default_factory=lambda: np.empty((0, 0)))
     lines: dict[str, Floats] = field(default_factory=dict)
     stages: tuple[tuple[int, int, float], ...] = ()
 

@@ -98,6 +98,8 @@ def _parser() -> argparse.ArgumentParser:
     tell = add("tell", "record the losses in a table with run_id and loss")
     tell.add_argument("file", type=Path, metavar="FILE")
     status = add("status", "show progress, and the results so far")
+    report = add("report", "write one self-contained HTML page on the results")
+    report.add_argument("--out", type=Path, required=True, metavar="FILE")
     for command in (run, status):
         command.add_argument("--json", action="store_true", help="print the results as JSON")
     return parser

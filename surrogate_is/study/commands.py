@@ -1,17 +1,22 @@
 """What each command that takes a study does. Each returns the text for standard output."""
 
 import json
+import shlex
 import sys
 import time
 from argparse import Namespace
 from contextlib import nullcontext
+from pathlib import Path
 
 import numpy as np
 
 from surrogate_is.errors import SimulatorError
 from surrogate_is.estimators.driver import Driver
 from surrogate_is.measures.result import Result
+from surrogate_is.plots.report import render_report
 from surrogate_is.simulators.base import Outcome, Runs
+from surrogate_is.simulators.fingerprint import digest
+from surrogate_is.simulators.store import StoredLedger
 from surrogate_is.study.exchange import tell_table, write_runs
 from surrogate_is.study.file import Study
 
@@ -59,6 +64,7 @@ def run(study: Study, arguments: Namespace) -> str:
 
 
 def ask(study: Study, arguments: Namespace) -> str:
+    _refuse_to_overwrite(study, arguments.out)
     driver = study.open()
     with driver.ledger.writing():
         runs = driver.ledger.rounds[-1].runs.take([]) if study.is_complete(driver) else driver.ask()
@@ -76,11 +82,53 @@ def tell(study: Study, arguments: Namespace) -> str:
 
 
 def status(study: Study, arguments: Namespace) -> str:
-    driver = open_for_reading(study)
+    driver = _open_for_reading(study)
     return _describe(study, driver, driver.result() if driver.has_result else None, arguments)
 
 
-def open_for_reading(study: Study) -> Driver:
+def report(study: Study, arguments: Namespace) -> str:
+    driver = _open_for_reading(study)
+    ledger = driver.ledger
+    assert isinstance(ledger, StoredLedger)
+    if not driver.has_result:
+        raise ValueError(
+            f"There is nothing to report yet: {_progress(study, driver)} Run it first."
+        )
+    _refuse_to_overwrite(study, arguments.out)
+    versions = [", ".join(map(" ".join, used.items())) for used in ledger.facts["versions"]]
+    digests = ledger.facts.get("simulator", {})
+    facts = {
+        "command": shlex.join(["surrogate-is", "run", study.path.name]),
+        "method": type(study.estimator).__name__,
+        "seed": str(ledger.entropy),
+        "store": ledger.path.name,
+        "simulator's digest": digest(sorted(digests.items())) if digests else "run elsewhere",
+        "runs chosen with": "; then ".join(versions),
+    }
+    failures = [
+        (one.runs.describe(run_id - one.start), why)
+        for one in ledger.rounds
+        for run_id, why in sorted(one.failures.items())
+    ]
+    page = render_report(
+        f"Tail risk report: {study.path.stem}",
+        _progress(study, driver),
+        study.estimator,
+        driver.result(),
+        failures=failures,
+        facts=facts,
+        study_text=study.text,
+    )
+    arguments.out.write_text(page, encoding="utf-8", errors="replace")
+    return f"Wrote {arguments.out}."
+
+
+def _refuse_to_overwrite(study: Study, out: Path) -> None:
+    if out.resolve() in (study.path.resolve(), Path(str(study.estimator.store)).resolve()):
+        raise ValueError(f"--out {out} is the study's own file or store. Give another path.")
+
+
+def _open_for_reading(study: Study) -> Driver:
     """Open the store, checking it against the simulator too wherever that is at hand."""
     try:
         simulator = study.simulator()

@@ -6,8 +6,8 @@ from surrogate_is.errors import RiskWarning
 from surrogate_is.estimators.crude import CrudeMonteCarlo
 from surrogate_is.estimators.surrogate import SurrogateIS
 from surrogate_is.measures import EconomicCapital, ExpectedShortfall, VaR
+from surrogate_is.measures.display import text_table
 from surrogate_is.measures.estimate import format_estimate
-from surrogate_is.measures.result import text_table
 from surrogate_is.models import CreditPortfolio
 
 _BUDGET = 2000

@@ -9,7 +9,7 @@ from pathlib import Path
 from typing import Any
 
 import surrogate_is
-from surrogate_is.checks import Floats, check_keys, check_positive, nearest
+from surrogate_is.checks import Floats, check_keys, check_positive, import_extra, nearest
 from surrogate_is.estimators.base import Estimator
 from surrogate_is.estimators.driver import Driver
 from surrogate_is.inputs import Inputs
@@ -86,13 +86,9 @@ class Study:
             yield
             return
         address = expect("scheduler", self.settings["scheduler"], str, '"tcp://127.0.0.1:8786"')
-        try:
-            from distributed import Client
-        except ImportError as error:
-            raise ImportError(
-                'scheduler needs Dask. Run: pip install "dask[distributed]"'
-            ) from error
-        with Client(address, set_as_default=False) as client:
+        with import_extra("distributed", "A scheduler").Client(
+            address, set_as_default=False
+        ) as client:
             self.estimator.executor = client
             yield
 

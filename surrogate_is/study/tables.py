@@ -12,7 +12,7 @@ from typing import Any
 
 import numpy as np
 
-from surrogate_is.checks import Floats, nearest
+from surrogate_is.checks import Floats, import_extra, nearest
 from surrogate_is.study.cells import decimal_marks, is_grouped, read_cell, readings
 from surrogate_is.study.text import decodings
 
@@ -20,6 +20,9 @@ Cell = str | float
 Row = tuple[int, list[Cell]]
 
 _HEADER_ROWS_SEARCHED = 50
+_SUMMARY = re.compile(
+    r"((grand )?totals?|sum|summe|gesamt|mean|average|median|min|max|count)\W*", re.IGNORECASE
+)
 _FAILED = re.compile(r"[+-]?(nan|inf|infinity)|n/?a|fail(ed)?|error|#\S+|\*+", re.IGNORECASE)
 
 
@@ -116,13 +119,13 @@ def read_table(path: Path, columns: Sequence[str], *, bare_width: int | None = N
         )
     # Files that were joined end to end repeat their header.
     rows = [row for row in table.rows if not wanted <= set(map(header_key, row[1]))]
-    return Table(path, table.header, rows, table.delimiter)
+    return Table(path, table.header, _without_summary(rows), table.delimiter)
 
 
 def write_table(path: Path, header: Sequence[str], rows: Iterable[Sequence[float]]) -> None:
     """Write numbers that read back exactly, under headers that no spreadsheet will run."""
     if path.suffix.lower() == ".xlsx":
-        book = _openpyxl().Workbook()
+        book = import_extra("openpyxl", "Writing xlsx").Workbook()
         for number, row in enumerate([header, *rows], start=1):
             for column, value in enumerate(row, start=1):
                 # As text, because openpyxl would round a float to 16 digits.
@@ -144,8 +147,9 @@ def _grids(path: Path) -> Iterator[tuple[list[Row], str | None]]:
     if data.startswith(b"\xd0\xcf\x11\xe0"):
         raise ValueError(f"{path} is an old or protected Excel file. Save it as plain xlsx or CSV.")
     if data.startswith(b"PK\x03\x04"):
+        openpyxl = import_extra("openpyxl", "Reading xlsx")
         try:
-            book = _openpyxl().load_workbook(io.BytesIO(data), data_only=True)
+            book = openpyxl.load_workbook(io.BytesIO(data), data_only=True)
         except (zipfile.BadZipFile, KeyError, OSError) as error:
             raise ValueError(f"{path} is not a sound xlsx file. Save it as xlsx or CSV.") from error
         for sheet in sorted(book.worksheets, key=lambda one: one is not book.active):
@@ -185,6 +189,13 @@ def _bare_table(path: Path, rows: list[Row], delimiter: str | None, width: int) 
     return Table(path, [""] * (used[-1] + 1), body, delimiter)
 
 
+def _without_summary(rows: list[Row]) -> list[Row]:
+    """Leave out the rows of totals and averages under a table, which would pass for data."""
+    labelled = [any(_SUMMARY.fullmatch(str(cell)) for cell in cells) for _, cells in rows]
+    first = labelled.index(True) if any(labelled) else 0
+    return rows[:first] if first and all(labelled[first:]) else rows
+
+
 def _overflowing(table: Table) -> list[int]:
     """The rows with something beyond the header's end, where that could be half of a number."""
     width = len(table.header)
@@ -195,11 +206,3 @@ def _overflowing(table: Table) -> list[int]:
         for number, cells in table.rows
         if table.delimiter == "," and any(str(cell)[:1].isdigit() for cell in cells[width:])
     ]
-
-
-def _openpyxl() -> Any:
-    try:
-        import openpyxl
-    except ImportError as error:
-        raise ImportError("xlsx files need openpyxl. Run: pip install openpyxl") from error
-    return openpyxl

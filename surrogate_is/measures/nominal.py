@@ -1,0 +1,41 @@
+"""Each input's own law as a table, against which its behaviour in the tail is judged."""
+
+from dataclasses import dataclass
+
+import numpy as np
+from scipy import special
+
+from surrogate_is.checks import Floats
+
+SCORES = np.linspace(-6, 6, 481)
+MASSES = special.softmax(-(SCORES**2) / 2)
+
+
+@dataclass(frozen=True, eq=False)
+class Nominal:
+    """`quantiles`, of shape (len(SCORES), d), holds each input at each of the normal `SCORES`."""
+
+    quantiles: Floats
+
+    @property
+    def means(self) -> Floats:
+        means = MASSES @ self.quantiles
+        return np.where(np.abs(means) < 1e-12 * np.ptp(self.quantiles, axis=0), 0.0, means)
+
+    def scores(self, inputs: Floats) -> Floats:
+        """The normal score of each entry. An atom takes the mean score of its probability."""
+        columns = []
+        for values, quantiles in zip(inputs.T, self.quantiles.T, strict=True):
+            distinct, atom = np.unique(quantiles, return_inverse=True)
+            means = np.bincount(atom, MASSES * SCORES) / np.bincount(atom, MASSES)
+            columns.append(np.interp(values, distinct, means))
+        return np.column_stack(columns)
+
+    def values(self, scores: Floats) -> Floats:
+        """The inputs that have these normal scores, one each. A discrete input stays on an atom."""
+        values = []
+        for score, quantiles in zip(scores, self.quantiles.T, strict=True):
+            is_discrete = (np.diff(quantiles[np.abs(SCORES) < 2]) == 0).any()
+            nearest = quantiles[np.abs(SCORES - score).argmin()]
+            values.append(nearest if is_discrete else np.interp(score, SCORES, quantiles))
+        return np.array(values)
