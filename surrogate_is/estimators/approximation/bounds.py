@@ -26,17 +26,19 @@ def quantile_bounds(recursion: Recursion, confidence: float) -> Bounds:
     """The Ruppert-Polyak average of the quantile's iterates."""
     totals = recursion.totals
     value = totals.origin + totals.quantile / totals.weight
-    if totals.runs_beyond < _FEWEST_RUNS_BEYOND or not totals.density:
+    if totals.runs_beyond < _FEWEST_RUNS_BEYOND or not totals.near:
         return unbounded(value)
     miss = math.log(totals.beyond / totals.weight)
     if abs(miss) > math.log(_LARGEST_MISS):
         return unbounded(value)
     # The loss over which the tail probability falls by a factor of e.
-    reach = totals.beyond / totals.density
+    reach = totals.exposure / totals.near
     error = reach * math.sqrt(totals.beyond_squared) / totals.beyond
-    offset = reach * miss - _scatter(recursion) / (2 * reach)
-    freedom = max(totals.density**2 / totals.density_squared, _FEWEST_DEGREES_OF_FREEDOM)
-    width = critical_value(confidence, freedom) * error
+    # This bias is that of an exponential tail. Others bend more or less, so it is also a doubt.
+    bias = _scatter(recursion) / (2 * reach)
+    offset = reach * miss - bias
+    freedom = max(totals.near**2 / totals.near_squared, _FEWEST_DEGREES_OF_FREEDOM)
+    width = critical_value(confidence, freedom) * error + bias
     if recursion.has_atoms:
         width += recursion.window
     low, high = value + min(offset - width, -error), value + max(offset + width, error)
@@ -51,13 +53,14 @@ def expectation_bounds(recursion: Recursion, confidence: float) -> Bounds:
         return unbounded(value)
     second, third, _ = totals.deviations
     skewness = third / second**1.5 if second else 0.0
-    spread = Spread(second / totals.weight**2, degrees_of_freedom(recursion), skewness)
+    variance = second * (totals.unit / totals.weight) ** 2
+    spread = Spread(variance, degrees_of_freedom(recursion), skewness)
     bounds = skewed_bounds(value, spread, confidence)
 
     # The function is least at the true quantile, so every iterate's distance from it adds a bias.
     scatter = _scatter(recursion)
     distance = math.sqrt(scatter + quantile.standard_error**2)
-    excess = distance**2 * totals.density / (2 * totals.beyond)
+    excess = distance**2 * totals.near / (2 * totals.exposure)
     if recursion.has_atoms:
         excess = max(excess, distance)
     covariance = (

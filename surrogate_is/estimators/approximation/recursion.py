@@ -11,7 +11,7 @@ from surrogate_is.checks import Floats
 # Steps are counted in effective runs beyond the quantile. The first step is one over these.
 _WARMUP_INERTIA, _INERTIA = 5.0, 15.0
 _MEMORY = 20.0
-# One run moves neither the quantile nor the scale by more than this many scales.
+# No step moves the quantile by more than this many scales.
 _LONGEST_MOVE = 3.0
 
 
@@ -25,6 +25,7 @@ class Totals:
 
     origin: float = 0.0
     height_origin: float = 0.0
+    unit: float = 1.0
     weight: float = 0.0
     quantile: float = 0.0
     quantile_squared: float = 0.0
@@ -32,12 +33,14 @@ class Totals:
     height_by_quantile: float = 0.0
     beyond: float = 0.0
     beyond_squared: float = 0.0
-    density: float = 0.0
-    density_squared: float = 0.0
+    near: float = 0.0
+    near_squared: float = 0.0
+    exposure: float = 0.0
+    """The excesses, each capped at the window. `near` is the mass of those within it."""
     runs_beyond: int = 0
     expectation: float = 0.0
     deviations: list[float] = field(default_factory=lambda: [0.0, 0.0, 0.0])
-    """The second, third and fourth powers of the errors in `expectation`."""
+    """The second, third and fourth powers of the errors in `expectation`, in units of `unit`."""
 
 
 @dataclass
@@ -49,7 +52,8 @@ class Recursion:
     quantile : float
         The current iterate.
     scale : float
-        The mean excess over it, which gives the steps the units of the loss.
+        The mean excess of an exponential tail that starts as the loss's does beyond it. It gives
+        the steps the units of the loss.
     tail : float
         The tail probability that it is heading for.
     typical_ratio : float
@@ -77,8 +81,8 @@ class Recursion:
 
     @property
     def window(self) -> float:
-        """How near the iterate a loss must be to count towards the density."""
-        return self.scale * min(0.5, (1 + self.totals.weight) ** -0.2)
+        """How near the iterate a loss must be to count towards the tail's slope there."""
+        return self.scale * min(0.75, 1.5 * (1 + self.totals.weight) ** -0.2)
 
     def move_level(self, tail: float) -> None:
         """Head for another tail probability, with half the jump that an exponential tail needs.
@@ -104,8 +108,12 @@ class Recursion:
         self.quantile += self.scale * min(float(move), _LONGEST_MOVE)
         if (mass := float(ratios.sum())) > 0:
             rate = len(ratios) / (len(ratios) + _MEMORY + self.totals.runs_beyond / 10)
-            mean_excess = float(ratios @ excess.clip(max=_LONGEST_MOVE * self.scale)) / mass
-            self.scale += rate * (mean_excess - self.scale)
+            # An exponential is fitted to the excesses censored at one scale. In a heavy tail their
+            # whole mean would make the steps overshoot.
+            exposure = float(ratios @ (excess / self.scale).clip(max=1.0)) / mass
+            uncensored = float(ratios @ (excess < self.scale)) / mass
+            past = (1 - rate) * -math.expm1(-1)
+            self.scale *= (past + rate * exposure) / (past + rate * uncensored)
             self.typical_ratio += rate * (float(ratios @ ratios) / mass - self.typical_ratio)
 
     def record(self, losses: Floats, ratios: Floats, height: Callable[[Floats], Floats]) -> None:
@@ -114,12 +122,14 @@ class Recursion:
         heights = height(np.append(self.quantile, losses[beyond]))
         if not totals.weight:
             totals.origin, totals.height_origin = self.quantile, float(heights[0])
-        near = np.abs(losses - self.quantile) <= self.window
-        self._look_for_atoms(losses[near])
+            totals.unit = self.scale
+        self._look_for_atoms(losses[np.abs(losses - self.quantile) <= self.window])
         # In these units the total weight is the effective number of runs beyond the quantile.
         each = self.tail / self.typical_ratio
         masses, weight = ratios / self.typical_ratio, each * len(losses)
-        densities = masses[near] / (2 * self.window)
+        # The slope is taken on the far side only, where the likelihood ratios are tame.
+        excess = losses[beyond] - self.quantile
+        near = masses[beyond][excess < self.window]
         offset, rise = self.quantile - totals.origin, float(heights[0]) - totals.height_origin
         totals.weight += weight
         totals.quantile += weight * offset
@@ -128,14 +138,15 @@ class Recursion:
         totals.height_by_quantile += weight * rise * offset
         totals.beyond += float(masses[beyond].sum())
         totals.beyond_squared += float(((masses * beyond - each) ** 2).sum())
-        totals.density += float(densities.sum())
-        totals.density_squared += float(densities @ densities)
+        totals.near += float(near.sum())
+        totals.near_squared += float(near @ near)
+        totals.exposure += float(masses[beyond] @ excess.clip(max=self.window))
         totals.runs_beyond += int(beyond.sum())
 
         terms = np.full(len(losses), each * rise)
         terms[beyond] += masses[beyond] * (heights[1:] - heights[0])
         totals.expectation += float(terms.sum())
-        errors = terms - each * totals.expectation / totals.weight
+        errors = (terms - each * totals.expectation / totals.weight) / totals.unit
         squares = errors**2
         powers = (squares.sum(), squares @ errors, squares @ squares)
         totals.deviations = [
