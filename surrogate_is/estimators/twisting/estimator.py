@@ -17,7 +17,7 @@ from surrogate_is.checks import (
     check_probability,
 )
 from surrogate_is.estimators.base import RandomState, draw_entropy
-from surrogate_is.estimators.driver import one_thread
+from surrogate_is.estimators.driver import looser_than, one_thread
 from surrogate_is.estimators.plan import next_size
 from surrogate_is.estimators.scope import weighs_the_body
 from surrogate_is.estimators.twisting import allocation
@@ -49,7 +49,7 @@ class ExponentialTwisting(BaseEstimator):
     Parameters
     ----------
     measures : Measure or list of Measure
-        `EconomicCapital`, `Mean`, or measures of the upper tail. The twist aims at the deepest.
+        `EconomicCapital`, `Mean`, or measures of the upper tail. The twist aims at the mildest.
     budget : int, default=2000
         Draws in all, pilots included.
     method : str, default="measure-specific"
@@ -132,6 +132,8 @@ class ExponentialTwisting(BaseEstimator):
             self._check_weights(),
         )
         self._check_interval()
+        if self._method == "measure-specific" and all(map(is_central, measures)):
+            self._method, weights = "plain", np.zeros(2)
         self._rng = np.random.default_rng(draw_entropy(self.random_state))
         self._draws = Draws(np.empty(0), np.empty(0), np.empty(0, dtype=bool))
         self._pilot_calls = 0
@@ -188,16 +190,22 @@ class ExponentialTwisting(BaseEstimator):
         return min(_PILOT_SIZE, self._budget // 20)
 
     def _aim(self, measures: Sequence[Measure]) -> float | None:
-        """The threshold of the twist, or None where nothing is to be twisted."""
+        """The threshold of the twist, or None where nothing is to be twisted.
+
+        A twist that falls short of a level costs precision, but one that passes it leaves the
+        level unsampled. So the mildest level sets the aim.
+        """
         given = None if self.threshold is None else check_number("threshold", self.threshold)
         if self._method == "plain":
             return None
         if given is not None:
             return given
-        aims = [m.threshold for m in measures if isinstance(m, TailProbability)]
-        if depths := [m.depth() for m in measures if not isinstance(m, TailProbability)]:
+        parts = [part for measure in measures for _, part in signed_parts(measure)]
+        tails = [part for part in parts if not weighs_the_body(part)] or parts
+        aims = [m.threshold for m in tails if isinstance(m, TailProbability)]
+        if depths := [m.depth() for m in tails if not isinstance(m, TailProbability)]:
             search = find_threshold(
-                self._model, min(depths), self._pilot_size, self._budget // 2, self._rng
+                self._model, max(depths), self._pilot_size, self._budget // 2, self._rng
             )
             self._pilot_calls += search.n_calls
             aims.append(search.threshold)
@@ -206,7 +214,7 @@ class ExponentialTwisting(BaseEstimator):
                     f"The pilots never got to both sides of the quantile, so the twist towards "
                     f"{search.threshold:g} may miss it. Give threshold, or raise the budget."
                 )
-        return max(aims)
+        return min(aims)
 
     def _allocate(
         self, measures: Sequence[Measure], share: float | None, weights: Floats | None
@@ -315,7 +323,5 @@ class ExponentialTwisting(BaseEstimator):
 
 def _is_within(result: Result, rtol: float) -> bool:
     # Sections that all agree may only have missed a rare outcome, which the warnings tell.
-    return all(
-        one.high - one.low <= 2 * rtol * abs(one.value) and (one.low < one.high or not one.warnings)
-        for one in result.values()
-    )
+    is_blind = any(one.low == one.high and one.warnings for one in result.values())
+    return not (looser_than(result, rtol) or is_blind)

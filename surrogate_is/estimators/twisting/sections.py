@@ -17,6 +17,7 @@ from surrogate_is.measures.intervals import critical_value
 from surrogate_is.measures.sample import Sample
 
 _NEGLIGIBLE_WEIGHT = 0.01
+_FEW_SHORT = 0.02
 
 
 @dataclass(frozen=True, eq=False)
@@ -83,6 +84,11 @@ class Recipe:
                     f"{self.measure!r} takes the centre of the loss from twisted draws, which "
                     "rarely visit it, so the interval can miss by far. Use "
                     "method='measure-specific'."
+                )
+            elif is_twisted and np.mean(sample.losses <= sample.law.quantile(depth)) < _FEW_SHORT:
+                yield (
+                    f"The twist overshoots {self.measure!r}: hardly a draw falls short of its "
+                    "level, so the interval can miss by far. Give a lower threshold."
                 )
             elif sections * sample.resolution(depth) > depth:
                 yield (
