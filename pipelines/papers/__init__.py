@@ -1,0 +1,1 @@
+"""The four papers' figures beside ours, and a comparison of all estimators."""
