@@ -72,12 +72,14 @@ def quantile_bounds(sample: Sample, tail_probability: float, confidence: float) 
     if size * math.log(tail_probability) <= log_risk:
         low = min(law.quantile(binomial_quantile(size, z)), value)
 
-    # The interval errs on the wide side by design, so the standard error has its own band.
-    band = z * math.sqrt(tail_probability * (1 - tail_probability) / size)
-    band *= z / critical_value(confidence, _exceedance_spread(sample, value).degrees_of_freedom)
+    # The interval errs on the wide side by design, so the standard error is not read off it.
+    error = math.sqrt(tail_probability * (1 - tail_probability) / size)
+    error *= z / critical_value(confidence, _exceedance_spread(sample, value).degrees_of_freedom)
+    # The slope of the quantile function is taken across enough runs to be steady.
+    band = max(z * error, min(4 * sample.resolution(tail_probability), tail_probability / 2))
     deep, shallow = max(tail_probability - band, 0.0), min(tail_probability + band, 1.0)
     slope = (law.quantile(deep) - law.quantile(shallow)) / (shallow - deep)
-    return Bounds(value, slope * band / z, low, high)
+    return Bounds(value, slope * error if low < high else 0.0, low, high)
 
 
 def reaches(sample: Sample, tail_probability: float, confidence: float) -> bool:

@@ -140,6 +140,3 @@ class Result(Mapping[Measure, Estimate]):
 
     def _caption(self) -> str:
         return f"{self.n_calls:,} simulator calls" + (", lower tail" * (self.tail == "lower"))
-
-
-__all__ = ["Result", "text_table"]

@@ -22,8 +22,8 @@ class Scenario:
     Attributes
     ----------
     inputs : dict
-        Input values by name. They are an average of runs, unless the region is so curved that an
-        average would leave it: then they are those of its most likely run.
+        Input values by name. They are an average of runs, corrected for the region's curvature.
+        Where that is too strong, they are the inputs of the region's most likely run.
     probability : float
         The region's share of the outcomes at the level.
     """
@@ -49,11 +49,25 @@ def find_scenarios(sample: Sample, shares: Floats, nominal: Nominal) -> list[Sce
         if weights @ (outward - 1) ** 2 > 0.3**2:
             values = inputs[(points[region] ** 2).sum(axis=1).argmin()]
         else:
-            values = nominal.values(weights @ nominal.scores(inputs))
+            values = nominal.values(
+                weights @ nominal.scores(inputs) * _bulge(points[region], weights)
+            )
         scenarios.append(
             Scenario(dict(zip(sample.names, values.tolist(), strict=True)), probability)
         )
     return sorted(scenarios, key=lambda scenario: -scenario.probability)
+
+
+def _bulge(points: Floats, weights: Floats) -> float:
+    """How much farther out than its runs' mean a curved region lies, in the mean's direction."""
+    centre, runs = weights @ points, 1 / (weights @ weights)
+    outward = points @ centre / (centre @ centre or 1.0)
+    sideways = ((points - np.outer(outward, centre)) ** 2).sum(axis=1)
+    (spread, joint), (_, variance) = np.cov(sideways, outward, aweights=weights, ddof=0)
+    # Only a curvature beyond chance counts, since among many inputs this extrapolates far.
+    if joint**2 * (runs + 6) <= 9 * spread * variance or spread < 1e-9:
+        return 1.0
+    return float(1 - joint / spread * (weights @ sideways))
 
 
 def _active_directions(points: Floats, shares: Floats) -> Floats:

@@ -20,11 +20,15 @@ from surrogate_is.plots.style import SIZE
 
 _STYLE = """
 body { font: 15px/1.5 system-ui, sans-serif; color: #1c1c1c; background: white; margin: 2em auto;
-       max-width: 62em; padding: 0 1em; overflow-wrap: anywhere }
+       max-width: 62em; padding: 0 1em }
 h2 { margin-top: 1.8em; border-bottom: 1px solid #ccc }
 table { border-collapse: collapse; margin: 1em 0; font-variant-numeric: tabular-nums }
 caption { text-align: left; color: #555; white-space: nowrap }
 th, td { padding: .25em .8em; border-bottom: 1px solid #e3e3e3; text-align: right }
+th + th, td + td { white-space: nowrap }
+.facts td + td { white-space: normal }
+h1, p, pre, .facts td { overflow-wrap: anywhere }
+.figures > div { overflow-x: auto; font-size: .9em }
 th:first-child, td:first-child, .facts th, .facts td { text-align: left }
 pre { background: #f5f5f5; padding: .8em; white-space: pre-wrap }
 .figures { display: grid; grid-template-columns: repeat(auto-fill, minmax(min(24em, 100%), 1fr));

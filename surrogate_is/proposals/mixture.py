@@ -11,6 +11,7 @@ from surrogate_is.checks import Floats, Integers
 from surrogate_is.proposals.normals import Widened, sobol_normals
 from surrogate_is.proposals.pool import GROUPS, Pool
 from surrogate_is.proposals.tilting import resample
+from surrogate_is.surrogates.model import consensus
 
 # Components take whole blocks of a Sobol sequence, which are evenly spread on their own.
 _BLOCKS = 64
@@ -71,7 +72,7 @@ class NormalMixture:
         for group in range(GROUPS):
             points[group] = self._draw(n, rng)
             predicted = opinions(points[group])
-            severities[group], doubts[group] = predicted.mean(axis=0), predicted.std(axis=0)
+            severities[group], doubts[group] = consensus(predicted), predicted.std(axis=0)
             weights[group] = np.exp(-self.log_ratio(points[group])) / n
         return Pool(points, severities, weights, doubts)
 

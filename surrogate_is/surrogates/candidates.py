@@ -7,6 +7,7 @@ from typing import Any
 
 from sklearn.base import clone
 from sklearn.ensemble import HistGradientBoostingRegressor
+from sklearn.linear_model import OrthogonalMatchingPursuit
 from sklearn.pipeline import make_pipeline
 from sklearn.preprocessing import PolynomialFeatures
 
@@ -49,6 +50,9 @@ class Candidate:
 def quick_candidates(n: int, d: int) -> Iterator[Candidate]:
     """Models that fit n runs of d inputs in milliseconds, so they can try every view."""
     yield Candidate("linear", LeaveOneOutRidge(), 0.002 * d)
+    if d >= 30 and n < 4 * d:
+        sparse = OrthogonalMatchingPursuit(n_nonzero_coefs=max(min(n // 12, d // 2), 1))
+        yield Candidate("sparse linear", sparse, 0.002 * d, weighted=False)
     for degree, runs_per_term in ((2, 1.0), (4, 3.0)):
         terms = math.comb(d + degree, d)
         if terms <= min(n / runs_per_term, _MOST_TERMS):

@@ -11,6 +11,7 @@ from surrogate_is.checks import Floats
 _NUGGETS = (1e-6, 1e-4, 3e-3, 3e-2, 0.3)
 _LENGTHS = (0.7, 2.0)
 _TUNING_RUNS = 250
+_MOST_DIRECTIONS = 64
 
 
 class AdaptiveKernelRidge(RegressorMixin, BaseEstimator):
@@ -36,6 +37,7 @@ class AdaptiveKernelRidge(RegressorMixin, BaseEstimator):
             gradients = (pulls @ X - pulls.sum(axis=1)[:, None] * X) @ metric @ metric.T
             strengths, directions = np.linalg.eigh(gradients.T @ gradients)
             metric = directions * (strengths.clip(min=0) / max(strengths[-1], 1e-300) + 1e-6) ** 0.3
+            metric = metric[:, -_MOST_DIRECTIONS:]
             metric /= _spread(X @ metric)
         length, nugget = _tune(X @ metric, y, noise)
         self.metric_ = metric / length

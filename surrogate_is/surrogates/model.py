@@ -81,7 +81,7 @@ class Surrogate:
             raise ValueError(
                 f"X must have shape (n, {len(self.inputs.names)}), got {values.shape}."
             )
-        targets = self._targets(Features.at_values(self.inputs, values)).mean(axis=0)
+        targets = consensus(self._targets(Features.at_values(self.inputs, values)))
         return self.sign * self.recipe.target.inverse(targets)
 
     def predict_points(self, points: Floats) -> Floats:
@@ -90,7 +90,7 @@ class Surrogate:
 
     def severity(self, points: Floats) -> Floats:
         """Predictions on the target's scale, on which larger is worse."""
-        return self.opinions(points).mean(axis=0)
+        return consensus(self.opinions(points))
 
     def opinions(self, points: Floats) -> Floats:
         """Each regressor's own severity, of shape (regressors, n)."""
@@ -103,6 +103,13 @@ class Surrogate:
     def _targets(self, features: Features) -> Floats:
         X = self.recipe.view(features)
         return np.array([predict_with(regressor, X) for regressor in self.regressors])
+
+
+def consensus(opinions: Floats) -> Floats:
+    """The mean less the highest and lowest, so that one fit in a poor optimum does no harm."""
+    if len(opinions) < 4:
+        return opinions.mean(axis=0)
+    return np.sort(opinions, axis=0)[1:-1].mean(axis=0)
 
 
 def predict_with(regressor: Any, X: Floats) -> Floats:
