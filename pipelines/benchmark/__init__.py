@@ -1,0 +1,1 @@
+"""Precision, speed and memory, measured on problems whose answers are known."""

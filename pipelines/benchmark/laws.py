@@ -39,6 +39,18 @@ class GridLaw:
     def shortfall(self, tail_probability: float) -> float:
         return self.distorted_mean(lambda s: np.minimum(s / tail_probability, 1))
 
+    def quantile_variance(self, tail_probability: float) -> float:
+        """The asymptotic variance of crude Monte Carlo's quantile, times the sample size."""
+        band = 0.02 * tail_probability
+        gap = self.quantile(tail_probability - band) - self.quantile(tail_probability + band)
+        return float(tail_probability * (1 - tail_probability) * (gap / (2 * band)) ** 2)
+
+    def shortfall_variance(self, tail_probability: float) -> float:
+        """The same for expected shortfall, from the moments of the excess over the quantile."""
+        excess = (self.values - self.quantile(tail_probability)).clip(min=0)
+        first, second = (integrate.trapezoid(self.survival, excess**power) for power in (1, 2))
+        return float((second - first**2) / tail_probability**2)
+
 
 def sum_of(cdfs: Sequence[Callable[[Array], Array]], top: float, cells: int = 2**17) -> GridLaw:
     """The law of a sum of independent non-negative terms, each rounded to a fine lattice."""

@@ -7,10 +7,11 @@ from typing import Any
 import numpy as np
 from scipy import special, stats
 
+import surrogate_is as sis
 from pipelines.benchmark.laws import Array, GridLaw, sum_of, walk_maximum
 
 
-@dataclass(frozen=True)
+@dataclass(frozen=True, eq=False)
 class Problem:
     """Independent marginals, a vectorised loss, and a way to its exact law."""
 
@@ -18,7 +19,21 @@ class Problem:
     loss: Callable[..., Array]
     law: Callable[[], GridLaw]
     stochastic: bool = False
+    polynomial: bool = False
     hostile: bool = False
+    """It tests safety and not gain, and stays out of the means."""
+
+    @property
+    def inputs(self) -> sis.Inputs:
+        return sis.Inputs(self.marginals)
+
+    @property
+    def simulator(self) -> sis.FunctionSimulator:
+        return sis.FunctionSimulator(self.loss, stochastic=self.stochastic)
+
+    def losses(self, values: Array, rng: np.random.Generator) -> Array:
+        seeds = {"seed": rng.integers(2**31, size=len(values))} if self.stochastic else {}
+        return self.loss(values, **seeds)
 
 
 def normals(count: int) -> list[Any]:
@@ -114,12 +129,17 @@ def trigger_law() -> GridLaw:
 
 
 PROBLEMS = {
-    "linear": Problem(normals(4), lambda x: x.sum(axis=1), lambda: GridLaw.of(stats.norm(0, 2))),
+    "linear": Problem(
+        normals(4), lambda x: x.sum(axis=1), lambda: GridLaw.of(stats.norm(0, 2)), polynomial=True
+    ),
     "quadratic": Problem(
-        normals(6), lambda x: (x**2).sum(axis=1), lambda: GridLaw.of(stats.chi2(6))
+        normals(6), lambda x: (x**2).sum(axis=1), lambda: GridLaw.of(stats.chi2(6)), polynomial=True
     ),
     "gamma_sum": Problem(
-        [stats.gamma(2)] * 12, lambda x: x.sum(axis=1), lambda: GridLaw.of(stats.gamma(24))
+        [stats.gamma(2)] * 12,
+        lambda x: x.sum(axis=1),
+        lambda: GridLaw.of(stats.gamma(24)),
+        polynomial=True,
     ),
     "pareto": Problem(
         normals(3),
@@ -142,8 +162,9 @@ PROBLEMS = {
         [stats.poisson(3), stats.binom(8, 0.1), *normals(2)],
         lambda x: x[:, 0] * (1 + 0.3 * x[:, 2]) + 3 * x[:, 1] + x[:, 3],
         counts_law,
+        polynomial=True,
     ),
-    "interactions": Problem(normals(8), interactions, interactions_law),
+    "interactions": Problem(normals(8), interactions, interactions_law, polynomial=True),
     "capped_product": Problem(normals(12), capped_product, capped_product_law),
     "growing_noise": Problem(
         normals(9),

@@ -8,7 +8,7 @@ import numpy as np
 from scipy import optimize, special
 
 import surrogate_is as sis
-from pipelines.papers.tables import Table, make_parser, print_tables
+from pipelines.tables import Table, make_parser, print_tables
 from surrogate_is.estimators.approximation.tilts import Esscher, Tilt, Translation
 from surrogate_is.measures.law import Law
 

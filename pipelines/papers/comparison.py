@@ -8,7 +8,7 @@ from scipy import stats
 
 import surrogate_is as sis
 from pipelines.papers.bardou_frikha_pages import Reference
-from pipelines.papers.tables import Score, Table, make_parser, print_tables
+from pipelines.tables import Score, Table, make_parser, print_tables
 
 MEASURES = sis.VaR(0.995), sis.ExpectedShortfall(0.99)
 MODELS = {

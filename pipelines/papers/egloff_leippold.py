@@ -5,7 +5,7 @@ from collections.abc import Iterator
 import numpy as np
 
 import surrogate_is as sis
-from pipelines.papers.tables import Table, make_parser, print_tables
+from pipelines.tables import Table, make_parser, print_tables
 from surrogate_is.estimators.adaptive.quantiles import KINDS, WeightedVaR
 
 # The rows of their table that lie nearest to 99%, 99.9% and 99.99%, by level.

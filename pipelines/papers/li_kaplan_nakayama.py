@@ -6,7 +6,7 @@ from collections.abc import Iterator
 from scipy import stats
 
 import surrogate_is as sis
-from pipelines.papers.tables import Score, Table, make_parser, print_tables
+from pipelines.tables import Score, Table, make_parser, print_tables
 
 CAPITAL = sis.EconomicCapital(0.999)
 DECAY = 1.1

@@ -10,7 +10,7 @@ import numpy as np
 from scipy import integrate, stats
 
 import surrogate_is as sis
-from pipelines.papers.tables import Table, make_parser, print_tables
+from pipelines.tables import Table, make_parser, print_tables
 
 LEVEL, SIZE = 0.99, 10_000
 

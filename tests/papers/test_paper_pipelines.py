@@ -11,7 +11,7 @@ from pipelines.papers import (
     li_kaplan_nakayama,
     sun_hong,
 )
-from pipelines.papers.tables import make_parser, print_tables
+from pipelines.tables import make_parser, print_tables
 
 
 @pytest.fixture(scope="module")

@@ -1,4 +1,4 @@
-"""What the paper pipelines share: scores over repeated runs, tables, and the command line."""
+"""What the pipelines share: scores over repeated runs, tables, and the command line."""
 
 import argparse
 import warnings
