@@ -2,7 +2,7 @@ PYTHON ?= python3
 VENV := .venv
 BIN := $(VENV)/bin
 
-.PHONY: demo test lint
+.PHONY: demo test lint notebooks
 
 demo: $(VENV)/.core
 	$(BIN)/surrogate-is demo
@@ -14,6 +14,9 @@ lint: $(VENV)/.test $(VENV)/.lint
 	$(BIN)/ruff check .
 	$(BIN)/ruff format --check .
 	$(BIN)/mypy
+
+notebooks: $(VENV)/.test
+	$(BIN)/python -m pipelines.notebooks
 
 $(VENV)/.core: pyproject.toml
 	$(PYTHON) -m venv $(VENV)

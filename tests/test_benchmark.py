@@ -1,0 +1,54 @@
+"""The benchmark's exact laws are right, and its commands work."""
+
+import numpy as np
+import pytest
+from scipy import stats
+
+from pipelines.benchmark import convergence, overhead, precision, scale, side_by_side
+from pipelines.benchmark.laws import GridLaw
+from pipelines.benchmark.problems import PROBLEMS
+from pipelines.benchmark.scoring import Truth
+
+RUNS = {"quick": True, "repeats": 0, "first_seed": 0, "jobs": 1}
+
+
+@pytest.mark.parametrize("name", PROBLEMS)
+def test_each_law_is_that_of_its_loss(name):
+    problem, size = PROBLEMS[name], 40_000
+    rng, law = np.random.default_rng(0), problem.law()
+    losses = problem.losses(problem.inputs.sample(size, rng), rng)
+    for tail in (0.2, 0.01, 0.001):
+        assert stats.binomtest(np.sum(losses > law.quantile(tail)), size, tail).pvalue > 1e-4
+
+
+def test_crude_variances_match_the_exponential_closed_forms():
+    truth = Truth.of(GridLaw.of(stats.expon()))
+    assert truth.values == pytest.approx([np.log(200), 1 + np.log(100), np.log(1000)], rel=1e-6)
+    # (1 - a) / a for a quantile, and (2 - a) / a for shortfall.
+    assert truth.crude_variances == pytest.approx([199, 199, 999], rel=1e-3)
+
+
+def test_precision_quickly():
+    _, summary = precision.tables(**RUNS, problems=["linear"], budget=0)
+    assert summary.rows[0]["lowest gain"] > 100
+
+
+def test_chaos_is_exact_on_a_polynomial_where_sampling_is_not():
+    (table,) = side_by_side.tables(**RUNS, problems=["counts"], budget=0)
+    row = table.rows[0]
+    assert row["chaos"] == pytest.approx(1e5)
+    assert max(row["Sobol"], row["cross-entropy"]) < row["SurrogateIS"]
+
+
+def test_convergence_quickly(tmp_path):
+    (table,) = convergence.tables(**RUNS, problems=["linear"], out=tmp_path / "chart.png")
+    assert all(row["SurrogateIS"] < row["crude Monte Carlo"] for row in table.rows)
+    assert (tmp_path / "chart.png").read_bytes().startswith(b"\x89PNG")
+
+
+def test_scale_and_overhead_quickly():
+    (sizes,) = scale.tables(quick=True, repeats=0)
+    # Crude sampling is off by about 10% at this budget.
+    assert sizes.rows[0]["mean error, %"] < 5
+    *_, growth = overhead.tables(quick=True, repeats=0)
+    assert growth.rows[0]["bytes on disk"] > 8
