@@ -82,3 +82,14 @@ def test_chosen_runs_are_unbiased_for_the_pool(n):
     found = [choice.weights @ (choice.points**2).sum(axis=1) for choice in choices]
     truth = pool.masses @ (pool.flat_points**2).sum(axis=1)
     assert abs(np.mean(found) - truth) < 4 * stats.sem(found)
+
+
+def test_the_defence_never_dilutes_a_point_of_the_tail():
+    pool, rng = ladder(lambda u: u[:, 0].astype(float), 2, top=3).pool, np.random.default_rng(4)
+    # A few of the tail's points ask to be defended, along with much of the body.
+    in_tail, is_odd = pool.ranks > 2.5, np.abs(pool.flat_points[:, 1]) > 2.3
+    by_rank, by_place = np.where(in_tail, 2000.0, 10.0), is_odd * np.where(in_tail, 5000.0, 50.0)
+    n = round(pool.masses @ (by_rank + by_place))
+    choices = [choose_runs(pool, by_rank, by_place, n, rng) for _ in range(300)]
+    heaviest = max(choice.weights[choice.points[:, 0] > 2.9].max() for choice in choices)
+    assert heaviest < 2 / 2000

@@ -31,18 +31,7 @@ def choose_runs(
     Runs are drawn in proportion to the pool's weights, so a stratum's runs share its probability
     equally, and a stratum that is wholly inside or outside the tail adds no error.
     """
-    defended = by_place > 2 * by_rank
-    ordinary, others = pool.order[~defended[pool.order]], pool.order[defended[pool.order]]
-    bands = np.floor(np.log((by_rank + by_place)[others]))
-    sections = [ordinary, others[np.argsort(bands, kind="stable")]]
-    demand = _capped(pool.masses * (by_rank + by_place), n)
-    pairs = n // 2
-    defence_pairs = min(round(demand[defended].sum() / 2), pairs - 1)
-    if not defence_pairs or defended.all():
-        strata = _cut(pool.order, demand, pairs)
-    else:
-        strata = _cut(sections[0], demand, pairs - defence_pairs)
-        strata += _cut(sections[1], demand, defence_pairs)
+    strata = _stratify(pool, by_rank, by_place, n)
     # An odd run, and any that strata too small to cut left over, go to the heaviest strata.
     masses = np.array([pool.masses[members].sum() for members in strata])
     sizes = np.full(len(strata), 2)
@@ -60,6 +49,25 @@ def choose_runs(
     labels = np.repeat(np.arange(len(strata)), sizes)
     points = pool.flat_points[np.concatenate(chosen)].astype(float)
     return Choice(points, (masses / sizes)[labels], labels, np.array(shifts)[labels])
+
+
+def _stratify(pool: Pool, by_rank: Floats, by_place: Floats, n: int) -> list[Integers]:
+    outlying, pairs = by_place > 2 * by_rank, n // 2
+    demand = _capped(pool.masses * (by_rank + by_place), n)
+    defence_pairs = min(round(demand[outlying].sum() / 2), pairs - 1)
+    if not defence_pairs or outlying.all():
+        return _cut(pool.order, demand, pairs)
+    members = pool.order[outlying[pool.order]]
+    bands = np.floor(np.log((by_rank + by_place)[members]))
+    defence = _cut(members[np.argsort(bands, kind="stable")], demand, defence_pairs)
+    defended = np.zeros(len(demand), dtype=bool)
+    for stratum in defence:
+        # A tail point that landed among heavy ones would seldom be drawn, and then weigh far too
+        # much. It goes back to its rank.
+        defended[stratum] = by_rank[stratum] * pool.masses[stratum].sum() < 2
+    defence = [kept for stratum in defence if len(kept := stratum[defended[stratum]])]
+    demand = _capped(pool.masses * np.where(outlying, by_rank, by_rank + by_place), n)
+    return _cut(pool.order[~defended[pool.order]], demand, pairs - len(defence)) + defence
 
 
 def _capped(demand: Floats, n: int) -> Floats:
