@@ -1,5 +1,6 @@
 import math
 import pickle
+from dataclasses import replace
 
 import numpy as np
 import pytest
@@ -8,6 +9,7 @@ from hypothesis import strategies as st
 from scipy import stats
 
 import surrogate_is as sis
+from surrogate_is.measures.sample import SLIP_CHANCES, Sample
 from tests.helpers import assert_agrees, assert_covers
 
 NORMAL = stats.norm()
@@ -194,3 +196,37 @@ def test_dominant_weights_warn():
     weights[-30] = 80
     estimate = sis.evaluate(sis.ExpectedShortfall(0.95), np.arange(2000), weights)
     assert any("few weights dominate" in doubt for doubt in estimate.warnings)
+
+
+def test_a_slip_that_no_run_made_still_widens_the_interval():
+    # Each of 100 heavy runs at the median has a small chance to reach a loss of 1.
+    losses, weights = np.repeat([0.0, 1.0], [100, 1000]), np.repeat([0.0099, 1e-5], [100, 1000])
+    prospects = np.repeat(3.0 * losses[:, None], 1 + len(SLIP_CHANCES), axis=1)
+    prospects[:, -8:] = 3.0
+    plain = replace(Sample.independent(losses, weights), strata=np.arange(1100) // 2)
+    wary = replace(plain, prospects=prospects)
+    error = 0.0099 * np.sqrt(100 * SLIP_CHANCES[-8:].sum())
+    assert wary.hidden_error(wary.law.values) == pytest.approx(error)
+    for measure in (sis.Mean(), sis.TailProbability(0.5)):
+        before, after = (measure.bounds(sample, 0.95) for sample in (plain, wary))
+        assert after[:3] == before[:3]
+        assert before.high < after.high == pytest.approx(0.01 + stats.norm.ppf(0.975) * error)
+
+
+def test_a_quantile_among_the_last_few_runs_is_interpolated_unless_losses_tie():
+    losses, var = np.arange(1.0, 101), sis.VaR(0.981)
+    for values, expected in (
+        (losses, np.quantile(losses, 0.981, method="hazen")),
+        (losses // 2, 49),
+    ):
+        sample = replace(Sample.independent(values, np.full(100, 0.01)), interpolates=True)
+        assert var.bounds(sample, 0.95).value == pytest.approx(expected)
+    assert sis.evaluate(var, losses).value == 99
+
+
+def test_pairs_that_agree_on_a_discrete_loss_do_not_make_it_certain():
+    # Ten strata of a perfectly ranked coin. Its step lies in one of them, in an unknown place.
+    losses, weights = np.repeat([0.0, 1.0], [12, 8]), np.full(20, 0.05)
+    sample = replace(Sample.independent(losses, weights), strata=np.arange(20) // 2)
+    # Two runs of that stratum have the variance 2 p (1 - p), which averages 1/3 over p.
+    assert sis.Mean().bounds(sample, 0.95).standard_error == pytest.approx(0.05 / np.sqrt(3))

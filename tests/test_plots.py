@@ -13,7 +13,7 @@ from scipy import stats
 import surrogate_is as sis
 from surrogate_is import plots
 from surrogate_is.measures.precision import crude_runs
-from tests.helpers import total
+from tests.helpers import assert_agrees, total
 
 matplotlib.use("Agg")
 VAR = sis.VaR(0.99)
@@ -40,12 +40,15 @@ def test_each_plot_draws_on_the_axes_given(name, fitted):
 
 def test_the_exceedance_band_follows_the_true_curve(fitted):
     result = fitted[1]
-    values, curve = plots.exceedance(result).lines[0].get_data()
+    ax = plots.exceedance(result)
+    values, curve = ax.lines[0].get_data()
     near_level = (curve > 0.005) & (curve < 0.02)
     assert near_level.sum() > 5
-    truth = stats.norm.sf(np.abs(values[near_level]), scale=5)
-    # No stratum is more than 60% wider than the one above it.
-    np.testing.assert_allclose(curve[near_level], truth, rtol=0.3)
+    band = ax.collections[0].get_paths()[0].vertices
+    for value, estimate in zip(values[near_level], curve[near_level], strict=True):
+        ends = band[band[:, 0] == value, 1]
+        drawn = sis.Estimate(VAR, estimate, np.nan, ends.min(), ends.max(), 0.95)
+        assert_agrees(drawn, stats.norm.sf(abs(value), scale=5))
 
 
 def test_convergence_ends_at_the_result(fitted):

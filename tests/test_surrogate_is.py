@@ -170,3 +170,17 @@ def test_given_pivots_are_free_and_stay_out_of_the_estimate(transformed, two_nor
     result = estimator.estimate()
     assert result.n_calls == len(loss.rows) == len(result.sample) == 100
     assert_agrees(result[VAR], SUM_VAR)
+
+
+def test_intervals_allow_for_tail_regions_that_few_runs_have_met():
+    scales = np.linspace(0.6, 1.7, 6)
+    turn = stats.ortho_group.rvs(12, random_state=1)[:, :6]
+
+    def worst(x):
+        return (scales * (x @ turn - 2.8)).max(axis=1)
+
+    grid = np.linspace(-3, 12, 30_001)
+    survival = 1 - special.ndtr(grid[:, None] / scales + 2.8).prod(axis=1)
+    truth = grid[0] + np.trapezoid(np.minimum(survival / 0.01, 1), grid)
+    inputs = sis.Inputs([stats.norm()] * 12)
+    assert_covers([run(worst, inputs, ES, seed=seed)[ES] for seed in range(25)], truth)

@@ -2,7 +2,7 @@
 
 from abc import ABC, abstractmethod
 from collections.abc import Iterable, Sequence
-from dataclasses import dataclass
+from dataclasses import dataclass, replace
 from typing import ClassVar
 
 import numpy as np
@@ -45,6 +45,8 @@ class Plan(ABC):
 
     forgetful: ClassVar[bool] = False
     """Whether the last round is all that the plan needs, so that memory stays constant."""
+    interpolates: ClassVar[bool] = False
+    """As in `Sample`. The methods that come from a paper keep to its quantile."""
 
     def __init__(self, task: Task) -> None:
         self.task = task
@@ -55,7 +57,7 @@ class Plan(ABC):
 
     def summarise(self, rounds: Sequence[Round]) -> Result:
         """The result of the finished `rounds`."""
-        sample, task = combine(rounds), self.task
+        sample, task = replace(combine(rounds), interpolates=self.interpolates), self.task
         return Result(
             [estimate_from(m, sample, task.confidence, task.tail) for m in task.measures],
             sample,
@@ -118,7 +120,19 @@ def combine(rounds: Sequence[Round]) -> Sample:
         names=used[0].runs.names,
         points=np.vstack([batch.points for batch in batches]),
         lines=_lines(used),
+        prospects=_prospects(batches),
         stages=tuple(zip([one.end for one in used], rows.tolist(), shares.tolist(), strict=True)),
+    )
+
+
+def _prospects(batches: Sequence[Batch]) -> Floats:
+    """Runs that no surrogate chose get a row of equal values, which is no prospect of a slip."""
+    width = max(batch.prospects.shape[1] for batch in batches)
+    return np.vstack(
+        [
+            batch.prospects if batch.prospects.size else np.zeros((len(batch.weights), width))
+            for batch in batches
+        ]
     )
 
 

@@ -39,6 +39,8 @@ class Settings:
 class SurrogatePlan(Plan):
     """Each round is a valid weighted sample of its own, whatever the surrogate behind it."""
 
+    interpolates = True
+
     def __init__(self, task: Task, settings: Settings) -> None:
         super().__init__(task)
         self.settings = settings
@@ -80,13 +82,14 @@ class SurrogatePlan(Plan):
         if not selection.is_skilled or n < _LEAST_ROUND:
             # Where the losses are mostly alike, the rare ones are still to be found farther out.
             flat = np.mean(selection.targets == np.median(selection.targets)) > 0.5
-            points, weights = self.widened.draw_blend(n, 0.5 if flat else 0.05, rng)
+            points, weights = self.widened.draw_blend(n, 0.5 if flat else 0.02, rng)
             return Batch.independent(points, weights, n * (_PIVOT_WORTH if flat else 1.0), notes)
         is_last = spent + n == budget
         # Earlier rounds count for less in the estimate, so their pools can be smaller.
         effort = self.settings.pool_scale * (1.0 if is_last else ((spent + n) / budget) ** 2 / 2)
         choice, notes["gain"] = design.choose(n, is_last, effort, self.settings.sampler, rng)
-        return Batch(*choice, precision=n * _worth_per_run(rounds, notes), notes=notes)
+        prospects = design.forecast.slips.prospects(selection.surrogate.severity(choice.points))
+        return Batch(*choice, n * _worth_per_run(rounds, notes), notes, prospects)
 
     def design(self, rounds: Sequence[Round], rng: np.random.Generator) -> Design:
         """The surrogate and proposal that `rounds` lead to, given the next round's generator."""

@@ -106,6 +106,8 @@ class TailExpectation(Measure):
             edge = rise * law.masses[start] / mass
             spread = spread._replace(variance=spread.variance + edge**2)
         bounds = skewed_bounds(float(heights[0]) + rise, spread, confidence)
+        hidden = sample.hidden_error(self.influence(law))
+        bounds = bounds.reaching(math.copysign(hidden, rise), confidence)
         if reaches(sample, 1 - self.level, confidence):
             return bounds
         return bounds._replace(low=bounds.low if rise > 0 else -math.inf, high=math.inf)

@@ -64,8 +64,9 @@ class DistortionMeasure(Measure):
             # The band is as wide as the doubt in S, and holds a few runs however small that is.
             doubt = probability_bounds(sample, law.quantile(depth), confidence).standard_error
             blur = min(max(doubt, 2 * sample.resolution(depth)) / depth, 0.5)
-        spread = sample.spread(self.influence(law, blur)[law.position])
-        bounds = skewed_bounds(self.value(law), spread, confidence)
+        influence = self.influence(law, blur)
+        bounds = skewed_bounds(self.value(law), sample.spread_of_heights(influence), confidence)
+        bounds = bounds.reaching(sample.hidden_error(influence), confidence)
         if not reaches(sample, depth, confidence):
             return bounds._replace(high=math.inf)
         unseen = critical_value(confidence) * self._beyond_the_largest_run(sample)

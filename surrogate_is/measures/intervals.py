@@ -3,9 +3,12 @@
 import math
 from typing import NamedTuple
 
+import numpy as np
 from scipy import special
 
 from surrogate_is.measures.sample import Sample, Spread
+
+_RUNS_SEARCHED_FOR_TIES = 20
 
 
 class Bounds(NamedTuple):
@@ -15,6 +18,11 @@ class Bounds(NamedTuple):
     standard_error: float
     low: float
     high: float
+
+    def reaching(self, error: float, confidence: float) -> "Bounds":
+        """Stretched to allow for a standard error on one side: above, or below if negative."""
+        end = self.value + critical_value(confidence) * error
+        return self._replace(low=min(self.low, end), high=max(self.high, end))
 
 
 def critical_value(confidence: float, degrees_of_freedom: float = math.inf) -> float:
@@ -43,6 +51,8 @@ def probability_bounds(sample: Sample, threshold: float, confidence: float) -> B
     hits, misses, risk = size * value, size * (1 - value), (1 - confidence) / 2
     low = special.betaincinv(hits, misses + 1, risk) if hits > 0 else 0.0
     high = special.betainccinv(hits + 1, misses, risk) if misses > 0 else 1.0
+    hidden = critical_value(confidence) * sample.hidden_error(1.0 * (sample.law.values > threshold))
+    high = min(max(high, value + hidden), 1.0)
     return Bounds(value, math.sqrt(value * (1 - value) / size), float(low), float(high))
 
 
@@ -66,7 +76,10 @@ def quantile_bounds(sample: Sample, tail_probability: float, confidence: float) 
     low, high = -math.inf, math.inf
     size = _crude_size(sample, value, tail_probability, confidence)
     if size * math.log1p(-tail_probability) <= log_risk:
-        high = max(law.quantile(max(binomial_quantile(size, -z), 0.0)), value)
+        # What may be hidden shrinks with the tail itself, so it divides and is not subtracted.
+        shrinkage = 1 + z * sample.hidden_error(1.0 * (law.values > value)) / tail_probability
+        deepest = min(binomial_quantile(size, -z), tail_probability / shrinkage)
+        high = max(law.quantile(max(deepest, 0.0)), value)
     if index:
         size = _crude_size(sample, law.values[index - 1], tail_probability, confidence)
     if size * math.log(tail_probability) <= log_risk:
@@ -79,6 +92,8 @@ def quantile_bounds(sample: Sample, tail_probability: float, confidence: float) 
     band = max(z * error, min(4 * sample.resolution(tail_probability), tail_probability / 2))
     deep, shallow = max(tail_probability - band, 0.0), min(tail_probability + band, 1.0)
     slope = (law.quantile(deep) - law.quantile(shallow)) / (shallow - deep)
+    if sample.interpolates and math.isinf(high):
+        value = max(_between_runs(sample, tail_probability), low)
     return Bounds(value, slope * error if low < high else 0.0, low, high)
 
 
@@ -103,6 +118,19 @@ def difference_bounds(first: Bounds, second: Bounds, correlation: float) -> Boun
         value - combined(first.value - first.low, second.high - second.value),
         value + combined(first.high - first.value, second.value - second.low),
     )
+
+
+def _between_runs(sample: Sample, tail_probability: float) -> float:
+    """A quantile of the line through the middle of each run's step, unless the top losses tie.
+
+    Where a step is as large as the tail itself, a hair's change in the weights would otherwise
+    move the quantile by a whole run, which costs up to a third of the precision.
+    """
+    law = sample.law
+    top = law.position[law.position >= law.locate(tail_probability) - _RUNS_SEARCHED_FOR_TIES]
+    if len(np.unique(top)) < len(top):
+        return law.quantile(tail_probability)
+    return float(np.interp(-tail_probability, -(law.above + law.masses / 2), law.values))
 
 
 def _exceedance_spread(sample: Sample, threshold: float) -> Spread:

@@ -5,6 +5,7 @@ from functools import cached_property
 from typing import NamedTuple
 
 import numpy as np
+from scipy import linalg, special
 
 from surrogate_is.checks import Floats, Integers
 from surrogate_is.measures.law import Law
@@ -12,6 +13,9 @@ from surrogate_is.measures.law import Law
 # Pairs give one degree of freedom each, and Student's t on fewer than this is too wide to use.
 _FEWEST_DEGREES_OF_FREEDOM = 4.0
 _NEIGHBOURS = 5
+
+SLIP_CHANCES = 0.5 ** np.arange(2, 14)
+"""The chances of ever larger errors in a run's predicted rank. Stores depend on these values."""
 
 
 class Spread(NamedTuple):
@@ -44,8 +48,13 @@ class Sample:
         The independent standard normals behind `inputs`.
     lines : dict of ndarray of shape (n,)
         The losses by business line, if the simulator gives them.
+    prospects : ndarray of shape (n, 1 + len(SLIP_CHANCES))
+        The normal score that each loss was predicted to have, and the worse ones to which it
+        could slip by the surrogate's record. It is empty where no surrogate chose the runs.
     stages : tuple of (calls, rows, share)
         After each round: the calls spent, and the rows and share of the weight that it covers.
+    interpolates : bool
+        Whether a quantile with too few runs beyond it to be bounded may lie between two runs.
     """
 
     inputs: Floats
@@ -56,7 +65,9 @@ class Sample:
     names: tuple[str, ...] = ()
     points: Floats = field(default_factory=lambda: np.empty((0, 0)))
     lines: dict[str, Floats] = field(default_factory=dict)
+    prospects: Floats = field(default_factory=lambda: np.empty((0, 0)))
     stages: tuple[tuple[int, int, float], ...] = ()
+    interpolates: bool = False
 
     @classmethod
     def independent(cls, losses: Floats, weights: Floats) -> "Sample":
@@ -77,7 +88,8 @@ class Sample:
     def first(self, rows: int, share: float) -> "Sample":
         """The sample as it stood at one of `stages`."""
         weights, shifts = self.weights[:rows] / share, self.pool_shifts[:rows] / share
-        return Sample(self.inputs[:rows], self.losses[:rows], weights, self.strata[:rows], shifts)
+        columns = self.inputs[:rows], self.losses[:rows], weights, self.strata[:rows], shifts
+        return Sample(*columns, prospects=self.prospects[:rows], interpolates=self.interpolates)
 
     @cached_property
     def law(self) -> Law:
@@ -118,11 +130,39 @@ class Sample:
             float(cubes.sum() / variance**1.5),
         )
 
+    def spread_of_heights(self, heights: Floats) -> Spread:
+        """The same for a function of the loss, given by its `heights` at `law.values`.
+
+        A well-ranked discrete loss is constant within nearly every stratum, so pairs agree. Yet
+        each step up to an atom falls anywhere in its stratum, which sets a floor.
+        """
+        law = self.law
+        spread, is_atom = self.spread(heights[law.position]), np.bincount(law.position) > 1
+        typical = np.bincount(law.position, self.weights**2) / law.masses.clip(min=1e-300)
+        steps = (typical[1:] * np.diff(heights))[is_atom[1:]]
+        return spread._replace(variance=max(spread.variance, float(steps @ steps) / 3))
+
+    def hidden_error(self, heights: Floats) -> float:
+        """The standard error that slips would give a weighted sum of `heights` at `law.values`.
+
+        Heavy runs in the body seldom turn out to lie in the tail. A sample in which none did is
+        too low, and its own spread does not show it. The surrogate's record does.
+        """
+        if not self.prospects.size:
+            return 0.0
+        reached = heights[self._prospect_positions]
+        rises = self.weights[:, None] * (reached[:, 1:] - reached[:, :1])
+        return float(linalg.norm((rises * np.sqrt(SLIP_CHANCES)).ravel(), check_finite=False))
+
     def correlation(self, first: Floats, second: Floats) -> float:
         """The correlation between the errors of two weighted sums."""
         one, other = (np.concatenate(self._deviations(scores)) for scores in (first, second))
         norms = np.linalg.norm(one) * np.linalg.norm(other)
         return float(one @ other / norms) if norms else 0.0
+
+    @cached_property
+    def _prospect_positions(self) -> Integers:
+        return np.searchsorted(-self.law.above, -special.ndtr(-self.prospects.astype(float)))
 
     def _deviations(self, scores: Floats) -> tuple[Floats, Floats]:
         """Terms, one per run and one per pool group, whose squares add up to the variance."""

@@ -10,6 +10,7 @@ from surrogate_is.checks import Floats
 from surrogate_is.measures.base import Measure
 from surrogate_is.measures.law import Law
 from surrogate_is.proposals.pool import Pool
+from surrogate_is.proposals.slips import Slips
 from surrogate_is.surrogates.selection import Selection
 
 _STEP = 0.01
@@ -37,6 +38,7 @@ class Forecast:
         The tail probability that each measure needs.
     regularity : float
         1 if the held-out errors are like normal noise, and 0 if they are rare surprises.
+    slips : Slips
     """
 
     ranks: Floats
@@ -47,6 +49,7 @@ class Forecast:
     variances: Floats
     depths: list[float]
     regularity: float
+    slips: Slips
 
     def pool_variances(self) -> Floats:
         """Roughly the variance that a full-sized pool leaves in each aim."""
@@ -124,7 +127,8 @@ def make_forecast(
     targets = centres[:, None] + deviations[:, None] * noise
     targets = targets.clip(max=max(targets[-1, len(noise) // 2 + 5], selection.targets.max()))
     losses = selection.surrogate.recipe.target.inverse(targets)
-    law = Law(losses.ravel(), np.outer(masses, _NOISE_MASSES).ravel())
+    law_masses = np.outer(masses, _NOISE_MASSES).ravel()
+    law = Law(losses.ravel(), law_masses)
     means, variances = [], []
     for aim in (aim for measure in measures for aim in measure.aims(law)):
         if not np.ptp(aim) > 0:
@@ -141,7 +145,8 @@ def make_forecast(
     regularity = float(np.interp(np.ptp(quartiles) / 1.34, [0.6, 0.9], [0, 1]))
     regularity *= selection.skill < 0.999  # Otherwise the errors are only rounding.
     moments = np.reshape(means, shape), np.reshape(variances, shape)
-    return Forecast(ranks, masses, severities, deviations, *moments, depths, regularity)
+    slips = Slips.of(selection, Law(targets.ravel(), law_masses), depths)
+    return Forecast(ranks, masses, severities, deviations, *moments, depths, regularity, slips)
 
 
 def _held_out_law(selection: Selection, severities: Floats) -> tuple[Floats, Floats, Floats]:

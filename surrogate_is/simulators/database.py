@@ -17,7 +17,7 @@ from surrogate_is.simulators.ledger import Batch
 
 FORMAT_VERSION = 1
 _APPLICATION_ID = int.from_bytes(b"SuIS")
-_BATCH_ARRAYS = ("points", "weights", "strata", "pool_shifts")
+_BATCH_ARRAYS = ("points", "weights", "strata", "pool_shifts", "prospects")
 _SCHEMA = (
     "CREATE TABLE facts (name TEXT PRIMARY KEY, value TEXT NOT NULL, checksum INTEGER NOT NULL)",
     "CREATE TABLE batches (number INTEGER PRIMARY KEY, header TEXT NOT NULL,"

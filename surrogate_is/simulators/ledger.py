@@ -19,7 +19,7 @@ class Batch:
     ----------
     points : ndarray of shape (n, latent dimension)
         Where to run, in the space of independent standard normals.
-    weights, strata, pool_shifts : ndarray
+    weights, strata, pool_shifts, prospects : ndarray
         As in `Sample`, for this batch on its own.
     precision : float
         The batch's weight beside other batches, fixed before its losses are seen.
@@ -33,6 +33,7 @@ class Batch:
     pool_shifts: Floats
     precision: float
     notes: dict[str, Any] = field(default_factory=dict)
+    prospects: Floats = field(default_factory=lambda: np.empty((0, 0)))
 
     @classmethod
     def independent(
