@@ -2,7 +2,7 @@
 
 import numpy as np
 import pytest
-from scipy import special, stats
+from scipy import optimize, special, stats
 from sklearn.base import BaseEstimator
 from sklearn.ensemble import ExtraTreesRegressor
 from sklearn.linear_model import LinearRegression
@@ -184,3 +184,20 @@ def test_intervals_allow_for_tail_regions_that_few_runs_have_met():
     truth = grid[0] + np.trapezoid(np.minimum(survival / 0.01, 1), grid)
     inputs = sis.Inputs([stats.norm()] * 12)
     assert_covers([run(worst, inputs, ES, seed=seed)[ES] for seed in range(25)], truth)
+
+
+def test_heavy_tailed_gains_do_not_blind_the_surrogate():
+    returns = stats.t(3, scale=0.1)
+    inputs = sis.Inputs([returns, stats.norm(0, 0.1)])
+    noises, masses = np.polynomial.hermite_e.hermegauss(60)
+
+    def survival(y):
+        return returns.cdf(np.log((1 + 0.1 * noises - y).clip(min=1e-300))) @ masses / masses.sum()
+
+    truth = optimize.brentq(lambda y: survival(y) - 0.005, 0, 2)
+    density = (survival(truth - 1e-4) - survival(truth + 1e-4)) / 2e-4
+    crude_error = np.sqrt(0.005 * 0.995 / 300) / density
+    for seed in range(5):
+        result = run(lambda x: x[:, 1] - np.expm1(x[:, 0].clip(max=50)), inputs, seed=seed)
+        assert_agrees(result[VAR], truth)
+        assert result[VAR].standard_error < crude_error / 10

@@ -22,6 +22,7 @@ _NOISE_MASSES = special.softmax(-(_NOISE_SCORES**2) / 2)
 _NOMINAL_POOL_SIZE = 3e5
 # Towards the body, a stratum is at most this fraction wider than the one before.
 _GRADING = 0.6
+_EXTRAPOLATION = 30.0
 
 
 @dataclass(frozen=True, eq=False)
@@ -126,6 +127,8 @@ def make_forecast(
     deviations = np.maximum(deviations, _LEAST_NOISE * np.gradient(severities, ranks))
     targets = centres[:, None] + deviations[:, None] * noise
     targets = targets.clip(max=max(targets[-1, len(noise) // 2 + 5], selection.targets.max()))
+    deepest = -special.ndtri(min(measure.depth() for measure in measures))
+    targets = targets.clip(max=max(_credible(selection), np.interp(deepest + 1, ranks, centres)))
     losses = selection.surrogate.recipe.target.inverse(targets)
     law_masses = np.outer(masses, _NOISE_MASSES).ravel()
     law = Law(losses.ravel(), law_masses)
@@ -149,13 +152,26 @@ def make_forecast(
     return Forecast(ranks, masses, severities, deviations, *moments, depths, regularity, slips)
 
 
+def _credible(selection: Selection) -> float:
+    """The target of the largest loss worth planning for, judging by the runs so far.
+
+    Far out in a heavy-tailed input a surrogate may predict anything, and the runs would chase it.
+    """
+    target = selection.surrogate.recipe.target
+    middle, largest = target.inverse(np.quantile(selection.targets, [0.5, 1]))
+    return float(target(largest + _EXTRAPOLATION * (largest - middle)))
+
+
 def _held_out_law(selection: Selection, severities: Floats) -> tuple[Floats, Floats, Floats]:
     """The target's mean and deviation at each severity, and the quantiles of its standard errors.
 
     The first two come from the runs that were predicted alike, and the last from all of them.
     """
     order = np.argsort(selection.held_out)
-    predicted, targets = selection.held_out[order], selection.targets[order]
+    predicted, targets = (
+        values[order].clip(min=selection.fence)
+        for values in (selection.held_out, selection.targets)
+    )
     window = np.hanning(int(np.clip(len(order) / 4, 24, 200)))
     # A weak surrogate's predictions spread more than the losses that follow them.
     slope = 1.0

@@ -38,6 +38,7 @@ class Selection:
     """The winner, its held-out predictions on its target's scale, and the leaderboard.
 
     `skill` is 1 for a perfect held-out ranking of the tail, and 0 for one no better than chance.
+    Targets below `fence` are outliers on the harmless side.
     """
 
     surrogate: Surrogate
@@ -45,6 +46,7 @@ class Selection:
     targets: Floats
     skill: float
     results: dict[str, list[Any]]
+    fence: float
 
     @property
     def is_skilled(self) -> bool:
@@ -53,16 +55,24 @@ class Selection:
 
 
 class TailScale:
-    """Measures losses by their normal score, with less regard for those far from the levels."""
+    """Measures losses by their normal score, with less regard for those far from the levels.
+
+    A heavy-tailed gain is nothing to the upper tail, but would rule a least-squares fit. So below
+    `fence`, the `emphasis` on a run falls as fast as its squared error can grow.
+    """
 
     def __init__(self, losses: Floats, law: Law, depths: Sequence[float]) -> None:
+        low = law.quantile(0.95)
+        reach = float(law.quantile(0.01) - low or np.ptp(losses) or 1.0)
+        self.fence = low - reach
+        outlying = (self.fence - losses).clip(min=0) / reach
         scores = np.arange(-3, 7, 0.25)
         knots = [law.quantile(s) for s in special.ndtr(-scores)]
         reached = special.ndtr(-scores) >= law.masses[-1]
         self.knots, first = np.unique(np.compress(reached, knots), return_index=True)
         scores = scores[first] if len(first) else np.zeros(0)
         # Ends far beyond the data keep the scale strictly increasing wherever predictions fall.
-        span = np.ptp(losses) or 1.0
+        span = np.ptp(losses.clip(min=self.fence)) or 1.0
         self.knots = np.r_[losses.min() - span, self.knots, losses.max() + span]
         scores = np.r_[scores[:1] - 1, scores, scores[-1:] + 2] if len(scores) else np.r_[0.0, 4.0]
         levels = -special.ndtri(np.clip(depths, 1e-12, 0.5))
@@ -70,7 +80,7 @@ class TailScale:
         end = levels.max() + 1
         self.heights = 0.25 * scores + 0.75 * scores.clip(start, end)
         shortfall = (start - np.interp(losses, self.knots, scores)).clip(min=0)
-        self.emphasis = 0.1 + 0.9 * np.exp(-shortfall)
+        self.emphasis = (0.1 + 0.9 * np.exp(-shortfall)) / (1 + 10 * outlying) ** 2
 
     def __call__(self, losses: Floats) -> Floats:
         return np.interp(losses, self.knots, self.heights)
@@ -138,11 +148,16 @@ class _Contest:
 
     def _advance(self, entry: _Entry) -> None:
         losses, recipe, fold = self.training.losses, entry.recipe, len(entry.regressors)
-        X, y = recipe.view(self.training.features), recipe.target(losses)
+        X, y = recipe.view(self.training.features), self._to_fit(recipe)
         kept, seen = self.fold != fold, self.fold <= fold
         entry.regressors.append(recipe.fit(X[kept], y[kept], self.emphasis[kept], self.rng))
         entry.held_out[~kept] = predict_with(entry.regressors[-1], X[~kept])
         entry.error = self.scale.error(entry.predicted[seen], losses[seen])
+
+    def _to_fit(self, recipe: Recipe) -> Floats:
+        """A built-in model that takes no weights is spared the outliers in another way."""
+        losses, as_they_are = self.training.losses, recipe.candidate.weighted or self.own
+        return recipe.target(losses if as_they_are else losses.clip(min=self.scale.fence))
 
     def _can_win(self, entry: _Entry) -> bool:
         if self.own or not self.entries:
@@ -158,9 +173,8 @@ class _Contest:
         recipe, regressors = winner.recipe, winner.regressors
         targets = recipe.target(losses)
         if not recipe.candidate.bagged:
-            regressors = [
-                recipe.fit(recipe.view(training.features), targets, self.emphasis, self.rng)
-            ]
+            X = recipe.view(training.features)
+            regressors = [recipe.fit(X, self._to_fit(recipe), self.emphasis, self.rng)]
         chance = 2 * self.scale(losses).var()
         skill = 1 - self.scale.ranking_error(winner.held_out, losses) ** 2 / chance if chance else 0
         results: dict[str, list[Any]] = {
@@ -170,7 +184,8 @@ class _Contest:
             "rank": list(range(1, len(ranked) + 1)),
         }
         surrogate = Surrogate(recipe, regressors, training.features.inputs, training.sign)
-        return Selection(surrogate, winner.held_out, targets, max(float(skill), 0.0), results)
+        skill, fence = max(float(skill), 0.0), float(recipe.target(np.array(self.scale.fence)))
+        return Selection(surrogate, winner.held_out, targets, skill, results, fence)
 
 
 def select(
@@ -199,11 +214,12 @@ def _hold_built_in(contest: _Contest) -> None:
             ["scores"] if _is_rescaling(features.scores, features.values) else ["scores", *kinds]
         )
     views = [View.standardised(kind, features) for kind in kinds]
-    targets = [Target.raw(losses)]
+    fenced = losses.clip(min=contest.scale.fence)
+    targets = [Target.raw(fenced)]
     plainest = views[-1], targets[0]
     if features.scores is not None and features.scores.shape[1] >= 2 * TRENDS:
         views.append(View.standardised("trends", features))
-    if np.ptp(losses) > 0 and stats.skew(targets[0](losses)) > 0.5:
+    if np.ptp(losses) > 0 and stats.skew(targets[0](fenced)) > 0.5:
         targets.append(Target.compressed(losses))
 
     def recipes(candidates: Callable[..., Iterable[Candidate]], *ways: Any) -> list[Recipe]:
