@@ -13,7 +13,8 @@ from surrogate_is.proposals.design import POINTS_PER_RUN, Design, normal_score
 from surrogate_is.proposals.normals import Widened
 from surrogate_is.simulators.ledger import Batch, Round
 from surrogate_is.surrogates.candidates import Candidate
-from surrogate_is.surrogates.selection import TailScale, Training, select
+from surrogate_is.surrogates.scale import TailScale
+from surrogate_is.surrogates.selection import Training, select
 from surrogate_is.surrogates.views import Features
 
 _LEAST_PIVOTS = 20

@@ -25,7 +25,7 @@ h2 { margin-top: 1.8em; border-bottom: 1px solid #ccc }
 table { border-collapse: collapse; margin: 1em 0; font-variant-numeric: tabular-nums }
 caption { text-align: left; color: #555; white-space: nowrap }
 th, td { padding: .25em .8em; border-bottom: 1px solid #e3e3e3; text-align: right }
-th + th, td + td { white-space: nowrap }
+td + td { white-space: nowrap }
 .facts td + td { white-space: normal }
 h1, p, pre, .facts td { overflow-wrap: anywhere }
 .figures > div { overflow-x: auto; font-size: .9em }
