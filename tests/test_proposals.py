@@ -93,3 +93,14 @@ def test_the_defence_never_dilutes_a_point_of_the_tail():
     choices = [choose_runs(pool, by_rank, by_place, n, rng) for _ in range(300)]
     heaviest = max(choice.weights[choice.points[:, 0] > 2.9].max() for choice in choices)
     assert heaviest < 2 / 2000
+
+
+def test_defence_strata_hold_like_losses():
+    pool, rng = ladder(lambda u: u[:, 0].astype(float), 2, top=1).pool, np.random.default_rng(5)
+    # Two bands of defence, each across all ranks, meet inside a stratum.
+    side = np.abs(pool.flat_points[:, 1])
+    by_rank, by_place = np.full(len(side), 10.0), 150.0 * (side > 0.7) + 400.0 * (side > 1.5)
+    choices = [choose_runs(pool, by_rank, by_place, 100, rng) for _ in range(100)]
+    gaps = [np.abs(np.diff(choice.points[:, 0].reshape(-1, 2))).ravel() for choice in choices]
+    # A pair from opposite ends of the ranks would differ by about 4.
+    assert np.quantile(gaps, 0.8, axis=0).max() < 2

@@ -59,7 +59,9 @@ def _stratify(pool: Pool, by_rank: Floats, by_place: Floats, n: int) -> list[Int
         return _cut(pool.order, demand, pairs)
     members = pool.order[outlying[pool.order]]
     bands = np.floor(np.log((by_rank + by_place)[members]))
-    defence = _cut(members[np.argsort(bands, kind="stable")], demand, defence_pairs)
+    # Bands run up and down the ranks in turn, so a stratum across two of them holds like losses.
+    along = np.arange(len(members)) * np.where(np.unique(bands, return_inverse=True)[1] % 2, -1, 1)
+    defence = _cut(members[np.lexsort((along, bands))], demand, defence_pairs)
     defended = np.zeros(len(demand), dtype=bool)
     for stratum in defence:
         # A tail point that landed among heavy ones would seldom be drawn, and then weigh far too
