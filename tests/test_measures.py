@@ -230,3 +230,10 @@ def test_pairs_that_agree_on_a_discrete_loss_do_not_make_it_certain():
     sample = replace(Sample.independent(losses, weights), strata=np.arange(20) // 2)
     # Two runs of that stratum have the variance 2 p (1 - p), which averages 1/3 over p.
     assert sis.Mean().bounds(sample, 0.95).standard_error == pytest.approx(0.05 / np.sqrt(3))
+
+
+@pytest.mark.parametrize("largest", [-400, -100, -10])
+def test_vanishing_ratios_warn_and_do_not_crash(largest):
+    ratios = np.exp(np.linspace(largest - 100, largest, 50))
+    with pytest.warns(sis.RiskWarning, match="cannot support"):
+        assert sis.evaluate(sis.VaR(0.995), np.arange(50), ratios).high == np.inf

@@ -104,10 +104,14 @@ class Sample:
     def resolution(self, tail_probability: float) -> float:
         """The typical weight of the runs around a quantile: the finest step in probability."""
         weights = self.weights_from_the_top
+        if weights.sum() < tail_probability / 2:
+            return tail_probability  # The runs all lie far beyond the quantile, and miss it.
         if len(self.law.values) > 1:
             index = min(int(np.searchsorted(np.cumsum(weights), tail_probability)), len(self) - 1)
             weights = weights[max(index - _NEIGHBOURS, 0) : index + _NEIGHBOURS + 1]
-        return float(weights @ weights / weights.sum()) if weights.any() else 1 / len(self)
+        # Weights so small that their squares underflow say as little as none.
+        squares = float(weights @ weights)
+        return squares / float(weights.sum()) if squares > 1e-200 else 1 / len(self)
 
     def spread(self, scores: Floats) -> Spread:
         """The error of `weights @ scores`: that within strata, plus the pool's."""
