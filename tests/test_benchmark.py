@@ -1,13 +1,16 @@
 """The benchmark's exact laws are right, and its commands work."""
 
+from dataclasses import replace
+
 import numpy as np
 import pytest
 from scipy import stats
 
-from pipelines.benchmark import convergence, overhead, precision, scale, side_by_side
+from pipelines.benchmark import convergence, overhead, peers, precision, scale, side_by_side
 from pipelines.benchmark.laws import GridLaw
 from pipelines.benchmark.problems import PROBLEMS
 from pipelines.benchmark.scoring import Truth
+from tests.helpers import Counted
 
 RUNS = {"quick": True, "repeats": 0, "first_seed": 0, "jobs": 1}
 
@@ -38,6 +41,14 @@ def test_chaos_is_exact_on_a_polynomial_where_sampling_is_not():
     row = table.rows[0]
     assert row["chaos"] == pytest.approx(1e5)
     assert max(row["Sobol"], row["cross-entropy"]) < row["SurrogateIS"]
+
+
+def test_cross_entropy_adapts_within_its_budget():
+    linear, loss = PROBLEMS["linear"], Counted()
+    found = [peers.cross_entropy(replace(linear, loss=loss), 2000, seed) for seed in range(10)]
+    assert len(loss.rows) == 10 * 2000
+    # The best shift gains about 70 for this VaR, and plain sampling 1.
+    assert Truth.of(linear.law()).gains(np.array(found), 2000)[0] > 7
 
 
 def test_convergence_quickly(tmp_path):

@@ -49,7 +49,8 @@ def cross_entropy(problem: Problem, budget: int, seed: int) -> Array:
     loss = ot.CompositeRandomVector(model, ot.RandomVector(nominal))
     event = ot.ThresholdEvent(loss, ot.Greater(), _truth(problem).values[0])
     algorithm = ot.StandardSpaceCrossEntropyImportanceSampling(event)
-    algorithm.setMaximumOuterSampling(step)
+    algorithm.setBlockSize(step)
+    algorithm.setMaximumOuterSampling(1)
     algorithm.setStopCallback(lambda: len(spent) >= _STEPS_AFFORDED - 2)
     try:
         algorithm.run()
