@@ -34,6 +34,12 @@ def diagnose(
             "weighted ones, so the interval may be too narrow. Raise the budget, and look at the "
             "runs with the largest weights for losses that the sampling did not expect."
         )
+    if _is_still_learning(measure, sample):
+        found.append(
+            f"The surrogate is still meeting surprises: part of the tail behind {name} may not "
+            "have been found yet, so the interval may understate the risk. Extend the study to "
+            "about three times the calls."
+        )
     critical = measure.critical_tail_index()
     if math.isfinite(critical) and (index := tail_index(sample, depth)) > _HEAVY_MARGIN * critical:
         found.append(
@@ -65,6 +71,17 @@ def tail_index(sample: Sample, depth: float) -> float:
     if gaps.min() <= 0 or (np.diff(gaps) >= 0).any():
         return 0.0
     return float(-stats.theilslopes(np.log(gaps), np.log(levels[:-1])).slope)
+
+
+def _is_still_learning(measure: Measure, sample: Sample) -> bool:
+    """Whether slips would cause more error than the runs show, and a tenth of crude sampling's."""
+    if not sample.prospects.size:
+        return False
+    law = sample.law
+    influence = measure.influence(law)
+    crude = law.masses @ (influence - influence[law.locate(0.5)]) ** 2 / len(sample)
+    shown = sample.spread(influence[law.position]).variance
+    return bool(sample.hidden_error(influence) ** 2 > max(2 * shown, crude / 100))
 
 
 def _effective_counts(weights: Floats) -> Floats:
