@@ -75,11 +75,14 @@ class Processes:
 def _kill_tree(process: "subprocess.Popen[bytes]") -> None:
     """Descendants may have left the process group, and members of the group may be orphans."""
     if process.returncode is None:
+        descendants = []
         with suppress(psutil.Error):
-            for descendant in psutil.Process(process.pid).children(recursive=True):
-                with suppress(psutil.Error):
-                    descendant.kill()
+            descendants = psutil.Process(process.pid).children(recursive=True)
+        # The command goes first. If it saw its children die, it might exit as though it were done.
         process.kill()
+        for descendant in descendants:
+            with suppress(psutil.Error):
+                descendant.kill()
     if hasattr(os, "killpg"):
         with suppress(ProcessLookupError, PermissionError):
             os.killpg(process.pid, signal.SIGKILL)
