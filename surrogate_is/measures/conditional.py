@@ -96,7 +96,8 @@ class TailExpectation(Measure):
         mass = law.masses[start:].sum()
         rise = float(law.masses[start:] @ (heights - heights[0]) / mass)
         quantile = quantile_bounds(sample, 1 - self.level, confidence)
-        scores = self.influence(law)[law.position]
+        influence = self.influence(law)
+        scores = influence[law.position]
         if quantile.low == quantile.high:
             # VaR sits firmly on an atom, so this is a ratio of two sums over a fixed event.
             spread = sample.spread(scores - rise / mass * (law.position >= start))
@@ -106,8 +107,7 @@ class TailExpectation(Measure):
             edge = rise * law.masses[start] / mass
             spread = spread._replace(variance=spread.variance + edge**2)
         bounds = skewed_bounds(float(heights[0]) + rise, spread, confidence)
-        hidden = sample.hidden_error(self.influence(law))
-        bounds = bounds.reaching(math.copysign(hidden, rise), confidence)
+        bounds = bounds.reaching(math.copysign(sample.hidden_error(influence), rise), confidence)
         if reaches(sample, 1 - self.level, confidence):
             return bounds
         return bounds._replace(low=bounds.low if rise > 0 else -math.inf, high=math.inf)
