@@ -23,12 +23,12 @@ from surrogate_is.measures.base import Measure, check_measures
 from surrogate_is.measures.evaluation import TAILS, announce
 from surrogate_is.measures.result import Result
 from surrogate_is.simulators.base import Runs, Simulator
-from surrogate_is.simulators.execution import Workers
 from surrogate_is.simulators.fingerprint import digest, fingerprint
 from surrogate_is.simulators.function import as_simulator
-from surrogate_is.simulators.identity import Identity
-from surrogate_is.simulators.ledger import Ledger
-from surrogate_is.simulators.store import StoredLedger
+from surrogate_is.store.identity import Identity
+from surrogate_is.store.ledger import Ledger
+from surrogate_is.store.stored import StoredLedger
+from surrogate_is.workers.execution import Workers
 
 RandomState = int | np.random.Generator | np.random.RandomState | None
 StorePath = str | os.PathLike[str] | None

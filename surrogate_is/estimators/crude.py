@@ -6,7 +6,7 @@ import numpy as np
 
 from surrogate_is.estimators.base import Estimator
 from surrogate_is.estimators.plan import Plan, Task, calls_in, next_size
-from surrogate_is.simulators.ledger import Batch, Round
+from surrogate_is.store.ledger import Batch, Round
 
 _FIRST_BATCH = 500
 

@@ -14,8 +14,8 @@ from surrogate_is.measures.base import Measure
 from surrogate_is.measures.nominal import SCORES, Nominal
 from surrogate_is.measures.result import Result
 from surrogate_is.simulators.base import Failure, Outcome, Runs, Simulator
-from surrogate_is.simulators.execution import Workers
-from surrogate_is.simulators.ledger import Ledger
+from surrogate_is.store.ledger import Ledger
+from surrogate_is.workers.execution import Workers
 
 _SEED_LIMIT = 2**31
 # Even where failures are tolerated, this many before any success mean that the set-up is wrong.

@@ -13,7 +13,7 @@ from surrogate_is.measures.base import Measure
 from surrogate_is.measures.evaluation import estimate_from
 from surrogate_is.measures.result import Result
 from surrogate_is.measures.sample import Sample
-from surrogate_is.simulators.ledger import Batch, Round
+from surrogate_is.store.ledger import Batch, Round
 
 
 @dataclass(frozen=True)

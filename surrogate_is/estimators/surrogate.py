@@ -15,7 +15,7 @@ from surrogate_is.inputs import Inputs
 from surrogate_is.measures.base import Measure
 from surrogate_is.proposals.design import Design
 from surrogate_is.proposals.tilting import TiltedMixture
-from surrogate_is.simulators.ledger import Round
+from surrogate_is.store.ledger import Round
 from surrogate_is.surrogates.candidates import own_candidates
 from surrogate_is.surrogates.model import Surrogate
 

@@ -1,4 +1,4 @@
-"""Adapters around users' simulators, and the means to run them and keep their losses."""
+"""Adapters around users' simulators."""
 
 from surrogate_is.simulators.command import CommandSimulator
 from surrogate_is.simulators.function import FunctionSimulator

@@ -16,7 +16,7 @@ from surrogate_is.measures.result import Result
 from surrogate_is.plots.report import render_report
 from surrogate_is.simulators.base import Outcome, Runs
 from surrogate_is.simulators.fingerprint import digest
-from surrogate_is.simulators.store import StoredLedger
+from surrogate_is.store.stored import StoredLedger
 from surrogate_is.study.exchange import tell_table, write_runs
 from surrogate_is.study.file import Study
 

@@ -14,7 +14,7 @@ from surrogate_is.estimators.plan import Plan, Task, calls_in
 from surrogate_is.inputs import Inputs
 from surrogate_is.measures import Result, VaR
 from surrogate_is.measures.law import Law
-from surrogate_is.simulators.ledger import Batch, Round
+from surrogate_is.store.ledger import Batch, Round
 
 _SMALLEST_BATCH = 50
 _MODERATE_TAIL = 0.2

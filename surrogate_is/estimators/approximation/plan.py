@@ -15,7 +15,7 @@ from surrogate_is.estimators.approximation.state import Served, State, height
 from surrogate_is.estimators.approximation.tilts import Tilt
 from surrogate_is.estimators.plan import Plan, Task, calls_in
 from surrogate_is.measures import Result, VaR
-from surrogate_is.simulators.ledger import Batch, Round
+from surrogate_is.store.ledger import Batch, Round
 
 _PILOT_SIZE = 100
 _SHORT_WARMUP, _LONGEST_WARMUP = 500, 15_000

@@ -10,7 +10,7 @@ from surrogate_is.errors import StoreError
 from surrogate_is.inputs import Inputs
 from surrogate_is.simulators.base import Simulator
 from surrogate_is.simulators.fingerprint import same_part
-from surrogate_is.simulators.ledger import Round
+from surrogate_is.store.ledger import Round
 
 _ROWS_CHECKED = 500
 

@@ -13,7 +13,7 @@ import numpy as np
 
 from surrogate_is.errors import StoreError
 from surrogate_is.simulators.base import Failure, Outcome, Runs
-from surrogate_is.simulators.ledger import Batch
+from surrogate_is.store.ledger import Batch
 
 FORMAT_VERSION = 1
 _APPLICATION_ID = int.from_bytes(b"SuIS")

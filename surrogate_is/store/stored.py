@@ -9,9 +9,9 @@ import numpy as np
 
 from surrogate_is.errors import StoreError
 from surrogate_is.simulators.base import Outcome, Runs
-from surrogate_is.simulators.database import Database, damaged, write_lock
-from surrogate_is.simulators.identity import Identity, differences
-from surrogate_is.simulators.ledger import Batch, Ledger
+from surrogate_is.store.database import Database, damaged, write_lock
+from surrogate_is.store.identity import Identity, differences
+from surrogate_is.store.ledger import Batch, Ledger
 from surrogate_is.versions import library_versions
 
 

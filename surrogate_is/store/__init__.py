@@ -1,0 +1,1 @@
+"""The record of a study, in memory and on disk."""

@@ -1,0 +1,1 @@
+"""Where runs are made: here, on joblib's workers, or on an executor."""
