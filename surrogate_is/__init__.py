@@ -18,6 +18,7 @@ if TYPE_CHECKING:
     from surrogate_is.estimators.twisting import ExponentialTwisting as ExponentialTwisting
     from surrogate_is.inputs import *  # noqa: F403
     from surrogate_is.measures import *  # noqa: F403
+    from surrogate_is.results import *  # noqa: F403
     from surrogate_is.simulators import *  # noqa: F403
 
 __version__ = "0.1.0"
@@ -34,20 +35,18 @@ _EXPORTS = {
         "Distortion",
         "DualPower",
         "EconomicCapital",
-        "Estimate",
         "ExpectedShortfall",
         "GlueVaR",
         "Mean",
         "PowerTail",
         "ProportionalHazard",
         "RangeVaR",
-        "Result",
         "TailExpectation",
         "TailProbability",
         "VaR",
         "Wang",
-        "evaluate",
     ],
+    "results": ["Estimate", "Result", "evaluate"],
     "simulators": ["CommandSimulator", "FunctionSimulator"],
 }
 _HOMES = {name: module for module, names in _EXPORTS.items() for name in names}

@@ -9,7 +9,7 @@ from hypothesis import strategies as st
 from scipy import stats
 
 import surrogate_is as sis
-from surrogate_is.measures.sample import SLIP_CHANCES, Sample
+from surrogate_is.samples.sample import SLIP_CHANCES, Sample
 from tests.helpers import assert_agrees, assert_covers
 
 NORMAL = stats.norm()

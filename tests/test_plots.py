@@ -12,7 +12,7 @@ from scipy import stats
 
 import surrogate_is as sis
 from surrogate_is import plots
-from surrogate_is.measures.precision import crude_runs
+from surrogate_is.results.precision import crude_runs
 from tests.helpers import assert_agrees, total
 
 matplotlib.use("Agg")

@@ -20,8 +20,8 @@ from surrogate_is.estimators.driver import Driver, looser_than
 from surrogate_is.estimators.plan import Plan, Task
 from surrogate_is.inputs import Inputs
 from surrogate_is.measures.base import Measure, check_measures
-from surrogate_is.measures.evaluation import TAILS, announce
-from surrogate_is.measures.result import Result
+from surrogate_is.results.evaluation import TAILS, announce
+from surrogate_is.results.result import Result
 from surrogate_is.simulators.base import Runs, Simulator
 from surrogate_is.simulators.fingerprint import digest, fingerprint
 from surrogate_is.simulators.function import as_simulator

@@ -11,8 +11,8 @@ from surrogate_is.checks import Integers, check_array
 from surrogate_is.errors import SimulatorError
 from surrogate_is.estimators.plan import Plan
 from surrogate_is.measures.base import Measure
-from surrogate_is.measures.nominal import SCORES, Nominal
-from surrogate_is.measures.result import Result
+from surrogate_is.results.nominal import SCORES, Nominal
+from surrogate_is.results.result import Result
 from surrogate_is.simulators.base import Failure, Outcome, Runs, Simulator
 from surrogate_is.store.ledger import Ledger
 from surrogate_is.workers.execution import Workers

@@ -10,9 +10,9 @@ import numpy as np
 from surrogate_is.checks import Floats
 from surrogate_is.inputs import Inputs
 from surrogate_is.measures.base import Measure
-from surrogate_is.measures.evaluation import estimate_from
-from surrogate_is.measures.result import Result
-from surrogate_is.measures.sample import Sample
+from surrogate_is.results.evaluation import estimate_from
+from surrogate_is.results.result import Result
+from surrogate_is.samples.sample import Sample
 from surrogate_is.store.ledger import Batch, Round
 
 

@@ -1,4 +1,4 @@
-"""Risk measures, and their estimates and intervals from a weighted sample."""
+"""Risk measures."""
 
 from surrogate_is.measures.conditional import TailExpectation, TailProbability
 from surrogate_is.measures.distortions import (
@@ -12,26 +12,20 @@ from surrogate_is.measures.distortions import (
     RangeVaR,
     Wang,
 )
-from surrogate_is.measures.estimate import Estimate
-from surrogate_is.measures.evaluation import evaluate
 from surrogate_is.measures.quantiles import EconomicCapital, VaR
-from surrogate_is.measures.result import Result
 
 __all__ = [
     "Distortion",
     "DualPower",
     "EconomicCapital",
-    "Estimate",
     "ExpectedShortfall",
     "GlueVaR",
     "Mean",
     "PowerTail",
     "ProportionalHazard",
     "RangeVaR",
-    "Result",
     "TailExpectation",
     "TailProbability",
     "VaR",
     "Wang",
-    "evaluate",
 ]

@@ -11,9 +11,9 @@ import numpy as np
 
 from surrogate_is.checks import Floats, check_probability
 from surrogate_is.errors import RiskWarning
-from surrogate_is.measures.intervals import Bounds
-from surrogate_is.measures.law import Law
-from surrogate_is.measures.sample import Sample
+from surrogate_is.samples.intervals import Bounds
+from surrogate_is.samples.law import Law
+from surrogate_is.samples.sample import Sample
 
 SMALLEST_TAIL_PROBABILITY = 1e-9
 

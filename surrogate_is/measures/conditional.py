@@ -9,16 +9,16 @@ import numpy as np
 
 from surrogate_is.checks import Floats, check_number
 from surrogate_is.measures.base import Measure, apply_elementwise
-from surrogate_is.measures.intervals import (
+from surrogate_is.measures.quantiles import VaR
+from surrogate_is.samples.intervals import (
     Bounds,
     probability_bounds,
     quantile_bounds,
     reaches,
     skewed_bounds,
 )
-from surrogate_is.measures.law import Law
-from surrogate_is.measures.quantiles import VaR
-from surrogate_is.measures.sample import Sample
+from surrogate_is.samples.law import Law
+from surrogate_is.samples.sample import Sample
 
 _ASSUMED_DEPTH = 1e-3
 

@@ -8,15 +8,15 @@ import numpy as np
 
 from surrogate_is.checks import Floats
 from surrogate_is.measures.base import Measure
-from surrogate_is.measures.intervals import (
+from surrogate_is.samples.intervals import (
     Bounds,
     critical_value,
     probability_bounds,
     reaches,
     skewed_bounds,
 )
-from surrogate_is.measures.law import Law
-from surrogate_is.measures.sample import Sample
+from surrogate_is.samples.law import Law
+from surrogate_is.samples.sample import Sample
 
 _TOP_VALUES = 5
 

@@ -10,7 +10,7 @@ from scipy import special
 from surrogate_is.checks import Floats, check_number, check_positive
 from surrogate_is.measures.base import apply_elementwise
 from surrogate_is.measures.distorted import DistortionMeasure
-from surrogate_is.measures.law import Law, rounding_slack
+from surrogate_is.samples.law import Law, rounding_slack
 
 
 @dataclass(frozen=True, repr=False)

@@ -8,9 +8,9 @@ from surrogate_is.checks import Floats, check_choice
 from surrogate_is.measures.base import Measure
 from surrogate_is.measures.distorted import DistortionMeasure
 from surrogate_is.measures.distortions import LevelMeasure, Mean
-from surrogate_is.measures.intervals import Bounds, difference_bounds, quantile_bounds
-from surrogate_is.measures.law import Law, rounding_slack
-from surrogate_is.measures.sample import Sample
+from surrogate_is.samples.intervals import Bounds, difference_bounds, quantile_bounds
+from surrogate_is.samples.law import Law, rounding_slack
+from surrogate_is.samples.sample import Sample
 
 
 @dataclass(frozen=True, repr=False)

@@ -5,9 +5,9 @@ from typing import TYPE_CHECKING, Any
 import numpy as np
 
 from surrogate_is.checks import nearest
-from surrogate_is.measures import Result
-from surrogate_is.measures.nominal import MASSES, SCORES
 from surrogate_is.plots.style import BLUE, GREY, ORANGE, axes, check_result, literal, loss_label
+from surrogate_is.results import Result
+from surrogate_is.results.nominal import MASSES, SCORES
 
 if TYPE_CHECKING:
     from matplotlib.axes import Axes

@@ -12,11 +12,11 @@ from typing import Any
 from surrogate_is import plots
 from surrogate_is.checks import import_extra
 from surrogate_is.estimators.base import Estimator
-from surrogate_is.measures import Result
-from surrogate_is.measures.display import html_table
 from surrogate_is.measures.distorted import DistortionMeasure
-from surrogate_is.measures.precision import crude_runs
 from surrogate_is.plots.style import SIZE
+from surrogate_is.results import Result
+from surrogate_is.results.display import html_table
+from surrogate_is.results.precision import crude_runs
 
 _STYLE = """
 body { font: 15px/1.5 system-ui, sans-serif; color: #1c1c1c; background: white; margin: 2em auto;

@@ -4,11 +4,9 @@ from typing import TYPE_CHECKING
 
 import numpy as np
 
-from surrogate_is.measures import Result, TailProbability, VaR
+from surrogate_is.measures import TailProbability, VaR
 from surrogate_is.measures.base import Measure
 from surrogate_is.measures.distorted import DistortionMeasure
-from surrogate_is.measures.evaluation import estimate_from
-from surrogate_is.measures.law import Law
 from surrogate_is.plots.style import (
     BLUE,
     GREY,
@@ -19,6 +17,9 @@ from surrogate_is.plots.style import (
     literal,
     loss_label,
 )
+from surrogate_is.results import Result
+from surrogate_is.results.evaluation import estimate_from
+from surrogate_is.samples.law import Law
 
 if TYPE_CHECKING:
     from matplotlib.axes import Axes

@@ -4,7 +4,7 @@ from typing import TYPE_CHECKING, Any
 
 from surrogate_is.checks import import_extra
 from surrogate_is.measures.base import Measure, check_measure
-from surrogate_is.measures.result import Result
+from surrogate_is.results.result import Result
 
 if TYPE_CHECKING:
     from matplotlib.axes import Axes

@@ -8,9 +8,9 @@ from scipy import ndimage, special
 
 from surrogate_is.checks import Floats
 from surrogate_is.measures.base import Measure
-from surrogate_is.measures.law import Law
 from surrogate_is.proposals.pool import Pool
 from surrogate_is.proposals.slips import Slips
+from surrogate_is.samples.law import Law
 from surrogate_is.surrogates.selection import Selection
 
 _STEP = 0.01

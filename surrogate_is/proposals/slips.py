@@ -7,8 +7,8 @@ import numpy as np
 from scipy import special
 
 from surrogate_is.checks import Floats
-from surrogate_is.measures.law import Law
-from surrogate_is.measures.sample import SLIP_CHANCES
+from surrogate_is.samples.law import Law
+from surrogate_is.samples.sample import SLIP_CHANCES
 from surrogate_is.surrogates.selection import Selection
 
 # Errors count within this many normal scores of the levels. Surrogates neglect what lies farther.

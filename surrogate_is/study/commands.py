@@ -12,8 +12,8 @@ import numpy as np
 
 from surrogate_is.errors import SimulatorError
 from surrogate_is.estimators.driver import Driver
-from surrogate_is.measures.result import Result
 from surrogate_is.plots.report import render_report
+from surrogate_is.results.result import Result
 from surrogate_is.simulators.base import Outcome, Runs
 from surrogate_is.simulators.fingerprint import digest
 from surrogate_is.store.stored import StoredLedger

@@ -6,9 +6,9 @@ from surrogate_is.errors import RiskWarning
 from surrogate_is.estimators.crude import CrudeMonteCarlo
 from surrogate_is.estimators.surrogate import SurrogateIS
 from surrogate_is.measures import EconomicCapital, ExpectedShortfall, VaR
-from surrogate_is.measures.display import text_table
-from surrogate_is.measures.estimate import format_estimate
 from surrogate_is.models import CreditPortfolio
+from surrogate_is.results.display import text_table
+from surrogate_is.results.estimate import format_estimate
 
 _BUDGET = 2000
 _LEVEL = 0.999

@@ -6,7 +6,7 @@ import numpy as np
 from scipy import special
 
 from surrogate_is.checks import Floats
-from surrogate_is.measures.law import Law
+from surrogate_is.samples.law import Law
 
 
 class TailScale:

@@ -7,7 +7,7 @@ from scipy import optimize, stats
 import surrogate_is as sis
 from surrogate_is.estimators.adaptive.quantiles import KINDS, WeightedVaR
 from surrogate_is.estimators.adaptive.search import Search
-from surrogate_is.measures.sample import Sample
+from surrogate_is.samples.sample import Sample
 
 VAR = sis.VaR(0.9999)
 Z = stats.norm.ppf(VAR.level)

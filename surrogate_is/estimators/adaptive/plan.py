@@ -12,8 +12,9 @@ from surrogate_is.estimators.adaptive.quantiles import WeightedVaR
 from surrogate_is.estimators.adaptive.search import Search, bridge_weight, gradient
 from surrogate_is.estimators.plan import Plan, Task, calls_in
 from surrogate_is.inputs import Inputs
-from surrogate_is.measures import Result, VaR
-from surrogate_is.measures.law import Law
+from surrogate_is.measures import VaR
+from surrogate_is.results import Result
+from surrogate_is.samples.law import Law
 from surrogate_is.store.ledger import Batch, Round
 
 _SMALLEST_BATCH = 50

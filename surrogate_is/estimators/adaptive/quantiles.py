@@ -6,9 +6,9 @@ from dataclasses import dataclass, replace
 import numpy as np
 
 from surrogate_is.measures import VaR
-from surrogate_is.measures.intervals import Bounds, quantile_bounds
-from surrogate_is.measures.law import rounding_slack
-from surrogate_is.measures.sample import Sample
+from surrogate_is.samples.intervals import Bounds, quantile_bounds
+from surrogate_is.samples.law import rounding_slack
+from surrogate_is.samples.sample import Sample
 
 KINDS = ("right", "left", "self-normalised")
 # The law of the iterated logarithm needs a factor above 1, by however little.

@@ -8,8 +8,8 @@ interval on their own side.
 import math
 
 from surrogate_is.estimators.approximation.recursion import Recursion
-from surrogate_is.measures.intervals import Bounds, critical_value, skewed_bounds
-from surrogate_is.measures.sample import Spread
+from surrogate_is.samples.intervals import Bounds, critical_value, skewed_bounds
+from surrogate_is.samples.sample import Spread
 
 _FEWEST_RUNS_BEYOND = 5
 _FEWEST_DEGREES_OF_FREEDOM = 2.0

@@ -14,7 +14,8 @@ from surrogate_is.estimators.approximation.shift import Shift
 from surrogate_is.estimators.approximation.state import Served, State, height
 from surrogate_is.estimators.approximation.tilts import Tilt
 from surrogate_is.estimators.plan import Plan, Task, calls_in
-from surrogate_is.measures import Result, VaR
+from surrogate_is.measures import VaR
+from surrogate_is.results import Result
 from surrogate_is.store.ledger import Batch, Round
 
 _PILOT_SIZE = 100

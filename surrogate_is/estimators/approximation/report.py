@@ -8,9 +8,10 @@ from surrogate_is.estimators.approximation import bounds
 from surrogate_is.estimators.approximation.recursion import Recursion
 from surrogate_is.estimators.approximation.state import State, height
 from surrogate_is.estimators.plan import Task
-from surrogate_is.measures import Estimate, TailExpectation, VaR
+from surrogate_is.measures import TailExpectation, VaR
 from surrogate_is.measures.base import Measure
-from surrogate_is.measures.intervals import Bounds
+from surrogate_is.results import Estimate
+from surrogate_is.samples.intervals import Bounds
 
 _FEW_DEGREES_OF_FREEDOM = 6
 

@@ -31,9 +31,10 @@ from surrogate_is.estimators.twisting.draws import (
 )
 from surrogate_is.estimators.twisting.pilot import find_threshold
 from surrogate_is.estimators.twisting.sections import Recipe
-from surrogate_is.measures import Result, TailProbability
+from surrogate_is.measures import TailProbability
 from surrogate_is.measures.base import Measure, check_measures
-from surrogate_is.measures.evaluation import announce
+from surrogate_is.results import Result
+from surrogate_is.results.evaluation import announce
 
 _METHODS = ("measure-specific", "defensive", "double", "importance", "plain")
 _LEAST_BUDGET, _MOST_BUDGET = 200, 10**7

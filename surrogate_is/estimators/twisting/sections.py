@@ -9,12 +9,13 @@ import numpy as np
 from surrogate_is.checks import Floats
 from surrogate_is.estimators.twisting.allocation import is_central, signed_parts
 from surrogate_is.estimators.twisting.draws import Draws
-from surrogate_is.measures import Estimate, Mean
+from surrogate_is.measures import Mean
 from surrogate_is.measures.base import Measure
 from surrogate_is.measures.distorted import DistortionMeasure
-from surrogate_is.measures.evaluation import estimate_from
-from surrogate_is.measures.intervals import critical_value
-from surrogate_is.measures.sample import Sample
+from surrogate_is.results import Estimate
+from surrogate_is.results.evaluation import estimate_from
+from surrogate_is.samples.intervals import critical_value
+from surrogate_is.samples.sample import Sample
 
 _NEGLIGIBLE_WEIGHT = 0.01
 _FEW_SHORT = 0.02

@@ -9,9 +9,9 @@ from numpy.typing import ArrayLike
 from surrogate_is.checks import check_array, check_choice, check_probability
 from surrogate_is.errors import RiskWarning
 from surrogate_is.measures.base import Measure, check_measure
-from surrogate_is.measures.diagnostics import diagnose
-from surrogate_is.measures.estimate import Estimate
-from surrogate_is.measures.sample import Sample
+from surrogate_is.results.diagnostics import diagnose
+from surrogate_is.results.estimate import Estimate
+from surrogate_is.samples.sample import Sample
 
 TAILS = ("upper", "lower")
 

@@ -9,13 +9,13 @@ import numpy as np
 
 from surrogate_is.checks import Floats, import_extra
 from surrogate_is.measures.base import SMALLEST_TAIL_PROBABILITY, Measure
-from surrogate_is.measures.display import Rows, html_table, show, text_table
 from surrogate_is.measures.distorted import DistortionMeasure
-from surrogate_is.measures.nominal import MASSES, Nominal
 from surrogate_is.measures.quantiles import EconomicCapital, VaR
-from surrogate_is.measures.sample import Sample
-from surrogate_is.measures.scenarios import Scenario, find_scenarios
-from surrogate_is.measures.weighting import Weighting
+from surrogate_is.results.display import Rows, html_table, show, text_table
+from surrogate_is.results.nominal import MASSES, Nominal
+from surrogate_is.results.scenarios import Scenario, find_scenarios
+from surrogate_is.results.weighting import Weighting
+from surrogate_is.samples.sample import Sample
 
 if TYPE_CHECKING:
     import pandas as pd

@@ -5,8 +5,8 @@ from dataclasses import replace
 
 import numpy as np
 
-from surrogate_is.measures.estimate import Estimate
-from surrogate_is.measures.sample import Sample
+from surrogate_is.results.estimate import Estimate
+from surrogate_is.samples.sample import Sample
 
 
 def crude_runs(estimate: Estimate, sample: Sample, tail: str) -> float:

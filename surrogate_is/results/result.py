@@ -9,12 +9,12 @@ from typing import TYPE_CHECKING, Any
 
 from surrogate_is.checks import import_extra
 from surrogate_is.measures.base import Measure, check_measure
-from surrogate_is.measures.contributions import Contributions, explain
-from surrogate_is.measures.display import html_table, text_table
-from surrogate_is.measures.estimate import Estimate, format_estimate
-from surrogate_is.measures.evaluation import announce, estimate_from
-from surrogate_is.measures.nominal import Nominal
-from surrogate_is.measures.sample import Sample
+from surrogate_is.results.contributions import Contributions, explain
+from surrogate_is.results.display import html_table, text_table
+from surrogate_is.results.estimate import Estimate, format_estimate
+from surrogate_is.results.evaluation import announce, estimate_from
+from surrogate_is.results.nominal import Nominal
+from surrogate_is.samples.sample import Sample
 
 if TYPE_CHECKING:
     import pandas as pd

@@ -7,8 +7,8 @@ from scipy import stats
 
 from surrogate_is.checks import Floats
 from surrogate_is.measures.base import Measure
-from surrogate_is.measures.intervals import Bounds
-from surrogate_is.measures.sample import Sample
+from surrogate_is.samples.intervals import Bounds
+from surrogate_is.samples.sample import Sample
 
 _FEW_RUNS = 10
 _SPACINGS = 4

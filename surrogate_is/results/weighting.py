@@ -9,7 +9,7 @@ from surrogate_is.checks import Floats
 from surrogate_is.measures.base import Measure
 from surrogate_is.measures.conditional import TailProbability
 from surrogate_is.measures.distorted import DistortionMeasure
-from surrogate_is.measures.sample import Sample
+from surrogate_is.samples.sample import Sample
 
 _BLURS = np.geomspace(0.01, 0.7, 12)
 _ENOUGH_RUNS = 10

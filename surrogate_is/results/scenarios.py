@@ -6,8 +6,8 @@ import numpy as np
 from scipy import special
 
 from surrogate_is.checks import Floats, Integers
-from surrogate_is.measures.nominal import Nominal
-from surrogate_is.measures.sample import Sample
+from surrogate_is.results.nominal import Nominal
+from surrogate_is.samples.sample import Sample
 
 _MOST_RUNS = 600
 _MOST_DIRECTIONS = 6

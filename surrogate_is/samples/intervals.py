@@ -6,7 +6,7 @@ from typing import NamedTuple
 import numpy as np
 from scipy import special
 
-from surrogate_is.measures.sample import Sample, Spread
+from surrogate_is.samples.sample import Sample, Spread
 
 _RUNS_SEARCHED_FOR_TIES = 20
 

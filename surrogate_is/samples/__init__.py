@@ -1,0 +1,1 @@
+"""Weighted runs, the law that they describe, and intervals from them."""
