@@ -2,12 +2,12 @@ import numpy as np
 import pytest
 from scipy import special, stats
 
+from surrogate_is.estimators.surrogate.strata import choose_runs
 from surrogate_is.proposals.chains import run_chains
 from surrogate_is.proposals.constants import solve_constants
 from surrogate_is.proposals.mixture import fit_mixture
 from surrogate_is.proposals.normals import Widened
 from surrogate_is.proposals.pool import GROUPS
-from surrogate_is.proposals.strata import choose_runs
 from surrogate_is.proposals.tilting import climb
 
 # The groups' spread has seven degrees of freedom.

@@ -135,7 +135,7 @@ def test_every_estimator_resumes_reruns_for_free_and_extends(method, store, two_
 
 def test_a_finished_study_needs_no_new_proposal(store, two_normals, monkeypatch):
     first = sis.SurrogateIS(VAR, 60, store=store).fit(total, two_normals).estimate()
-    monkeypatch.delattr("surrogate_is.estimators.surrogate_plan.select")
+    monkeypatch.delattr("surrogate_is.estimators.surrogate.plan.select")
     again = sis.SurrogateIS([VAR, sis.Mean()], 60, store=store).fit(total, two_normals).estimate()
     assert again[VAR] == first[VAR]
 

@@ -13,7 +13,7 @@ if TYPE_CHECKING:
     from matplotlib.axes import Axes
 
     from surrogate_is.estimators.surrogate import SurrogateIS
-    from surrogate_is.proposals.design import Design
+    from surrogate_is.estimators.surrogate.design import Design
 
 _MOST_BARS = 10
 _MOST_DOTS = 5000

@@ -7,9 +7,9 @@ import numpy as np
 from scipy import ndimage, special
 
 from surrogate_is.checks import Floats
+from surrogate_is.estimators.surrogate.slips import Slips
 from surrogate_is.measures.base import Measure
 from surrogate_is.proposals.pool import Pool
-from surrogate_is.proposals.slips import Slips
 from surrogate_is.samples.law import Law
 from surrogate_is.surrogates.selection import Selection
 

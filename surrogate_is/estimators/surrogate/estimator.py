@@ -10,10 +10,10 @@ from surrogate_is.checks import Floats, check_array, check_choice, check_count, 
 from surrogate_is.estimators.base import Estimator, RandomState, SimulatorLike, StorePath
 from surrogate_is.estimators.driver import one_thread
 from surrogate_is.estimators.plan import Task
-from surrogate_is.estimators.surrogate_plan import Settings, SurrogatePlan
+from surrogate_is.estimators.surrogate.design import Design
+from surrogate_is.estimators.surrogate.plan import Settings, SurrogatePlan
 from surrogate_is.inputs import Inputs
 from surrogate_is.measures.base import Measure
-from surrogate_is.proposals.design import Design
 from surrogate_is.proposals.tilting import TiltedMixture
 from surrogate_is.store.ledger import Round
 from surrogate_is.surrogates.candidates import own_candidates

@@ -8,7 +8,7 @@ import numpy as np
 
 from surrogate_is.checks import Floats
 from surrogate_is.estimators.plan import Plan, Task, calls_in
-from surrogate_is.proposals.design import POINTS_PER_RUN, Design, normal_score
+from surrogate_is.estimators.surrogate.design import POINTS_PER_RUN, Design, normal_score
 from surrogate_is.proposals.normals import Widened
 from surrogate_is.samples.law import Law
 from surrogate_is.store.ledger import Batch, Round

@@ -7,12 +7,12 @@ import numpy as np
 from scipy import special
 
 from surrogate_is.checks import Floats
+from surrogate_is.estimators.surrogate.forecast import Forecast, make_forecast
+from surrogate_is.estimators.surrogate.strata import Choice, choose_runs
 from surrogate_is.measures.base import Measure
-from surrogate_is.proposals.forecast import Forecast, make_forecast
 from surrogate_is.proposals.mixture import fit_mixture
 from surrogate_is.proposals.normals import Widened
 from surrogate_is.proposals.pool import Pool
-from surrogate_is.proposals.strata import Choice, choose_runs
 from surrogate_is.proposals.tilting import TiltedMixture, climb
 from surrogate_is.samples.law import Law
 from surrogate_is.surrogates.selection import Selection
