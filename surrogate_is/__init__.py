@@ -7,6 +7,8 @@ use, so that the command line starts without waiting for scikit-learn.
 from importlib import import_module
 from typing import TYPE_CHECKING, Any
 
+from surrogate_is.versions import __version__ as __version__
+
 if TYPE_CHECKING:
     from surrogate_is.errors import *  # noqa: F403
     from surrogate_is.estimators.adaptive import AdaptiveIS as AdaptiveIS
@@ -20,8 +22,6 @@ if TYPE_CHECKING:
     from surrogate_is.measures import *  # noqa: F403
     from surrogate_is.results import *  # noqa: F403
     from surrogate_is.simulators import *  # noqa: F403
-
-__version__ = "0.1.0"
 
 _EXPORTS = {
     "errors": ["RiskWarning", "SimulatorError", "StoreError"],

@@ -2,18 +2,19 @@
 
 import platform
 from functools import cache
-from importlib import metadata
 
-import surrogate_is
+__version__ = "0.1.0"
 
 
 @cache
 def library_versions() -> dict[str, str]:
     """Of Python, this package and the libraries that choose the runs."""
+    from importlib import metadata  # Slow to import, and every command reads this file.
+
     libraries = {
         name: metadata.version(name) for name in ("numpy", "scipy", "scikit-learn", "emcee")
     }
     return {
         "python": platform.python_version(),
-        "surrogate_is": surrogate_is.__version__,
+        "surrogate_is": __version__,
     } | libraries

@@ -11,7 +11,7 @@ import numpy as np
 from scipy import special, stats
 
 from surrogate_is.checks import Floats, check_array
-from surrogate_is.inputs.tables import (
+from surrogate_is.inputs.tabulation import (
     Axis,
     TableError,
     scores_between,
