@@ -14,7 +14,8 @@ from surrogate_is.estimators.telling import record_told
 from surrogate_is.measures.base import Measure
 from surrogate_is.results.nominal import SCORES, Nominal
 from surrogate_is.results.result import Result
-from surrogate_is.simulators.base import Outcome, Runs, Simulator
+from surrogate_is.simulators.base import Runs, Simulator
+from surrogate_is.simulators.outcome import Outcome
 from surrogate_is.store.ledger import Ledger
 from surrogate_is.workers.execution import Workers
 

@@ -5,7 +5,7 @@ from typing import Any
 import numpy as np
 
 from surrogate_is.checks import check_array
-from surrogate_is.simulators.base import Failure, Outcome
+from surrogate_is.simulators.outcome import Failure, Outcome
 from surrogate_is.store.ledger import Ledger
 
 

@@ -13,8 +13,9 @@ from typing import Any
 import numpy as np
 
 from surrogate_is.checks import check_count, check_positive
-from surrogate_is.simulators.base import Failure, Outcome, Runs, Simulator
+from surrogate_is.simulators.base import Runs, Simulator
 from surrogate_is.simulators.fingerprint import digest, digest_of_path, fingerprint
+from surrogate_is.simulators.outcome import Failure, Outcome
 from surrogate_is.simulators.outputs import STDERR, STDOUT, Output, tail
 from surrogate_is.simulators.processes import Cancelled, Processes
 from surrogate_is.simulators.templates import Template, check_placeholders, fill

@@ -6,8 +6,9 @@ from collections.abc import Callable
 from dataclasses import dataclass
 from typing import Any
 
-from surrogate_is.simulators.base import Failure, Outcome, Runs, Simulator
+from surrogate_is.simulators.base import Runs, Simulator
 from surrogate_is.simulators.fingerprint import fingerprint
+from surrogate_is.simulators.outcome import Failure, Outcome
 
 
 @dataclass(frozen=True)

@@ -8,7 +8,8 @@ from typing import Any
 import numpy as np
 
 from surrogate_is.checks import Floats, Integers
-from surrogate_is.simulators.base import Outcome, Runs
+from surrogate_is.simulators.base import Runs
+from surrogate_is.simulators.outcome import Outcome
 
 
 @dataclass(frozen=True, eq=False)

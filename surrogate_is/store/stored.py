@@ -8,7 +8,8 @@ from typing import Any
 import numpy as np
 
 from surrogate_is.errors import StoreError
-from surrogate_is.simulators.base import Outcome, Runs
+from surrogate_is.simulators.base import Runs
+from surrogate_is.simulators.outcome import Outcome
 from surrogate_is.store.database import Database, damaged, write_lock
 from surrogate_is.store.identity import Identity, differences
 from surrogate_is.store.ledger import Batch, Ledger

@@ -14,8 +14,9 @@ from surrogate_is.errors import SimulatorError
 from surrogate_is.estimators.driver import Driver
 from surrogate_is.plots.report import render_report
 from surrogate_is.results.result import Result
-from surrogate_is.simulators.base import Outcome, Runs
+from surrogate_is.simulators.base import Runs
 from surrogate_is.simulators.fingerprint import digest
+from surrogate_is.simulators.outcome import Outcome
 from surrogate_is.store.stored import StoredLedger
 from surrogate_is.study.exchange import tell_table, write_runs
 from surrogate_is.study.file import Study

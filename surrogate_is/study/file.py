@@ -1,7 +1,6 @@
 """A study file: what to estimate, of which inputs, with which simulator."""
 
 import inspect
-import tomllib
 from collections.abc import Iterator
 from contextlib import contextmanager
 from dataclasses import dataclass
@@ -15,13 +14,12 @@ from surrogate_is.estimators.driver import Driver
 from surrogate_is.inputs import Inputs
 from surrogate_is.simulators.base import Simulator
 from surrogate_is.study.sections import (
-    expect,
     make_inputs,
     make_measure,
-    make_simulator,
     read_earlier_runs,
 )
-from surrogate_is.study.text import decodings
+from surrogate_is.study.settings import expect, naming, read_settings
+from surrogate_is.study.simulator_section import make_simulator
 
 _REQUIRED = ["budget", "measures", "inputs"]
 _PASSED_ON = ["budget", "confidence", "tail", "n_jobs", "on_failure"]
@@ -45,9 +43,9 @@ class Study:
     @classmethod
     def read(cls, path: Path) -> "Study":
         path = path / "study.toml" if path.is_dir() else path
-        text, folder = next(decodings(path.read_bytes())), path.parent
-        with _naming(path):
-            settings = tomllib.loads(text)
+        folder = path.parent
+        with naming(path):
+            text, settings = read_settings(path)
             check_keys("The study", settings, [*_REQUIRED, *_PASSED_ON, *_OTHER, *_OF_INPUTS])
             if missing := [key for key in _REQUIRED if key not in settings]:
                 raise ValueError(
@@ -64,14 +62,14 @@ class Study:
     def simulator(self) -> Simulator | None:
         if "simulator" not in self.settings:
             return None
-        with _naming(self.path):
+        with naming(self.path):
             return make_simulator(self.settings["simulator"], self.path, self.inputs.names)
 
     def open(self, simulator: Simulator | None = None, *, accept_changes: bool = False) -> Driver:
         """Attach the estimator to the store. Nothing runs, and no store is made yet."""
         estimator: Any = self.estimator
         given = [] if self.pivots is None else [self.pivots]
-        with _naming(self.path):
+        with naming(self.path):
             plan = estimator._make_plan(estimator._make_task(self.inputs), *given)
             estimator._start(plan, simulator, accept_changes)
         return estimator._driver
@@ -115,16 +113,3 @@ def _make_estimator(settings: dict[str, Any], path: Path) -> Estimator:
         **{key: settings[key] for key in _PASSED_ON if key in settings},
         **options,
     )
-
-
-@contextmanager
-def _naming(path: Path) -> Iterator[None]:
-    try:
-        yield
-    except tomllib.TOMLDecodeError as error:
-        raise ValueError(
-            f"{path} is not valid TOML: {error}. Text needs straight quotes, numbers a decimal "
-            "point, and a path or regex with backslashes 'single quotes'."
-        ) from error
-    except (TypeError, ValueError) as error:
-        raise ValueError(f"{path}: {error}") from error

@@ -1,12 +1,7 @@
-"""The sections of a study file, each turned into its Python object."""
+"""The measures and inputs of a study file, each turned into its Python object."""
 
 import dataclasses
-import importlib.util
 import inspect
-import os
-import sys
-from collections.abc import Callable
-from functools import cache
 from pathlib import Path
 from typing import Any
 
@@ -17,21 +12,10 @@ from surrogate_is import measures
 from surrogate_is.checks import Floats, check_keys, check_number, nearest
 from surrogate_is.inputs import Inputs
 from surrogate_is.measures.base import Measure
-from surrogate_is.simulators import CommandSimulator, FunctionSimulator
-from surrogate_is.simulators.base import Simulator
-from surrogate_is.simulators.fingerprint import digest
 from surrogate_is.study.exchange import RESERVED
+from surrogate_is.study.settings import expect
+from surrogate_is.study.simulator_section import FileFunction
 from surrogate_is.study.tables import header_key, read_table
-
-_COMMAND_KEYS = ["command", "templates", "files", "output", "timeout", "retries", "workdir"]
-_FUNCTION_KEYS = ["function", "vectorized", "stochastic"]
-
-
-def expect(name: str, value: Any, kind: Any, example: str) -> Any:
-    """Return `value` if it is of the TOML type `kind`."""
-    if not isinstance(value, kind):
-        raise TypeError(f"{name} is {value!r}. Write it like {example}.")
-    return value
 
 
 def make_measure(entry: Any, folder: Path) -> Measure:
@@ -72,70 +56,6 @@ def read_earlier_runs(path: Path, names: tuple[str, ...]) -> tuple[Floats, Float
     table = read_table(path, [*names, "loss"])
     *columns, losses = (table.numbers(table.index(name)) for name in (*names, "loss"))
     return np.column_stack(columns), losses
-
-
-def make_simulator(entry: Any, study: Path, names: tuple[str, ...]) -> Simulator:
-    expect("simulator", entry, dict, '[simulator], then command = ["solver", "{{x}}"]')
-    check_keys("[simulator]", entry, _COMMAND_KEYS + _FUNCTION_KEYS)
-    if ("command" in entry) == ("function" in entry):
-        raise ValueError("[simulator] needs either command or function. Give exactly one.")
-    if "command" in entry:
-        check_keys("[simulator] with a command", entry, _COMMAND_KEYS)
-        return _make_command(entry, study)
-    check_keys("[simulator] with a function", entry, _FUNCTION_KEYS)
-    function = FileFunction.named(entry["function"], study.parent)
-    parameters = inspect.signature(function.__wrapped__).parameters
-    by_name = set(names) <= set(parameters) or all(
-        one.kind in (one.VAR_KEYWORD, one.KEYWORD_ONLY) or one.name == "seed"
-        for one in parameters.values()
-    )
-    return FunctionSimulator(
-        function,
-        expect("vectorized", entry.get("vectorized", not by_name), bool, "true"),
-        expect("stochastic", entry.get("stochastic", "seed" in parameters), bool, "true"),
-    )
-
-
-@dataclasses.dataclass(frozen=True)
-class FileFunction:
-    """A function in a Python file. Only its address travels, and each worker imports it once."""
-
-    path: Path
-    name: str
-
-    @classmethod
-    def named(cls, address: Any, folder: Path) -> "FileFunction":
-        file, _, name = expect("function", address, str, '"model.py:loss"').rpartition(":")
-        if not file.endswith(".py"):
-            raise ValueError(f'The function {address!r} must be written like "model.py:loss".')
-        return cls((folder / file).resolve(), name)
-
-    @property
-    def __wrapped__(self) -> Callable[..., Any]:
-        members = _import_file(self.path, self.path.stat().st_mtime_ns)
-        if not callable(members.get(self.name)):
-            functions = [name for name, member in members.items() if inspect.isfunction(member)]
-            raise ValueError(
-                f"{self.path} has no function {self.name!r}. {nearest(self.name, functions)}"
-            )
-        return members[self.name]
-
-    def __call__(self, /, *arguments: Any, **keywords: Any) -> Any:
-        return self.__wrapped__(*arguments, **keywords)
-
-
-@cache
-def _import_file(path: Path, _version: int) -> dict[str, Any]:
-    name = f"_surrogate_is_study_{digest(str(path))}"
-    spec = importlib.util.spec_from_file_location(name, path)
-    assert spec is not None
-    module = sys.modules[name] = importlib.util.module_from_spec(spec)
-    # As for a script, the files beside it can be imported.
-    if str(path.parent) not in sys.path:
-        sys.path.insert(0, str(path.parent))
-    # Not through the loader, whose cached bytecode misses an edit made within the same second.
-    exec(compile(path.read_bytes(), path, "exec"), vars(module))
-    return vars(module)
 
 
 def _make_marginal(name: str, entry: Any, folder: Path) -> Any:
@@ -215,42 +135,3 @@ def _read_correlation(path: Path, names: list[str]) -> Floats:
     for row, column in np.argwhere(np.isnan(matrix))[:1]:
         raise ValueError(f"{table.describe(row, columns[column])} is empty. Give it a number.")
     return matrix
-
-
-def _make_command(entry: dict[str, Any], study: Path) -> CommandSimulator:
-    folder = study.parent
-
-    def sources(key: str) -> dict[str, Path]:
-        given = expect(key, entry.get(key, []), dict | list | str, '["model.dat"]')
-        if isinstance(given, dict):
-            return {name: folder / str(path) for name, path in given.items()}
-        listed = [given] if isinstance(given, str) else given
-        return {Path(str(path)).name: folder / str(path) for path in listed}
-
-    given = expect("command", entry["command"], list, '["solver", "--load", "{{load}}"]')
-    command, templates, files = [str(one) for one in given], sources("templates"), sources("files")
-    output = entry.get("output")
-    taken = {*templates, *files, *([output.get("file")] if isinstance(output, dict) else [])}
-    # An argument that names a file beside the study means that file, though the run is elsewhere.
-    for position, argument in enumerate(command):
-        path = Path(argument)
-        if path.is_absolute() or taken & {path.as_posix(), *path.parts[:1]}:
-            continue
-        if os.path.isfile(folder / path):  # noqa: PTH113 (Path.is_file raises for a long argument)
-            if position == 0 or ".." in path.parts:
-                command[position] = str((folder / path).absolute())
-            else:
-                files[path.as_posix()] = folder / path
-    if isinstance(output, dict) and "function" in output:
-        check_keys("output with a function", output, ["function"])
-        output = FileFunction.named(output["function"], folder)
-    return CommandSimulator(
-        command,
-        templates,
-        files,
-        output,
-        entry.get("timeout"),
-        entry.get("retries", 0),
-        workdir=folder
-        / expect("workdir", entry.get("workdir", f"{study.stem}.runs"), str, '"runs"'),
-    )

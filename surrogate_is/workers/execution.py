@@ -11,7 +11,8 @@ from typing import Any
 
 from joblib import Parallel, delayed, effective_n_jobs
 
-from surrogate_is.simulators.base import Failure, Outcome, Runs, Simulator
+from surrogate_is.simulators.base import Runs, Simulator
+from surrogate_is.simulators.outcome import Failure, Outcome
 
 Receiver = Callable[[Outcome], bool]
 """Takes each outcome as soon as it is known, and says whether to go on."""
