@@ -19,9 +19,13 @@ def check_number(name: str, value: Any) -> float:
     """Return `value` as a finite float."""
     if isinstance(value, bool) or not isinstance(value, numbers.Real):
         raise TypeError(f"{name} must be a number, got {reprlib.repr(value)}.")
-    if not math.isfinite(value):
+    try:
+        number = float(value)
+    except OverflowError:
+        raise ValueError(f"{name} is too large: no number can be past 1.8e308.") from None
+    if not math.isfinite(number):
         raise ValueError(f"{name} must be a finite number, got {value}.")
-    return float(value)
+    return number
 
 
 def check_positive(name: str, value: Any) -> float:
@@ -88,13 +92,26 @@ def import_extra(module: str, purpose: str) -> Any:
 def as_floats(name: str, value: Any) -> Floats:
     """Return `value` as a new float array. Masked entries become NaN, so that none is dropped."""
     try:
-        if np.iscomplexobj(value):
-            raise TypeError("complex numbers have no order")
-        if np.ma.isMaskedArray(value):
-            return np.array(np.ma.filled(value.astype(float), np.nan))
-        return np.array(value, dtype=float)
-    except (TypeError, ValueError) as error:
+        return _unmasked(value)
+    except (TypeError, ValueError, OverflowError, RecursionError) as error:
         raise TypeError(f"{name} must hold real numbers, got {reprlib.repr(value)}.") from error
+
+
+def _unmasked(value: Any) -> Floats:
+    if isinstance(value, list | tuple) and not set(map(type, value)) <= {float, int, np.float64}:
+        # NumPy drops the masks of arrays that stand in a list.
+        return np.array([_unmasked(one) for one in value])
+    if type(value).__name__ == "NAType":  # The missing value of pandas.
+        return np.array(np.nan)
+    array = np.asarray(value)
+    if array.dtype.kind in "cMm":
+        raise TypeError("complex numbers, dates and durations are no real numbers")
+    missing = np.asarray(value.isna()) if hasattr(value, "isna") else np.ma.getmask(value)
+    if not missing.any():
+        return array.astype(float)
+    floats = np.full(array.shape, np.nan)
+    floats[~missing] = array[~missing]
+    return floats
 
 
 def check_array(name: str, value: Any, ndim: int) -> Floats:

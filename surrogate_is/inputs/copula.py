@@ -7,6 +7,7 @@ from scipy import special, stats
 
 from surrogate_is.checks import Floats, check_array, check_number
 from surrogate_is.inputs.marginals import REACH, as_marginal
+from surrogate_is.labels import square_by_name
 
 _TOLERANCE = 1e-8
 
@@ -44,11 +45,7 @@ class Copula:
 
 def correlation_factor(correlation: Any, names: tuple[str, ...]) -> Floats:
     """Return L with L @ L.T equal to `correlation`, after checking that it is one."""
-    if set(getattr(correlation, "columns", ())) == set(names) and len(correlation) == len(names):
-        # A data frame may list the inputs in another order.
-        order = [list(correlation.columns).index(name) for name in names]
-        rows = list(names) if set(correlation.index) == set(names) else correlation.index[order]
-        correlation = correlation.loc[rows, list(names)]
+    correlation = square_by_name("correlation", correlation, names)
     matrix, size = check_array("correlation", correlation, ndim=2), len(names)
     if matrix.shape != (size, size):
         raise ValueError(

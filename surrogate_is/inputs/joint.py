@@ -11,6 +11,7 @@ from scipy import special
 from surrogate_is.checks import Floats, as_floats, check_count
 from surrogate_is.inputs.copula import Copula
 from surrogate_is.inputs.marginals import Marginal, as_marginal
+from surrogate_is.labels import column_labels, columns_by_name, in_row_order
 
 MOST_INPUTS = 2000
 
@@ -25,7 +26,8 @@ class Inputs:
         array of observed values, which are resampled as they are. The inputs of a list are named
         x1, x2, ...
     correlation : array-like of shape (d, d), optional
-        The copula's correlation matrix. By default there is no correlation.
+        The copula's correlation matrix. By default there is no correlation. A DataFrame's labels
+        must be the inputs' names, in any order.
     df : float, optional
         Use a t copula with these degrees of freedom, under which extremes come together.
 
@@ -78,15 +80,24 @@ class Inputs:
             may be called on a few million rows, so it should be cheap.
         dimension : int
         names : sequence of str, optional
-            One for each of the d columns.
+            One for each of the d columns. If `function` returns a DataFrame or a dict, they are
+            the names of its columns, in any order.
         """
         return _TransformedInputs(function, dimension, names)
 
     def transform(self, points: ArrayLike) -> Floats:
-        """The inputs, of shape (n, d), at standard normal `points` of shape (n, dimension)."""
+        """The inputs, of shape (n, d), at standard normal `points` of shape (n, dimension).
+
+        The columns of a DataFrame are matched with `names`. A t copula takes one more.
+        """
+        if labels := column_labels(points):
+            unnamed: list[Any] = [label for label in labels if label not in self.names]
+            points = columns_by_name("points", points, [*self.names, *unnamed])
         points = as_floats("points", points)
         if points.ndim != 2 or points.shape[1] != self.dimension:
             raise ValueError(f"points must have shape (n, {self.dimension}), got {points.shape}.")
+        for row, column in np.argwhere(np.isnan(points))[:1]:
+            raise ValueError(f"points[{row}, {column}] is masked or NaN. Give it a number.")
         return self._values(points)
 
     def sample(self, n: int, random_state: int | np.random.Generator | None = None) -> Floats:
@@ -131,8 +142,12 @@ class _TransformedInputs(Inputs):
         if not callable(function):
             raise TypeError(f"function must be callable, got {function!r}.")
         self._function = function
+        if names is not None:
+            names = (names,) if isinstance(names, str) else tuple(names)
         self.dimension = check_count("dimension", dimension, 1, MOST_INPUTS)
         trial = np.random.default_rng(0).standard_normal((3, self.dimension))
+        # Without names, the columns keep the order in which they first came.
+        self._columns: Any = column_labels(function(trial.copy())) if names is None else names
         values = self._values(trial)
         if not np.allclose(values, self._values(trial), rtol=1e-9, atol=0):
             raise ValueError(
@@ -142,7 +157,14 @@ class _TransformedInputs(Inputs):
         self.names = _check_names(names, values.shape[1])
 
     def _values(self, points: Floats) -> Floats:
-        values = as_floats("The transform's output", self._function(points.astype(float)))
+        label = "the transform's output"
+        returned = self._function(points.astype(float))
+        if isinstance(returned, Mapping):
+            returned = {key: in_row_order(label, column) for key, column in returned.items()}
+        returned = in_row_order(label, returned)
+        if self._columns and column_labels(returned):
+            returned = columns_by_name(label, returned, self._columns)
+        values = as_floats(label, returned)
         if values.ndim not in (1, 2) or len(values) != len(points):
             raise ValueError(
                 f"The transform returned shape {values.shape} for normals of shape {points.shape}."
@@ -175,15 +197,20 @@ class _TransformedInputs(Inputs):
         return None
 
 
-def _check_names(names: Sequence[str] | None, count: int) -> tuple[str, ...]:
+def check_input_count(count: int) -> None:
+    """Refuse more inputs than the estimators can hold."""
     if not 1 <= count <= MOST_INPUTS:
         raise ValueError(
             f"There are {count:,} inputs, but there must be from 1 to {MOST_INPUTS:,}. Minor "
             "sources of noise can stay inside a stochastic simulator."
         )
+
+
+def _check_names(names: Sequence[str] | None, count: int) -> tuple[str, ...]:
+    check_input_count(count)
     if names is None:
         return tuple(f"x{i + 1}" for i in range(count))
-    checked = (names,) if isinstance(names, str) else tuple(names)
+    checked = tuple(names)
     if not all(isinstance(name, str) and name for name in checked):
         raise TypeError(f"Input names must be non-empty text, got {reprlib.repr(checked)}.")
     if len(checked) != count or len(set(checked)) != count:

@@ -9,6 +9,7 @@ from scipy import linalg, stats
 
 from surrogate_is.checks import Floats, Integers, check_array, check_positive
 from surrogate_is.inputs import Inputs
+from surrogate_is.labels import aligned, column_labels, row_labels, square_by_name
 from surrogate_is.models.credit_twist import TwoStepTwist
 from surrogate_is.simulators import FunctionSimulator
 
@@ -19,6 +20,9 @@ class CreditPortfolio:
     Obligor k defaults if (a_k Z + b_k e_k) / S > w_k. The factors Z and the shock S are the
     model's inputs, and the obligors' own normals e_k are noise inside the simulator. b_k gives the
     numerator a variance of 1, and w_k gives the default its probability.
+
+    pandas objects are matched by their labels: obligors by the index, and factors by the columns
+    of `loadings`.
 
     Parameters
     ----------
@@ -61,6 +65,13 @@ class CreditPortfolio:
         df: float | None = None,
         random_recovery: bool = False,
     ) -> None:
+        correlation = square_by_name("correlation", correlation, column_labels(loadings))
+        default_probabilities = aligned(
+            "default_probabilities", default_probabilities, "exposures", exposures
+        )
+        if row_labels(exposures) is None:
+            loadings = aligned("loadings", loadings, "default_probabilities", default_probabilities)
+        loadings = aligned("loadings", loadings, "exposures", exposures)
         self.exposures = check_array("exposures", exposures, ndim=1)
         self.default_probabilities = check_array("default_probabilities", default_probabilities, 1)
         self.loadings = check_array("loadings", loadings, ndim=2)

@@ -8,9 +8,11 @@ from numpy.typing import ArrayLike
 
 from surrogate_is.checks import check_array, check_choice, check_probability
 from surrogate_is.errors import RiskWarning
+from surrogate_is.labels import aligned
 from surrogate_is.measures.base import Measure, check_measure
 from surrogate_is.results.diagnostics import diagnose
 from surrogate_is.results.estimate import Estimate
+from surrogate_is.results.weights import READINGS, as_masses
 from surrogate_is.samples.sample import Sample
 
 TAILS = ("upper", "lower")
@@ -54,6 +56,7 @@ def evaluate(
     losses: ArrayLike,
     weights: ArrayLike | None = None,
     *,
+    weights_are: str | None = None,
     confidence: float = 0.95,
     tail: str = "upper",
 ) -> Estimate:
@@ -64,8 +67,11 @@ def evaluate(
     measure : Measure
     losses : array-like of shape (n,)
     weights : array-like of shape (n,), optional
-        Likelihood ratios: the true density over the one sampled from. They are not rescaled.
-        Weights that add up to exactly 1 are taken as probabilities.
+        Two Series are matched by their labels.
+    weights_are : {"ratios", "probabilities"}, optional
+        Ratios are the true density over the one sampled from, and are not rescaled. Probabilities
+        are rescaled to add up to 1. By default the weights' total decides, with a warning if it
+        leaves a doubt.
     confidence : float, default=0.95
     tail : {"upper", "lower"}, default="upper"
         Which end is the bad one.
@@ -86,22 +92,19 @@ def evaluate(
     values = check_array("losses", losses, ndim=1)
     if len(values) < 2:
         raise ValueError("losses holds one value, which shows no error. Give at least two.")
-    ratios = np.ones(len(values)) if weights is None else check_array("weights", weights, ndim=1)
-    if len(ratios) != len(values):
+    if weights_are is not None:
+        check_choice("weights_are", weights_are, READINGS)
+    weights = aligned("weights", weights, "losses", losses)
+    given = np.ones(len(values)) if weights is None else check_array("weights", weights, ndim=1)
+    if len(given) != len(values):
         raise ValueError(
-            f"weights has {len(ratios)} entries and losses {len(values)}. Give one per loss."
+            f"weights has {len(given)} entries and losses {len(values)}. Give one per loss."
         )
-    if ratios.min() < 0:
-        raise ValueError(
-            f"weights[{ratios.argmin()}] is {ratios.min():g}, but a likelihood ratio cannot be "
-            "negative. If these are logarithms, pass np.exp(weights)."
-        )
-    if not ratios.any():
-        raise ValueError("weights are all zero. Give likelihood ratios, or leave weights out.")
+    masses, doubts = as_masses(given, weights_are)
     # A run of weight zero counts as a draw, but its loss is impossible and must not be a quantile.
-    possible = values[ratios > 0]
-    values[ratios == 0] = possible.min() if tail == "upper" else possible.max()
-    masses = ratios if abs(ratios.sum() - 1) < 1e-9 else ratios / len(ratios)
+    possible = values[given > 0]
+    values[given == 0] = possible.min() if tail == "upper" else possible.max()
     estimate = estimate_from(measure, Sample.independent(values, masses), confidence, tail)
+    estimate = replace(estimate, warnings=doubts + estimate.warnings)
     announce(estimate.warnings)
     return estimate
