@@ -158,7 +158,7 @@ class _TransformedInputs(Inputs):
 
     def _values(self, points: Floats) -> Floats:
         label = "the transform's output"
-        returned = self._function(points.astype(float))
+        returned: Any = self._function(points.astype(float))
         if isinstance(returned, Mapping):
             returned = {key: in_row_order(label, column) for key, column in returned.items()}
         returned = in_row_order(label, returned)

@@ -4,7 +4,7 @@ import html
 import json
 import math
 import textwrap
-from collections.abc import Iterable, Iterator, Mapping, Sequence
+from collections.abc import Callable, Iterable, Iterator, Mapping, Sequence
 from typing import TYPE_CHECKING, Any
 
 from surrogate_is.checks import import_extra
@@ -14,6 +14,7 @@ from surrogate_is.results.display import html_table, text_table
 from surrogate_is.results.estimate import Estimate, format_estimate
 from surrogate_is.results.evaluation import announce, estimate_from
 from surrogate_is.results.nominal import Nominal
+from surrogate_is.results.summing import describe_sum, doubts_about_sum
 from surrogate_is.samples.sample import Sample
 
 if TYPE_CHECKING:
@@ -50,11 +51,13 @@ class Result(Mapping[Measure, Estimate]):
         self._estimates = {estimate.measure: estimate for estimate in estimates}
         self._sample = sample
         self._nominal: Nominal | None = None
+        self._summed = () if sample is None else tuple(sample.lines)
         self.n_calls = n_calls
         self.confidence = confidence
         self.tail = tail
         own = (doubt for estimate in self._estimates.values() for doubt in estimate.warnings)
-        self.warnings = list(dict.fromkeys([*warnings, *own]))
+        of_sum = () if sample is None else doubts_about_sum(sample.lines)
+        self.warnings = list(dict.fromkeys([*warnings, *of_sum, *own]))
 
     @property
     def sample(self) -> Sample:
@@ -100,14 +103,16 @@ class Result(Mapping[Measure, Estimate]):
         return import_extra("pandas", "to_frame").DataFrame(self._records()).set_index("measure")
 
     def to_json(self) -> str:
-        """The calls, warnings and estimates as JSON, with null for an unbounded end."""
+        """The calls, warnings and estimates as JSON, with null for an unbounded end.
+
+        Where the loss is a sum of several outputs, `summed` names them.
+        """
         estimates = [
             record | {key: None for key in _COLUMNS if not math.isfinite(record[key])}
             for record in self._records()
         ]
-        return json.dumps(
-            {"n_calls": self.n_calls, "warnings": self.warnings, "estimates": estimates}
-        )
+        fields = {"n_calls": self.n_calls, "warnings": self.warnings, "estimates": estimates}
+        return json.dumps(fields | ({"summed": self._summed} if len(self._summed) > 1 else {}))
 
     def __repr__(self) -> str:
         doubts = [
@@ -139,4 +144,14 @@ class Result(Mapping[Measure, Estimate]):
         return [header, *map(format_estimate, self.values())]
 
     def _caption(self) -> str:
-        return f"{self.n_calls:,} simulator calls" + (", lower tail" * (self.tail == "lower"))
+        calls = f"{self.n_calls:,} simulator calls" + (", lower tail" * (self.tail == "lower"))
+        return f"{calls}; {describe_sum(self._summed)}" if len(self._summed) > 1 else calls
+
+
+def add_context(result: Result, nominal: Callable[[], Nominal], outputs: Sequence[str]) -> None:
+    """Give a result what a method does not know: the inputs' laws, and the outputs' names.
+
+    The laws are kept as a table, so that a result can be pickled whatever its inputs are made of.
+    """
+    result._nominal = None if result._sample is None else nominal()
+    result._summed = tuple(outputs)

@@ -2,16 +2,19 @@
 
 import pickle
 import traceback
-from collections.abc import Mapping
 from dataclasses import dataclass, field
 from typing import TYPE_CHECKING, Any
 
 import numpy as np
 
 from surrogate_is.checks import Floats, Integers, as_floats
+from surrogate_is.labels import in_row_order, is_count, named_columns, row_labels
+from surrogate_is.simulators.totals import disagreements, totals_among
 
 if TYPE_CHECKING:
     from surrogate_is.simulators.base import Runs
+
+_OUTPUT = "The simulator's output"
 
 
 @dataclass(frozen=True)
@@ -54,34 +57,66 @@ class Outcome:
 
     @classmethod
     def of(cls, run_id: Integers, returned: Any, *, one_run: bool = False) -> "Outcome":
-        """From what a simulator returned: losses, a row of them per run, or a dict by line."""
+        """From what a simulator returned: losses, a row of them per run, or a dict by line.
+
+        A total among the lines is left out of them, and fails the runs in which it disagrees.
+        """
         if returned is None:
             raise TypeError("The simulator returned None. Make it return the loss.")
-        n, label = len(run_id), "The simulator's output"
-        names: tuple[str, ...] = ()
-        if isinstance(returned, Mapping) or hasattr(returned, "columns"):
-            names = tuple(map(str, returned))
-            values = as_floats(label, [returned[name] for name in returned]).T
-        else:
-            values = as_floats(label, returned)
-        if one_run and values.ndim < 2:
-            values = values.reshape(1, -1)
-        if values.ndim not in (1, 2) or len(values) != n or not values.size:
-            raise ValueError(
-                f"The simulator returned shape {values.shape} for {n} runs, but it must return one "
-                f"loss per row, shape ({n},), or one per business line, shape ({n}, lines). If it "
-                "takes one run at a time, wrap it in FunctionSimulator(function, vectorized=False)."
-            )
-        values = values.reshape(n, -1)
-        if not names and values.shape[1] > 1:
-            names = tuple(f"line{i + 1}" for i in range(values.shape[1]))
+        names, values = outputs_of(returned, len(run_id), one_run)
+        totals = totals_among(names)
+        lines = np.delete(values, totals, axis=1) if totals else values
         with np.errstate(invalid="ignore", over="ignore"):
             # Summed by size, so that the order of the lines cannot change the rounding.
-            losses = np.sort(values, axis=1).cumsum(axis=1)[:, -1]
-        failed = ~np.isfinite(losses)
-        failures = {
-            int(one): Failure(f"returned {loss}, which is not a finite loss")
-            for one, loss in zip(run_id[failed], losses[failed], strict=True)
+            losses = np.sort(lines, axis=1).cumsum(axis=1)[:, -1]
+        reasons = {
+            int(row): f"returned {column[row]}, which is not a finite loss"
+            for column in (losses, *(values[:, at] for at in totals))
+            for row in np.flatnonzero(~np.isfinite(column))
         }
-        losses[failed] = np.nan
-        return cls(run_id, losses, failures, values if names else None, names)
+        for at in totals:
+            for row, why in disagreements(names[at], values[:, at], lines).items():
+                reasons[row] = f"gave a total that disagrees: {why}"
+        losses[list(reasons)] = np.nan
+        failures = {int(run_id[row]): Failure(reasons[row]) for row in sorted(reasons)}
+        line_names = tuple(name for at, name in enumerate(names) if at not in totals)
+        return cls(run_id, losses, failures, lines if names else None, line_names)
+
+
+def outputs_of(returned: Any, n: int, one_run: bool) -> tuple[tuple[str, ...], Floats]:
+    """The names of the outputs of `n` runs, none for a plain loss, and a column of each."""
+    columns = labelled_outputs(returned, one_run)
+    if columns is None:
+        values = _rows_of(returned, n, one_run)
+        count = values.shape[1] if values.shape[1] > 1 else 0
+        return tuple(f"line{i + 1}" for i in range(count)), values
+    parts = [_rows_of(column, n, one_run) for column in columns.values()]
+    if not parts or any(part.shape[1] != 1 for part in parts):
+        raise ValueError(
+            f"{_OUTPUT} has the lines {list(columns)}, but not one number per run for each."
+        )
+    return tuple(columns), np.hstack(parts)
+
+
+def labelled_outputs(returned: Any, one_run: bool) -> dict[str, Any] | None:
+    """The outputs by name, if they have names."""
+    if hasattr(returned, "_asdict"):
+        return returned._asdict()
+    columns, labels = named_columns(_OUTPUT, returned), row_labels(returned) if one_run else None
+    if columns is None and labels and len(labels) > 1 and not is_count(labels):
+        # The Series of a single run is labelled by output.
+        return named_columns(_OUTPUT, returned.to_frame().T)
+    return columns
+
+
+def _rows_of(returned: Any, n: int, one_run: bool) -> Floats:
+    values = as_floats(_OUTPUT, in_row_order(_OUTPUT, returned))
+    if one_run and values.ndim < 2:
+        values = values.reshape(1, -1)
+    if values.ndim not in (1, 2) or len(values) != n or not values.size:
+        raise ValueError(
+            f"The simulator returned shape {values.shape} for {n} runs, but it must return one "
+            f"loss per row, shape ({n},), or one per business line, shape ({n}, lines). If it "
+            "takes one run at a time, wrap it in FunctionSimulator(function, vectorized=False)."
+        )
+    return values.reshape(n, -1)

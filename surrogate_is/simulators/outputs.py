@@ -11,14 +11,18 @@ from pathlib import Path
 from typing import Any
 
 from surrogate_is.checks import check_keys
-from surrogate_is.simulators.parsing import EXPONENT, parse_number
+from surrogate_is.simulators.matching import last_numbers
+from surrogate_is.simulators.parsing import parse_number
 
 STDOUT, STDERR = "stdout.txt", "stderr.txt"
 
 _WINDOW = 2**20
 _OVERLAP = 2**16
 _LARGEST_JSON = 2**23
-_REST_OF_NUMBER = re.compile(rf"\d*(?:\.\d+)?(?:{EXPONENT})?", re.ASCII)
+# Stands for the value of a JSON key that its object has more than once.
+_REPEATED = object()
+# A line that starts with # is a comment, unless that is a spreadsheet's error value.
+_COMMENT = re.compile(r"\s*#(?!N/A|[A-Z/0]+!)")
 
 
 @dataclass(frozen=True)
@@ -65,12 +69,14 @@ class Output:
             return self.function(folder)
         path = folder / self.file
         if self.regex is not None:
-            return _last_match(path, re.compile(self.regex, re.MULTILINE))
+            return last_numbers(
+                re.compile(self.regex, re.MULTILINE), lambda: _windows_from_the_end(path)
+            )
         if self.json is not None:
-            document = _json_document(path)
+            document = _json_document(path, _listed(self.json))
             return _one_or_several(self.json, lambda key: _json_value(document, key))
         if self.column is not None:
-            row = _last_row(path, [self.column] if isinstance(self.column, str) else self.column)
+            row = _last_row(path, _listed(self.column))
             return _one_or_several(self.column, lambda name: parse_number(row[name]))
         text = tail(path, _OVERLAP)
         if len(text.split()) != 1 or path.stat().st_size > _OVERLAP:
@@ -95,6 +101,10 @@ def _decode(data: bytes, encoding: str) -> str:
     return data.decode(encoding, "replace").removeprefix("\ufeff").replace("\r\n", "\n")
 
 
+def _listed(keys: str | list[str]) -> list[str]:
+    return [keys] if isinstance(keys, str) else keys
+
+
 def _one_or_several(keys: str | list[str], read: Callable[[str], Any]) -> Any:
     return read(keys) if isinstance(keys, str) else {key: read(key) for key in keys}
 
@@ -116,49 +126,38 @@ def _windows_from_the_end(path: Path) -> Iterator[str]:
             end = start + _OVERLAP
 
 
-def _last_match(path: Path, pattern: re.Pattern[str]) -> Any:
-    """The last match, because solvers print their interim values first."""
-    for text in _windows_from_the_end(path):
-        match = None
-        for match in pattern.finditer(text):  # noqa: B007
-            pass
-        if match is None:
-            continue
-        if len(pattern.groupindex) > 1:
-            return {name: _captured(match, name) for name in pattern.groupindex}
-        return _captured(match, next(iter(pattern.groupindex), min(pattern.groups, 1)))
-    raise ValueError(f"nothing in it matches the regex {pattern.pattern!r}")
-
-
-def _captured(match: re.Match[str], group: int | str) -> float:
-    if match[group] is None:
-        raise ValueError(f"the regex's group {group} took no part in the match")
-    # A pattern such as ([\d.]+) stops short in 1.5D+03, and must not turn it into 1.5.
-    rest = _REST_OF_NUMBER.match(match.string, match.end(group))
-    cut_short = rest is not None and match.end(group) == match.end()
-    return parse_number(match[group] + (rest[0] if rest and cut_short else ""))
-
-
-def _json_document(path: Path) -> Any:
+def _json_document(path: Path, keys: list[str]) -> Any:
     """The whole file, or failing that a document that starts a line and follows a log."""
-    text, decoder = tail(path, _LARGEST_JSON), json.JSONDecoder()
+    text, decoder = tail(path, _LARGEST_JSON), json.JSONDecoder(object_pairs_hook=_json_object)
     starts = [match.start() for match in re.finditer(r"^[{\[]", text, re.MULTILINE)]
     if path.stat().st_size <= _LARGEST_JSON:
         try:
-            return json.loads(text)
+            return decoder.decode(text)
         except ValueError:
             pass
     for start in reversed(starts[-100:]):
         try:
-            document = decoder.raw_decode(text, start)[0]
+            document, end = decoder.raw_decode(text, start)
         except ValueError:
             # Falling back on an earlier record would give an interim value for the loss.
             if text[start] == "{":
                 break
         else:
-            if isinstance(document, dict):
-                return document
+            if not isinstance(document, dict):
+                continue
+            # So would passing over a later record that does not start its line.
+            names = {name for key in keys for name in (key, key.partition(".")[0])}
+            if any(re.search(rf"[\"']{re.escape(name)}[\"']\s*:", text[end:]) for name in names):
+                break
+            return document
     raise ValueError(f"it does not end with valid JSON of at most {_LARGEST_JSON >> 20} MB")
+
+
+def _json_object(pairs: list[tuple[str, Any]]) -> dict[str, Any]:
+    members: dict[str, Any] = {}
+    for key, value in pairs:
+        members[key] = _REPEATED if key in members else value
+    return members
 
 
 def _json_value(document: Any, key: str) -> Any:
@@ -168,7 +167,11 @@ def _json_value(document: Any, key: str) -> Any:
             value = value[int(part) if isinstance(value, list) else part]
         except (LookupError, TypeError, ValueError):
             raise ValueError(f"its JSON has no key {key!r}") from None
+        if value is _REPEATED:
+            raise ValueError(f"its JSON has the key {part!r} more than once")
     if isinstance(value, dict):
+        if repeated := [name for name, one in value.items() if one is _REPEATED]:
+            raise ValueError(f"its JSON has the key {repeated[0]!r} more than once")
         return {name: parse_number(str(one)) for name, one in value.items()}
     if isinstance(value, list):
         return [parse_number(str(one)) for one in value]
@@ -187,18 +190,27 @@ def _last_row(path: Path, names: list[str]) -> dict[str, str]:
             line = line.strip("\ufeff\r\n")
             if wanted[0] in line.casefold():
                 mark = next((mark for mark in ";\t," if mark in line), None)
-                cells = [cell.casefold() for cell in _cells(line.lstrip("#"), mark)]
-                if set(wanted) <= set(cells):
+                cells = _cells(line.lstrip("#"), mark)
+                if set(wanted) <= {cell.casefold() for cell in cells}:
                     header, delimiter, row = cells, mark, ""
                     continue
-            if line.strip(" \t,;") and not line.lstrip().startswith("#"):
+            if line.strip(" \t,;") and not _COMMENT.match(line):
                 row = line
     if not header or not row:
         raise ValueError(f"it has no {'row under' if header else 'header with'} {', '.join(names)}")
     cells = _cells(row.replace(",", ".") if delimiter == ";" else row, delimiter)
     if len(cells) != len(header):
         raise ValueError(f"its last row, {reprlib.repr(row)}, does not fit its header")
-    return {name: cells[header.index(name.casefold())] for name in names}
+    return {name: cells[_column_of(name, header)] for name in names}
+
+
+def _column_of(name: str, header: list[str]) -> int:
+    """Letter case counts only where it tells two columns apart, such as t and T."""
+    exact = [at for at, cell in enumerate(header) if cell == name]
+    found = exact or [at for at, cell in enumerate(header) if cell.casefold() == name.casefold()]
+    if len(found) > 1:
+        raise ValueError(f"it has more than one column {name!r}")
+    return found[0]
 
 
 def _cells(line: str, delimiter: str | None) -> list[str]:

@@ -4,14 +4,19 @@ import math
 import re
 import reprlib
 
-EXPONENT = r"[eEdDqQ][+-]?\d+|[+-]\d{3}(?![\d.])"
+_EXPONENT = r"[eEdDqQ][+-]?\d+|[+-]\d{3}(?![\d.])"
 # Past 99, Fortran drops the exponent's letter: 3.14-114.
-_NUMBER = re.compile(rf"([+-]?(?:\d+\.?\d*|\.\d+))({EXPONENT})?", re.ASCII)
+NUMBER = re.compile(rf"([+-]?(?:\d+\.?\d*|\.\d+))({_EXPONENT})?", re.ASCII)
+NOT_FINITE = (
+    r"[+-]?(?:\d\.#[a-z]+\d*|(?<![a-z_])(?:[qs]?nan[qs]?(?:\(\w*\))?|inf(?:inity)?)(?!\w)|\u221e)"
+    r"|\*{2,}|#(?:n/a|div/0!|num!|value!)"
+)
+"""What C, Fortran, Windows and spreadsheets print in a number's place, in lower case."""
 
 
 def parse_number(text: str) -> float:
     """The finite number that `text` is, in full. Anything else raises ValueError."""
-    match = _NUMBER.fullmatch(text.strip())
+    match = NUMBER.fullmatch(text.strip())
     if match:
         mantissa, exponent = match[1], match[2] or "e0"
         if exponent[0].isalpha() or "." in mantissa:
