@@ -68,7 +68,8 @@ def check_choice(name: str, value: Any, choices: Sequence[str]) -> str:
 def nearest(word: str, choices: Iterable[str]) -> str:
     """A sentence that suggests the choice most like `word`, or lists the choices."""
     folded = {choice.casefold(): choice for choice in choices}
-    if close := difflib.get_close_matches(str(word).casefold(), folded, n=1, cutoff=0.55):
+    # Comparing takes the square of a word's length, and no name is this long.
+    if close := difflib.get_close_matches(str(word)[:200].casefold(), folded, n=1, cutoff=0.55):
         return f"Did you mean {folded[close[0]]!r}?"
     return f"Choose from {', '.join(list(folded.values())[:30])}."
 

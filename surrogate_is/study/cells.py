@@ -1,20 +1,30 @@
 """Numbers as spreadsheets write them in any locale, without ever guessing between two readings."""
 
 import re
-from collections.abc import Iterable
+from collections.abc import Iterable, Sequence
+from contextlib import suppress
 from decimal import Decimal
 
-from surrogate_is.simulators.parsing import parse_number
+import numpy as np
 
-_DECORATION = re.compile(r"^'|[$€£¥]")
+from surrogate_is.checks import Floats
+from surrogate_is.simulators.parsing import NOT_FINITE, parse_number
+
+_DECORATION = re.compile(r"^'|[^\S\n]*[$€£¥][^\S\n]*", re.MULTILINE)
 _SPACED_DIGITS = re.compile(r"(?<=\d)[ '\u2019\u00a0\u202f\u2009](?=\d{3}(?!\d))")
+_IN_BRACKETS = re.compile(r"^\([^\S\n]*(.*?)[^\S\n]*\)$", re.MULTILINE)
+_FAILED = re.compile(rf"{NOT_FINITE}|n/?a|fail(ed)?|error|#\S+|\*", re.IGNORECASE)
+_ONES = str.maketrans("023456789O", "1111111110")
+
+
+def is_failure(cell: str) -> bool:
+    """Whether `cell` says that there is no number to be had."""
+    return bool(_FAILED.fullmatch(cell))
 
 
 def readings(cell: str) -> dict[str, float]:
     """The value of `cell` if the decimal mark is ".", and if it is ",", where it has one."""
-    text = _SPACED_DIGITS.sub("", _DECORATION.sub("", cell.strip())).replace("\u2212", "-").strip()
-    if text.startswith("(") and text.endswith(")"):
-        text = f"-{text[1:-1].strip()}"
+    text = _undecorated(cell.strip()).strip()
     percent, text = text.endswith("%"), text.removesuffix("%").strip()
     found = {}
     for mark, other in (".,", ",."):
@@ -30,14 +40,42 @@ def readings(cell: str) -> dict[str, float]:
     return found
 
 
-def decimal_marks(cells: Iterable[object]) -> set[str]:
+def shapes_of(cells: Sequence[str]) -> list[str]:
+    """Each cell with ones for its digits, but for a leading zero.
+
+    How a cell is read depends on its shape alone, and a column of any length has few shapes.
+    """
+    text = re.sub(r"0(?<![\d.,]0)(?=[\d.,])", "O", "\0".join(cells).replace("O", "X"))
+    shapes = text.translate(_ONES).split("\0")
+    return shapes if len(shapes) == len(cells) else list(cells)
+
+
+def read_all(cells: Sequence[str], mark: str) -> Floats:
+    """Cells that are each known to have a reading with the decimal `mark`, all at once."""
+    text = "\n".join(cells)
+    if not text.isascii() or any(sign in text for sign in "$'( "):
+        text = _undecorated(text)
+    text = text.replace("," if mark == "." else ".", "").replace(mark, ".")
+    with suppress(ValueError):
+        numbers = text.replace(" %", "%").replace("%", "e-2").split("\n")
+        return np.fromiter(map(float, numbers), float).reshape(len(cells))
+    # Python does not read every form, such as Fortran's.
+    return np.array([readings(cell).get(mark, np.nan) for cell in cells])
+
+
+def _undecorated(text: str) -> str:
+    text = _SPACED_DIGITS.sub("", _DECORATION.sub("", text)).replace("\u2212", "-")
+    return _IN_BRACKETS.sub(r"-\1", text)
+
+
+def decimal_marks(cells: Iterable[str]) -> set[str]:
     """The marks that those of `cells` with only one reading use."""
-    texts = (cell for cell in cells if isinstance(cell, str) and ("." in cell or "," in cell))
+    texts = (cell for cell in cells if "." in cell or "," in cell)
     return {mark for found in map(readings, texts) if len(found) == 1 for mark in found}
 
 
-def read_cell(cell: str, marks: set[str], usual: str | None, grouping_seen: bool) -> float:
-    """The number in `cell`, given the decimal `marks` of its neighbours.
+def mark_of(cell: str, marks: set[str], usual: str, grouping_seen: bool) -> str:
+    """The decimal mark with which to read `cell`, given the `marks` of its neighbours.
 
     Only a cell such as 1,234 or 1.234 has two readings. It is taken as a decimal if that is the
     neighbours' mark, or, where they show none, the `usual` one for the file. It is taken as
@@ -47,19 +85,18 @@ def read_cell(cell: str, marks: set[str], usual: str | None, grouping_seen: bool
     if not found:
         raise ValueError("is not a number")
     if len(set(found.values())) == 1:
-        return next(iter(found.values()))
+        return next(iter(found))
     own, other = ".," if "." in cell else ",."
     if marks == {own} or (not marks and usual == own):
-        return found[own]
+        return own
     if marks == {other} and grouping_seen:
-        return found[other]
+        return other
     raise ValueError(
         f"is ambiguous: it may be {found[own]:g} or {found[other]:g}. Write it without a thousands "
         "separator, and with one decimal mark throughout"
     )
 
 
-def is_grouped(cell: object) -> bool:
+def is_grouped(cell: str) -> bool:
     """Whether `cell` can only be a number with thousands separators."""
-    marks = sum(map(cell.count, ".,")) if isinstance(cell, str) else 0
-    return marks > 1 and len(readings(str(cell))) == 1
+    return sum(map(cell.count, ".,")) > 1 and len(readings(cell)) == 1

@@ -1,19 +1,20 @@
 """Ask and tell through tables."""
 
-from contextlib import suppress
-from dataclasses import replace
-from itertools import compress
+from functools import partial
 from pathlib import Path
 
 import numpy as np
 
 from surrogate_is.checks import Floats
 from surrogate_is.estimators.driver import Driver
+from surrogate_is.estimators.telling import LINE_PREFIX, check_echo
 from surrogate_is.simulators.base import Runs
-from surrogate_is.study.tables import Table, header_key, read_table, write_table
+from surrogate_is.simulators.totals import totals_among
+from surrogate_is.study.columns import Table, header_key
+from surrogate_is.study.footers import Footers
+from surrogate_is.study.tables import NoHeaderError, TableFile, write_table
 
 RESERVED = ("run_id", "seed", "loss")
-_LINE_PREFIX = "loss:"
 
 
 def write_runs(driver: Driver, runs: Runs, path: Path) -> None:
@@ -30,62 +31,94 @@ def write_runs(driver: Driver, runs: Runs, path: Path) -> None:
 
 def tell_table(driver: Driver, path: Path) -> int:
     """Record the rows that have a loss, and return how many of them were new."""
-    whole = read_table(path, ["run_id"])
-    table = _rows_with_losses(whole)
-    if whole.rows and not table.rows:
+    whole = TableFile(path).table(["run_id"])
+    columns = _loss_columns(whole)
+    table = _rows_with_losses(whole, columns)
+    if len(whole) and not len(table):
         raise ValueError(
             f"{path} has no losses in it. If they are formulas, open and save the file in a "
             "spreadsheet first, so that it holds their values."
         )
-    if not table.rows:
+    if not len(table):
         return 0
     ids = table.numbers(table.index("run_id"))
-    _check_seeds(driver, table, ids)
-    losses = {name: table.numbers(at, failures=True) for name, at in _loss_columns(table).items()}
-    return driver.tell(ids, losses.get("", losses))
+    _check_echoes(driver, table, ids)
+    losses = _losses(table, columns)
+    return driver.tell(ids, losses["loss"] if list(losses) == ["loss"] else losses)
 
 
 def _loss_columns(table: Table) -> dict[str, int]:
-    """The columns "loss:motor", "loss:fire", ... by line, or else "loss" under an empty name."""
-    lines = {
-        header.partition(":")[2].strip(): column
-        for column, header in enumerate(table.header)
-        if header_key(header).startswith(_LINE_PREFIX)
-    }
-    return lines or {"": table.index("loss")}
+    """The columns "loss:motor", "loss:fire", ... and "loss", of which there must be one."""
+    columns, keys = {}, [header_key(header) for header in table.header]
+    for at, header in enumerate(table.header):
+        if header_key(header).startswith(LINE_PREFIX):
+            if keys.count(header_key(header)) > 1:
+                raise ValueError(f"{table.path} has more than one column {header!r}. Keep one.")
+            columns[LINE_PREFIX + header.replace("\uff1a", ":").partition(":")[2].strip()] = at
+    return columns | ({"loss": table.index("loss")} if table.has("loss") or not columns else {})
 
 
-def _rows_with_losses(table: Table) -> Table:
-    """An empty loss is a run that is still to come."""
-    waiting = np.all([table.empty(column) for column in _loss_columns(table).values()], axis=0)
-    return replace(table, rows=list(compress(table.rows, ~waiting)))
+def _lines_among(columns: dict[str, int]) -> dict[str, int]:
+    """The columns that are added up to give the loss: all but the totals."""
+    names = [name for name in columns if name != "loss"] or ["loss"]
+    totals = totals_among(tuple(name.removeprefix(LINE_PREFIX) for name in names))
+    return {name: columns[name] for at, name in enumerate(names) if at not in totals}
 
 
-def _check_seeds(driver: Driver, table: Table, ids: Floats) -> None:
-    """Seeds, where they were kept, show a table of another study or one sorted in part."""
-    if not table.has("seed"):
-        return
-    column = table.index("seed")
-    for row, (run_id, cell) in enumerate(zip(ids.tolist(), table.cells(column), strict=True)):
-        round_, at = driver.ledger.find(run_id)
-        if str(cell).isdecimal() and int(cell) != round_.runs.seed[at]:
-            raise ValueError(
-                f"{table.describe(row, column)} is {cell}, but run {run_id:.0f} has the seed "
-                f"{round_.runs.seed[at]}. Nothing was recorded. Check that the table is of this "
-                "study, and that its rows were kept whole."
-            )
+def _rows_with_losses(table: Table, columns: dict[str, int]) -> Table:
+    """An empty loss is a run that is still to come. A formula for its total shows 0."""
+    table = Footers(table, key=table.index("run_id")).rows_of_data(list(columns.values()))
+    lines = _lines_among(columns)
+    is_blank = [
+        table.empty(at) if name in lines else table.empty(at) | (table.numbers_or_nan(at) == 0)
+        for name, at in columns.items()
+    ]
+    return table.take(~np.all(is_blank, axis=0))
+
+
+def _losses(table: Table, columns: dict[str, int]) -> dict[str, Floats]:
+    """The losses by column. Any word of failure fails its run, and a total may be left empty."""
+    lines = _lines_among(columns)
+    losses = {name: table.numbers(at, gaps=True, failures=True) for name, at in columns.items()}
+    failed = np.any([np.isnan(losses[name]) & ~table.empty(at) for name, at in columns.items()], 0)
+    for at in lines.values():
+        table.take(~failed).numbers(at)  # It names an empty cell.
+    sums = np.sum([losses[name] for name in lines], axis=0)
+    return {name: np.where(table.empty(at), sums, losses[name]) for name, at in columns.items()}
+
+
+def _check_echoes(driver: Driver, table: Table, ids: Floats) -> None:
+    """Hold the seeds and inputs, where they were kept, to what `ask` wrote."""
+    driver.ledger.find(ids[0])  # Before any `ask` there is nothing to hold them to.
+    names = driver.plan.task.inputs.names
+    for name in filter(table.has, ("seed", *names)):
+        column = table.index(name)
+        # With inputs t and T, the column of one must not pass for the other's.
+        if table.header[column] == name or table.header[column] not in names:
+            told = table.numbers(column, gaps=True, failures=True)
+            check_echo(driver.ledger, ids, name, told, partial(table.describe, column=column))
 
 
 def _holds_untold_losses(driver: Driver, path: Path) -> bool:
+    """Whether the file may hold results that the study lacks. What cannot be read may."""
     if not path.is_file():
         return False
     try:
-        table = _rows_with_losses(read_table(path, ["run_id"]))
-    except ValueError:
-        return False
-    with suppress(ValueError):
-        ids = [int(one) for one in table.numbers(table.index("run_id"))]
-        places = zip(ids, map(driver.ledger.find, ids), strict=True)
+        table = TableFile(path).table(["run_id"])
+        own = set(map(header_key, ("run_id", "seed", *driver.plan.task.inputs.names)))
+        added = [at for at in table.used_columns if header_key(table.header[at]) not in own]
+        if not added:
+            return False
+        if any(header_key(one).partition(":")[0] == "loss" for one in table.header):
+            table = _rows_with_losses(table, _loss_columns(table))
+        ids = table.numbers(table.index("run_id"))
+        # An estimator that forgets its past rounds cannot recognise their ids.
+        if driver.ledger.forgetful and driver.ledger.rounds:
+            known = ids >= driver.ledger.rounds[0].start
+            table, ids = table.take(known), ids[known]
+        if len(ids):
+            _check_echoes(driver, table, ids)
+        places = zip(ids.tolist(), map(driver.ledger.find, ids.tolist()), strict=True)
         return any(np.isnan(r.losses[at]) and one not in r.failures for one, (r, at) in places)
-    # An estimator that forgets its past rounds cannot recognise their ids.
-    return not driver.ledger.forgetful
+    except ValueError as error:
+        return not isinstance(error, NoHeaderError)

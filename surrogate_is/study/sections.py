@@ -2,6 +2,7 @@
 
 import dataclasses
 import inspect
+from functools import cache
 from pathlib import Path
 from typing import Any
 
@@ -11,11 +12,14 @@ from scipy import stats
 from surrogate_is import measures
 from surrogate_is.checks import Floats, check_keys, check_number, nearest
 from surrogate_is.inputs import Inputs
+from surrogate_is.inputs.joint import check_input_count
 from surrogate_is.measures.base import Measure
+from surrogate_is.study.columns import Table, header_key
 from surrogate_is.study.exchange import RESERVED
+from surrogate_is.study.footers import Footers
 from surrogate_is.study.settings import expect
 from surrogate_is.study.simulator_section import FileFunction
-from surrogate_is.study.tables import header_key, read_table
+from surrogate_is.study.tables import TableFile, read_table
 
 
 def make_measure(entry: Any, folder: Path) -> Measure:
@@ -42,10 +46,12 @@ def make_inputs(study: dict[str, Any], folder: Path) -> Inputs:
     entries = expect(
         "inputs", study["inputs"], dict, '[inputs], then r = { distribution = "norm" }'
     )
+    check_input_count(len(entries))
     for name in entries:
         if header_key(name) in map(header_key, RESERVED):
             raise ValueError(f"An input is named {name!r}, which tables need. Rename it.")
-    marginals = {name: _make_marginal(name, entry, folder) for name, entry in entries.items()}
+    observed = _Observations(folder)
+    marginals = {name: _make_marginal(name, entry, observed) for name, entry in entries.items()}
     correlation = study.get("correlation")
     if isinstance(correlation, str):
         correlation = _read_correlation(folder / correlation, list(entries))
@@ -54,11 +60,32 @@ def make_inputs(study: dict[str, Any], folder: Path) -> Inputs:
 
 def read_earlier_runs(path: Path, names: tuple[str, ...]) -> tuple[Floats, Floats]:
     table = read_table(path, [*names, "loss"])
-    *columns, losses = (table.numbers(table.index(name)) for name in (*names, "loss"))
-    return np.column_stack(columns), losses
+    values = np.column_stack([table.numbers(table.index(name)) for name in (*names, "loss")])
+    return values[:, :-1], values[:, -1]
 
 
-def _make_marginal(name: str, entry: Any, folder: Path) -> Any:
+class _Observations:
+    """Columns of observed values, from files that are each read once."""
+
+    def __init__(self, folder: Path) -> None:
+        self._file = cache(lambda name: TableFile(folder / name))
+        self._footers = cache(Footers)
+
+    def read(self, file: str, column: str, is_named: bool) -> Floats:
+        whole = self._file(file).table([column], bare_width=None if is_named else 1)
+        index = whole.index(column) if whole.has(column) else whole.used_columns[0]
+        table = self._footers(whole).rows_of_data([index])
+        # Columns may differ in length, but a gap inside one is a missing observation.
+        length = int(np.flatnonzero(~table.empty(index)).max(initial=-1)) + 1
+        if not length:
+            raise ValueError(
+                f"{table.path} has no values under {column!r}. If they are formulas, open and save "
+                "the file in a spreadsheet first."
+            )
+        return table.take(slice(length)).numbers(index)
+
+
+def _make_marginal(name: str, entry: Any, observed: _Observations) -> Any:
     label = f"The input {name!r}"
     if not isinstance(entry, dict):
         raise TypeError(
@@ -70,7 +97,7 @@ def _make_marginal(name: str, entry: Any, folder: Path) -> Any:
         if isinstance(entry["observed"], list):
             return entry["observed"]
         file = expect(f"{label}'s observed", entry["observed"], str, '"history.csv"')
-        return _read_observed(folder / file, str(entry.get("column", name)), "column" in entry)
+        return observed.read(file, str(entry.get("column", name)), "column" in entry)
     if "distribution" not in entry:
         unknown = [key for key in entry if len(key) > 5] or ["distribution"]
         check_keys(label, unknown, ["distribution", "observed"])
@@ -97,41 +124,43 @@ def _make_marginal(name: str, entry: Any, folder: Path) -> Any:
     return family(**parameters)
 
 
-def _read_observed(path: Path, column: str, is_named: bool) -> Floats:
-    table = read_table(path, [column], bare_width=None if is_named else 1)
-    index = table.index(column) if table.has(column) else len(table.header) - 1
-    # Columns may differ in length, but a gap inside one is a missing observation.
-    length = int(np.flatnonzero(~table.empty(index)).max(initial=-1)) + 1
-    return dataclasses.replace(table, rows=table.rows[:length]).numbers(index)
-
-
 def _read_correlation(path: Path, names: list[str]) -> Floats:
     """A whole matrix or one triangle, in the order of its labels if it has them."""
-    size, keys = len(names), [header_key(name) for name in names]
-    table = read_table(path, names, bare_width=size)
-    width = len(table.header)
-    columns = (
-        [table.index(n) for n in names] if any(table.header) else [*range(width - size, width)]
-    )
-    # Without row labels, the rows come in the order of the columns.
-    rows = np.argsort(np.argsort(columns)).tolist()
-    for column in sorted(set(range(width)) - set(columns)):
-        labels = [header_key(cell) for cell in table.cells(column)]
-        if set(keys) <= set(labels):
-            rows = [labels.index(key) for key in keys]
-            break
-    else:
-        if len(table.rows) != size:
-            raise ValueError(
-                f"{path} has {len(table.rows)} rows of correlations for {size} inputs."
-            )
-    table = dataclasses.replace(table, rows=[table.rows[row] for row in rows])
+    table = TableFile(path).table(names, bare_width=len(names))
+    columns = [table.index(name) for name in names] if any(table.header) else table.used_columns
+    table = table.take(_correlation_rows(table, names, columns))
     # No correlation runs into the thousands, so here 1.000 and 1,000 are both one.
-    ones = {"1.000": 1.0, "1,000": 1.0, "-1.000": -1.0, "-1,000": -1.0}
-    plain = [(number, [ones.get(str(c), c) for c in cells]) for number, cells in table.rows]
-    table = dataclasses.replace(table, rows=plain)
+    for cells in table.columns:
+        for one in ("1.000", "1,000", "-1.000", "-1,000"):
+            cells[cells == one] = one[:-4]
     matrix = np.column_stack([table.numbers(column, gaps=True) for column in columns])
     matrix = np.where(np.isnan(matrix), matrix.T, matrix)
     for row, column in np.argwhere(np.isnan(matrix))[:1]:
         raise ValueError(f"{table.describe(row, columns[column])} is empty. Give it a number.")
     return matrix
+
+
+def _correlation_rows(table: Table, names: list[str], columns: list[int]) -> list[int]:
+    """The row of each input: by its label, or where rows have none, in the columns' order."""
+    others = [at for at in table.used_columns if at not in columns]
+    for column in others:
+        # The labels are matched as a header is.
+        labels = dataclasses.replace(table, header=table.cells(column))
+        if all(map(labels.has, names)):
+            try:
+                return [labels.index(name) for name in names]
+            except ValueError:
+                raise ValueError(f"{table.path} has two rows for one input. Keep one.") from None
+    for column in others:
+        labels = dataclasses.replace(table, header=table.cells(column))
+        is_text = np.isnan(table.numbers_or_nan(column)).all()
+        if any(map(labels.has, names)) or (is_text and column < min(columns)):
+            missing = next(name for name in names if not labels.has(name))
+            raise ValueError(
+                f"{table.path} has no row labelled {missing!r}. {nearest(missing, labels.header)}"
+            )
+    if len(table) != len(names):
+        raise ValueError(
+            f"{table.path} has {len(table)} rows of correlations for {len(names)} inputs."
+        )
+    return np.argsort(np.argsort(columns)).tolist()

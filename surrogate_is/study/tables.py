@@ -1,125 +1,100 @@
 """The one reader of users' tables (CSV, TSV and xlsx), and a writer whose text stays text."""
 
 import csv
-import io
 import re
-import unicodedata
-import zipfile
-from collections.abc import Iterable, Iterator, Sequence
-from dataclasses import dataclass
+import warnings
+from collections.abc import Iterable, Sequence
 from pathlib import Path
-from typing import Any
 
 import numpy as np
 
-from surrogate_is.checks import Floats, import_extra, nearest
-from surrogate_is.study.cells import decimal_marks, is_grouped, read_cell, readings
-from surrogate_is.study.text import decodings
-
-Cell = str | float
-Row = tuple[int, list[Cell]]
+from surrogate_is.checks import import_extra, nearest
+from surrogate_is.study import cells as reading
+from surrogate_is.study.columns import Table, header_key
+from surrogate_is.study.footers import Footers
+from surrogate_is.study.grids import TEXT, Grid, Row, grids_of
 
 _HEADER_ROWS_SEARCHED = 50
-_SUMMARY = re.compile(
-    r"((grand )?totals?|sum|summe|gesamt|mean|average|median|min|max|count)\W*", re.IGNORECASE
-)
-_FAILED = re.compile(r"[+-]?(nan|inf|infinity)|n/?a|fail(ed)?|error|#\S+|\*+", re.IGNORECASE)
+# Under a header there may be a row of descriptions and one of units.
+_MOST_UNIT_ROWS = 2
+# Units that have digits in them: 1/s, 10^6, 1000 EUR, '000, [1].
+_UNIT_WITH_DIGITS = re.compile(r"1 ?/ ?[^\W\d].*|10\^.*|1[0,.]*000 ?[^\W\d]+|\D*000s?\D*|\[.*\]")
 
 
-def header_key(header: Cell) -> str:
-    """Headers match whatever their case, spaces, underscores and hyphens."""
-    text = unicodedata.normalize("NFKC", str(header)).strip().lstrip("'")
-    return text[:1].casefold() + re.sub(r"[\s_\-\u200b]", "", text[1:]).casefold()
+class NoHeaderError(ValueError):
+    """A file has no table with the columns that were asked for."""
 
 
-@dataclass(frozen=True, eq=False)
-class Table:
-    """The non-empty rows under a header, each with its row number in the file."""
+class TableFile:
+    """A file that is read once, however many of its columns are asked for."""
 
-    path: Path
-    header: list[str]
-    rows: list[Row]
-    delimiter: str | None
+    def __init__(self, path: Path) -> None:
+        self.path = path
+        self._tables: dict[tuple[Grid, int, bool], Table] = {}
+        self._heads: dict[Grid, list[set[str]]] = {}
+        self._fault = ""
+        for grid in grids_of(path):
+            try:
+                rows = grid.head[:_HEADER_ROWS_SEARCHED]
+            except ValueError as error:
+                self._fault = str(error)
+            else:
+                self._heads[grid] = [set(map(header_key, _words(cells))) for _, cells in rows]
 
-    def has(self, name: str) -> bool:
-        return header_key(name) in map(header_key, self.header)
+    def table(self, columns: Sequence[str], *, bare_width: int | None = None) -> Table:
+        """The table whose header has all of `columns`, whatever stands above and beside it.
 
-    def index(self, name: str) -> int:
-        exact = [i for i, header in enumerate(self.header) if header == name]
-        alike = [
-            i for i, header in enumerate(self.header) if header_key(header) == header_key(name)
+        With `bare_width`, a table of that many columns of numbers will do, under any header or
+        none.
+        """
+        wanted = set(map(header_key, columns))
+        found = [
+            (grid, at)
+            for grid, rows in self._heads.items()
+            for at, keys in enumerate(rows)
+            if wanted <= keys
         ]
-        if len(exact or alike) > 1:
-            raise ValueError(f"{self.path} has more than one column {name!r}. Keep one of them.")
-        if not alike:
-            raise ValueError(f"{self.path} has no column {name!r}. {nearest(name, self.header)}")
-        return (exact or alike)[0]
-
-    def cells(self, column: int) -> list[Cell]:
-        return [cells[column] if column < len(cells) else "" for _, cells in self.rows]
-
-    def empty(self, column: int) -> np.ndarray:
-        return np.array([cell == "" for cell in self.cells(column)], dtype=bool)
-
-    def describe(self, row: int, column: int) -> str:
-        """A cell, as a spreadsheet names it."""
-        letters, rest = "", column + 1
-        while rest:
-            rest, letter = divmod(rest - 1, 26)
-            letters = chr(ord("A") + letter) + letters
-        number, name = self.rows[row][0], self.header[column]
-        where = f"row {number}, column {name!r}" if name else f"row {number}"
-        return f"{self.path}, cell {letters}{number} ({where})"
-
-    def numbers(self, column: int, *, gaps: bool = False, failures: bool = False) -> Floats:
-        """A column, with NaN for empty cells and for words of failure where those are allowed."""
-        cells = self.cells(column)
-        marks = decimal_marks(cells) or decimal_marks(c for _, row in self.rows for c in row)
-        usual, grouped = "," if self.delimiter == ";" else ".", any(map(is_grouped, cells))
-        values = np.full(len(cells), np.nan)
-        for row, cell in enumerate(cells):
-            if not isinstance(cell, str):
-                values[row] = cell
-            elif not cell and not gaps:
-                raise ValueError(f"{self.describe(row, column)} is empty. Give it a number.")
-            elif cell and not (failures and _FAILED.fullmatch(cell)):
-                try:
-                    values[row] = read_cell(cell, marks, usual, grouped)
-                except ValueError as error:
-                    raise ValueError(f"{self.describe(row, column)}: {cell!r} {error}.") from None
-        return values
-
-
-def read_table(path: Path, columns: Sequence[str], *, bare_width: int | None = None) -> Table:
-    """Find the table whose header has all of `columns`, whatever stands above and beside it.
-
-    With `bare_width`, a table of that many columns of numbers will do, under any header or none.
-    """
-    grids, wanted = list(_grids(path)), set(map(header_key, columns))
-    found = [
-        Table(path, [str(cell) for cell in cells], rows[at + 1 :], delimiter)
-        for rows, delimiter in grids
-        for at, (_, cells) in enumerate(rows[:_HEADER_ROWS_SEARCHED])
-        if wanted <= set(map(header_key, cells))
-    ]
-    if not found and bare_width:
-        found = [table for grid in grids if (table := _bare_table(path, *grid, bare_width))]
-    if not found:
-        seen = [str(c) for rows, _ in grids for _, cells in rows[:5] for c in cells if c]
-        missing = [name for name in columns if header_key(name) not in map(header_key, seen)]
+        if found:
+            grid, at = min(found, key=lambda one: _rank(*one))
+            self._tell_of_other_sheets(grid, [other for other, _ in found])
+            return self._read(grid, at, has_header=True)
+        starts = {grid: _bare_start(grid, bare_width or 0) for grid in self._heads}
+        bare = {grid: at for grid, at in starts.items() if at is not None}
+        for grid, at in bare.items():
+            table = self._read(grid, at, has_header=False)
+            if len(table.used_columns) == bare_width:
+                self._tell_of_other_sheets(grid, bare)
+                return table
+        if self._fault:
+            raise ValueError(self._fault)
+        seen = [c for grid in self._heads for _, cells in grid.head[:5] for c in cells if c]
+        keys = set(map(header_key, seen))
+        missing = [name for name in columns if header_key(name) not in keys]
         hint = (
             f"There is no {missing[0]!r}. {nearest(missing[0], seen)}" if missing and seen else ""
         )
-        raise ValueError(f"{path} has no header with {', '.join(columns)}. {hint}".strip())
-    table = min(found, key=lambda one: (bool(_overflowing(one)), -len(one.header)))
-    if overflowing := _overflowing(table):
-        raise ValueError(
-            f"{path}, row {overflowing[0]}, has more cells than the header, so its columns are "
-            "ambiguous. If it has decimal commas, put semicolons between the columns."
-        )
-    # Files that were joined end to end repeat their header.
-    rows = [row for row in table.rows if not wanted <= set(map(header_key, row[1]))]
-    return Table(path, table.header, _without_summary(rows), table.delimiter)
+        raise NoHeaderError(f"{self.path} has no header with {', '.join(columns)}. {hint}".strip())
+
+    def _read(self, grid: Grid, at: int, has_header: bool) -> Table:
+        key = grid, at, has_header
+        if key not in self._tables:
+            self._tables[key] = _table_at(*key)
+        return self._tables[key]
+
+    def _tell_of_other_sheets(self, chosen: Grid, fitting: Iterable[Grid]) -> None:
+        others = {grid.sheet for grid in fitting if not grid.is_hidden} - {chosen.sheet}
+        if others:
+            warnings.warn(
+                f"{self.path}: only the sheet {chosen.sheet!r} was read, though "
+                f"{', '.join(sorted(map(repr, others)))} would also do.",
+                stacklevel=1,
+            )
+
+
+def read_table(path: Path, columns: Sequence[str]) -> Table:
+    """The table that has all of `columns`, without any statistics under them."""
+    table = TableFile(path).table(columns)
+    return Footers(table).rows_of_data([table.index(name) for name in columns])
 
 
 def write_table(path: Path, header: Sequence[str], rows: Iterable[Sequence[float]]) -> None:
@@ -141,68 +116,101 @@ def write_table(path: Path, header: Sequence[str], rows: Iterable[Sequence[float
         csv.writer(stream, delimiter=delimiter, lineterminator="\n").writerows([safe, *rows])
 
 
-def _grids(path: Path) -> Iterator[tuple[list[Row], str | None]]:
-    """Every way of reading the file as rows: each sheet, or each encoding and delimiter."""
-    data = path.read_bytes()
-    if data.startswith(b"\xd0\xcf\x11\xe0"):
-        raise ValueError(f"{path} is an old or protected Excel file. Save it as plain xlsx or CSV.")
-    if data.startswith(b"PK\x03\x04"):
-        openpyxl = import_extra("openpyxl", "Reading xlsx")
-        try:
-            book = openpyxl.load_workbook(io.BytesIO(data), data_only=True)
-        except (zipfile.BadZipFile, KeyError, OSError) as error:
-            raise ValueError(f"{path} is not a sound xlsx file. Save it as xlsx or CSV.") from error
-        for sheet in sorted(book.worksheets, key=lambda one: one is not book.active):
-            yield _tidy(sheet.iter_rows(min_row=1, min_col=1, values_only=True)), None
-        return
-    for text in decodings(data):
-        for delimiter in [mark for mark in "\t;,|" if mark in text] + ["\t"] * ("\t" not in text):
-            try:
-                lines = csv.reader(io.StringIO(text), delimiter=delimiter, skipinitialspace=True)
-                yield _tidy(lines), delimiter
-            except csv.Error:
-                continue
+def _words(cells: Sequence[str]) -> list[str]:
+    return [cell for cell in cells if cell]
 
 
-def _tidy(lines: Iterable[Sequence[Any]]) -> list[Row]:
-    def tidied(cell: Any) -> Cell:
-        if isinstance(cell, int | float) and not isinstance(cell, bool):
-            return cell
-        return "" if cell is None else str(cell).strip()
+def _rank(grid: Grid, at: int) -> tuple[bool, bool, int]:
+    """Lowest for the likeliest header: one that fits its rows, and has the most names."""
+    header, rows = grid.head[at][1], grid.head[at + 1 :]
+    width = _width(header)
+    overflows = grid.delimiter == "," and any(
+        cell[:1].isdigit() for _, cells in rows for cell in cells[width:]
+    )
+    return grid.is_hidden, overflows, -sum(not cell[0].isdigit() for cell in _words(header))
 
-    rows = [(number, list(map(tidied, line))) for number, line in enumerate(lines, start=1)]
-    return [row for row in rows if any(cell != "" for cell in row[1])]
+
+def _width(header: Sequence[str]) -> int:
+    return max((at + 1 for at, name in enumerate(header) if name), default=0)
 
 
-def _bare_table(path: Path, rows: list[Row], delimiter: str | None, width: int) -> Table | None:
-    def is_numbers(row: Row) -> bool:
-        filled = [cell for cell in row[1] if cell != ""]
-        return len(filled) <= width and all(not isinstance(c, str) or readings(c) for c in filled)
+def _table_at(grid: Grid, at: int, has_header: bool) -> Table:
+    header = list(grid.head[at][1]) if has_header else []
+    units = _unit_rows(grid.head[at + 1 :]) if has_header else []
+    for number, cells in units:
+        warnings.warn(
+            f"{grid.path}: row {number} ({', '.join(_words(cells))[:100]}) was skipped as units. "
+            "The numbers are read as they stand.",
+            stacklevel=1,
+        )
+    numbers, columns = grid.columns_from(grid.head[at + len(units)][0] + has_header)
+    columns += [np.zeros(len(numbers), TEXT)] * (len(header) - len(columns))
+    padded = header + [""] * (len(columns) - len(header))
+    table = Table(grid.path, padded, numbers, columns, grid.delimiter)
+    kept = np.zeros(len(table), bool)
+    for column in range(len(columns)):
+        kept |= ~table.empty(column)
+    if has_header:
+        kept[_repeats(table, [header, *(cells for _, cells in units)])] = False
+    table = table if kept.all() else table.take(kept)
+    # What stands beyond the header's end could be half of a number.
+    for column in range(_width(header), len(columns)) if header and grid.delimiter == "," else ():
+        for row in np.flatnonzero(_starts_with_digit(table.columns[column]))[:1]:
+            raise ValueError(
+                f"{grid.path}, row {table.row_numbers[row]}, has more cells than the header, so "
+                "its columns are ambiguous. If it has decimal commas, put semicolons between them."
+            )
+    return table
 
-    start = next((at for at, row in enumerate(rows) if is_numbers(row)), len(rows))
-    body = rows[start:]
-    used = sorted({i for _, cells in body for i, cell in enumerate(cells) if cell != ""})
+
+def _starts_with_digit(cells: np.ndarray) -> np.ndarray:
+    return (cells >= "0") & (cells < chr(ord("9") + 1))
+
+
+def _repeats(table: Table, top_rows: list[Sequence[str]]) -> list[int]:
+    """The rows that repeat one of `top_rows`, as in files that were joined end to end."""
+    found = []
+    for cells in top_rows:
+        keys, last = [header_key(cell).strip("\ufeff") for cell in cells], _width(cells) - 1
+        column = table.columns[last]
+        could_be = (column == cells[last]) | (column >= "A")
+        alike = [one for one in set(column[could_be].tolist()) if header_key(one) == keys[last]]
+        for row in np.flatnonzero(np.any([column == one for one in alike], axis=0)).tolist():
+            again = [header_key(str(one[row]).strip("\ufeff")) for one in table.columns[: last + 1]]
+            if again == keys[: last + 1]:
+                found.append(row)
+    return found
+
+
+def _unit_rows(rows: list[Row]) -> list[Row]:
+    """The rows right under a header that hold no number, but text above a column of numbers."""
+
+    def is_units(cells: Sequence[str]) -> bool:
+        return not any(
+            reading.is_failure(cell)
+            or (re.search(r"^\W*\d|[.,]\d", cell) and not _UNIT_WITH_DIGITS.fullmatch(cell))
+            for cell in cells
+        )
+
+    count = next((at for at, (_, cells) in enumerate(rows) if not is_units(cells)), 0)
+    if not 0 < count <= _MOST_UNIT_ROWS:
+        return []
+    first = rows[count][1]
+    numeric = [at for at, cell in enumerate(first) if reading.readings(cell)]
+    filled = [{at for at, cell in enumerate(cells) if cell} for _, cells in rows[:count]]
+    return rows[:count] if all(one.intersection(numeric) for one in filled) else []
+
+
+def _bare_start(grid: Grid, width: int) -> int | None:
+    """Where a table of `width` columns of numbers starts in the grid's head, if there is one."""
+
+    def is_numbers(cells: Sequence[str]) -> bool:
+        filled = _words(cells)
+        return len(filled) <= width and all(
+            reading.readings(cell) or reading.is_failure(cell) for cell in filled
+        )
+
+    start = next((at for at, (_, cells) in enumerate(grid.head) if is_numbers(cells)), None)
     # A matrix under a header of other names must not be taken to be in the inputs' order.
-    labelled = start and width > 1 and sum(cell != "" for cell in rows[start - 1][1]) >= width
-    if len(used) != width or labelled:
-        return None
-    return Table(path, [""] * (used[-1] + 1), body, delimiter)
-
-
-def _without_summary(rows: list[Row]) -> list[Row]:
-    """Leave out the rows of totals and averages under a table, which would pass for data."""
-    labelled = [any(_SUMMARY.fullmatch(str(cell)) for cell in cells) for _, cells in rows]
-    first = labelled.index(True) if any(labelled) else 0
-    return rows[:first] if first and all(labelled[first:]) else rows
-
-
-def _overflowing(table: Table) -> list[int]:
-    """The rows with something beyond the header's end, where that could be half of a number."""
-    width = len(table.header)
-    while width and any(table.header) and not table.header[width - 1]:
-        width -= 1
-    return [
-        number
-        for number, cells in table.rows
-        if table.delimiter == "," and any(str(cell)[:1].isdigit() for cell in cells[width:])
-    ]
+    is_labelled = start and width > 1 and len(_words(grid.head[start - 1][1])) >= width
+    return None if is_labelled else start

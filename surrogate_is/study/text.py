@@ -2,6 +2,7 @@
 
 import codecs
 from collections.abc import Iterator
+from pathlib import Path
 
 _MARKS = {
     codecs.BOM_UTF32_LE: "utf-32",
@@ -11,6 +12,19 @@ _MARKS = {
     codecs.BOM_UTF16_BE: "utf-16",
 }
 _CODE_PAGES = ("cp1252", "cp1250", "cp1251", "cp932", "gbk", "cp850", "mac_roman")
+
+
+def read_bytes(path: Path, most: int) -> bytes:
+    """A file's content, unless it is longer than `most` bytes. It may be a pipe."""
+    pieces: list[bytes] = []
+    with path.open("rb") as stream:
+        size = path.stat().st_size
+        while size <= most and (piece := stream.read(max(size, 2**20))):
+            pieces.append(piece)
+            size = sum(map(len, pieces))
+    if size > most:
+        raise ValueError(f"{path} is too large: the limit for such a file is {most >> 20:,} MB.")
+    return b"".join(pieces)
 
 
 def decodings(data: bytes) -> Iterator[str]:

@@ -1,0 +1,136 @@
+"""A table in memory: columns of text, found by name and read as numbers."""
+
+import re
+import unicodedata
+from contextlib import suppress
+from dataclasses import dataclass, field, replace
+from functools import cached_property
+from pathlib import Path
+from typing import Any
+
+import numpy as np
+
+from surrogate_is.checks import Floats, Integers, nearest
+from surrogate_is.study import cells as reading
+
+# The rows in which other columns are searched for a decimal mark, where a column shows none.
+_ROWS_FOR_MARKS = 1000
+
+
+def header_key(header: str) -> str:
+    """Headers match whatever their case, spaces, underscores and hyphens."""
+    text = unicodedata.normalize("NFKC", header).strip().lstrip("'")
+    return text[:1].casefold() + re.sub(r"[\s_\-\u200b]", "", text[1:]).casefold()
+
+
+@dataclass(frozen=True, eq=False)
+class Table:
+    """The non-empty rows under a header, as columns of text, with their numbers in the file."""
+
+    path: Path
+    header: list[str]
+    row_numbers: Integers
+    columns: list[np.ndarray]
+    delimiter: str | None
+    _parsed: dict[int, Floats] = field(default_factory=dict)
+
+    def __len__(self) -> int:
+        return len(self.row_numbers)
+
+    def take(self, rows: Any) -> "Table":
+        """The rows that an index array, mask or slice selects."""
+        columns = [column[rows] for column in self.columns]
+        # What was not a number may be one without the other rows, but a number stays the same.
+        parsed = {
+            at: one[rows] for at, one in self._parsed.items() if not np.isnan(one[rows]).any()
+        }
+        return replace(self, row_numbers=self.row_numbers[rows], columns=columns, _parsed=parsed)
+
+    def has(self, name: str) -> bool:
+        return header_key(name) in self._keys
+
+    def index(self, name: str) -> int:
+        alike = self._keys.get(header_key(name), [])
+        found = [at for at in alike if self.header[at] == name] or alike
+        if len(found) > 1:
+            raise ValueError(f"{self.path} has more than one column {name!r}. Keep one of them.")
+        if not found:
+            raise ValueError(f"{self.path} has no column {name!r}. {nearest(name, self.header)}")
+        return found[0]
+
+    @cached_property
+    def used_columns(self) -> list[int]:
+        return [at for at in range(len(self.columns)) if not self.empty(at).all()]
+
+    def cells(self, column: int, rows: Any = slice(None)) -> list[str]:
+        return self.columns[column][rows].tolist()
+
+    def empty(self, column: int) -> np.ndarray:
+        return self.columns[column] == ""
+
+    def describe(self, row: int, column: int) -> str:
+        """A cell, as a spreadsheet names it."""
+        letters, rest = "", column + 1
+        while rest:
+            rest, letter = divmod(rest - 1, 26)
+            letters = chr(ord("A") + letter) + letters
+        number, name = self.row_numbers[row], self.header[column]
+        where = f"row {number}, column {name!r}" if name else f"row {number}"
+        return f"{self.path}, cell {letters}{number} ({where})"
+
+    def numbers(self, column: int, *, gaps: bool = False, failures: bool = False) -> Floats:
+        """A column, with NaN for empty cells and for words of failure where those are allowed."""
+        values = self.numbers_or_nan(column)
+        for row in np.flatnonzero(np.isnan(values)).tolist():
+            cell, cause = str(self.columns[column][row]), "is not a number"
+            if (not cell and gaps) or (failures and reading.is_failure(cell)):
+                continue
+            if not cell:
+                raise ValueError(f"{self.describe(row, column)} is empty. Give it a number.")
+            try:
+                reading.mark_of(cell, *self._locale(set(reading.shapes_of(self.cells(column)))))
+            except ValueError as error:
+                cause = str(error)
+            raise ValueError(f"{self.describe(row, column)}: {cell[:100]!r} {cause}.")
+        return values.copy()
+
+    def numbers_or_nan(self, column: int) -> Floats:
+        """A column, with NaN for whatever is not plainly one finite number."""
+        if column not in self._parsed:
+            self._parsed[column] = self._parse(self.cells(column))
+        return self._parsed[column]
+
+    def _parse(self, cells: list[str]) -> Floats:
+        shapes = reading.shapes_of(cells)
+        marks = dict.fromkeys(shapes, "")
+        locale = self._locale(set(marks))
+        for shape in marks:
+            with suppress(ValueError):
+                marks[shape] = reading.mark_of(shape, *locale)
+        values = np.full(len(cells), np.nan)
+        for mark in set(marks.values()) - {""}:
+            if len(set(marks.values())) == 1:
+                values = reading.read_all(cells, mark)
+            else:
+                rows = [row for row, shape in enumerate(shapes) if marks[shape] == mark]
+                values[rows] = reading.read_all([cells[row] for row in rows], mark)
+        return np.where(np.isfinite(values), values, np.nan)
+
+    def _locale(self, shapes: set[str]) -> tuple[set[str], str, bool]:
+        """A column's decimal marks, the file's usual one, and whether thousands are grouped."""
+        marks = reading.decimal_marks(shapes)
+        if not marks and any("." in shape or "," in shape for shape in shapes):
+            marks = self._marks
+        return marks, "," if self.delimiter == ";" else ".", any(map(reading.is_grouped, shapes))
+
+    @cached_property
+    def _marks(self) -> set[str]:
+        tops = (self.cells(at, slice(_ROWS_FOR_MARKS)) for at in range(len(self.columns)))
+        return reading.decimal_marks({shape for top in tops for shape in reading.shapes_of(top)})
+
+    @cached_property
+    def _keys(self) -> dict[str, list[int]]:
+        keys: dict[str, list[int]] = {}
+        for at, name in enumerate(self.header):
+            keys.setdefault(header_key(name), []).append(at)
+        return keys

@@ -1,0 +1,164 @@
+"""A file as cells of text: each sheet of a workbook, or each way of splitting a text."""
+
+import csv
+import io
+import re
+import warnings
+import zipfile
+import zlib
+from collections.abc import Callable, Iterable, Iterator, Sequence
+from contextlib import contextmanager
+from dataclasses import dataclass
+from functools import cached_property, partial
+from itertools import islice, zip_longest
+from pathlib import Path
+from typing import Any
+from xml.etree.ElementTree import ParseError
+
+import numpy as np
+
+from surrogate_is.checks import Integers, import_extra
+from surrogate_is.study.text import decodings, read_bytes
+
+Row = tuple[int, Sequence[str]]
+"""A row's number in its file, and its cells."""
+
+TEXT = np.dtypes.StringDType()
+
+# Enough for a title, a header, and a fair sample of the rows under it.
+_HEAD_ROWS = 100
+# Rows are turned into compact columns this many at a time, to bound the memory of their strings.
+_CHUNK_ROWS = 2000
+# Two million rows of 25 columns, which take some 2 GB.
+_MOST_CELLS, _MOST_BYTES = 50_000_000, 2**30
+# The size of a sheet in Excel.
+_SHEET_ROWS, _SHEET_COLUMNS = 2**20, 2**14
+
+
+@dataclass(frozen=True, eq=False)
+class Grid:
+    """One reading of a file. Its head shows if it is the right one, before all of it is read."""
+
+    path: Path
+    rows: Callable[[], Iterator[Row]]
+    delimiter: str | None = None
+    sheet: str | None = None
+    is_hidden: bool = False
+
+    @cached_property
+    def head(self) -> list[Row]:
+        """The first rows that are not empty."""
+        tidy = ((at, [cell.strip() for cell in cells]) for at, cells in self.rows())
+        return list(islice((row for row in tidy if any(row[1])), _HEAD_ROWS))
+
+    def columns_from(self, first_row: int) -> tuple[Integers, list[np.ndarray]]:
+        """The numbers of the rows that are not empty, from `first_row` on, and their columns."""
+        rows = (row for row in self.rows() if row[0] >= first_row and any(row[1]))
+        numbers: list[int] = []
+        parts: list[list[np.ndarray]] = []
+        while chunk := list(islice(rows, _CHUNK_ROWS)):
+            width = max(len(parts), *(len(cells) for _, cells in chunk))
+            if width > _SHEET_COLUMNS or width * (len(numbers) + len(chunk)) > _MOST_CELLS:
+                raise ValueError(
+                    f"{self.path} is too large by row {chunk[-1][0]:,}: a table can have "
+                    f"{_MOST_CELLS:,} cells in {_SHEET_COLUMNS:,} columns. Keep only those needed."
+                )
+            parts += [[np.zeros(len(numbers), TEXT)] for _ in range(width - len(parts))]
+            cells = zip_longest(*(cells for _, cells in chunk), fillvalue="")
+            for part, column in zip_longest(parts, cells, fillvalue=[""] * len(chunk)):
+                part.append(np.array(list(map(str.strip, column)), TEXT))  # type: ignore[arg-type]
+            numbers += [number for number, _ in chunk]
+        columns = [np.concatenate(parts.pop(0)) for _ in range(len(parts))]
+        return np.array(numbers, int), columns
+
+
+def grids_of(path: Path) -> list[Grid]:
+    """Every way of reading the file as rows, likeliest first."""
+    data = read_bytes(path, _MOST_BYTES)
+    if data.startswith(b"\xd0\xcf\x11\xe0"):
+        raise ValueError(f"{path} is an old or protected Excel file. Save it as plain xlsx or CSV.")
+    if data.startswith(b"PK\x03\x04"):
+        return _sheets(path, data)
+    return [
+        Grid(path, partial(_text_rows, path, text, mark), delimiter=mark)
+        for text in decodings(data)
+        for mark in "\t;,|"
+        if mark in text or mark == "\t"
+    ]
+
+
+def _text_rows(path: Path, text: str, delimiter: str) -> Iterator[Row]:
+    lines = (line[0] for line in re.finditer(r".*\n|.+", text))
+    reader, number, line = csv.reader(lines, delimiter=delimiter, skipinitialspace=True), 0, 0
+    try:
+        for number, cells in enumerate(reader, start=1):
+            if reader.line_num > line + 1 and _holds_rows(cells, delimiter):
+                raise csv.Error("a quotation mark takes in the rows under it")
+            line = reader.line_num
+            yield number, cells
+    except csv.Error as error:
+        raise ValueError(
+            f"{path} cannot be read as a table from line {line + 1}: {error}. Close or remove any "
+            "stray quotation mark there."
+        ) from None
+
+
+def _holds_rows(cells: list[str], delimiter: str) -> bool:
+    """Whether a cell of several lines has one that looks like a row of the table."""
+    inner = (line for cell in cells for line in cell.split("\n")[1:])
+    return any(
+        line.count(delimiter) >= len(cells) - 1
+        and any(part.strip('-" ')[:1].isdigit() for part in line.split(delimiter))
+        and (delimiter in line or not re.search(r"[^\W\deE]", line))
+        for line in inner
+    )
+
+
+def _sheets(path: Path, data: bytes) -> list[Grid]:
+    openpyxl = import_extra("openpyxl", "Reading xlsx")
+    with _as_workbook(path):
+        with zipfile.ZipFile(io.BytesIO(data)) as archive:
+            if sum(member.file_size for member in archive.infolist()) > _MOST_BYTES:
+                raise ValueError(f"it unpacks to more than {_MOST_BYTES >> 20:,} MB")
+        # Otherwise openpyxl makes every cell up to the farthest one that has a format.
+        book = openpyxl.load_workbook(io.BytesIO(data), read_only=True, data_only=True)
+    return [
+        Grid(path, partial(_sheet_rows, path, one), None, one.title, one.sheet_state != "visible")
+        for one in sorted(book.worksheets, key=lambda one: one is not book.active)
+    ]
+
+
+def _sheet_rows(path: Path, sheet: Any) -> Iterator[Row]:
+    sheet.reset_dimensions()  # The size that a sheet states is often wrong, either way.
+    rows: Iterable[Any] = islice(sheet.iter_rows(values_only=True), _SHEET_ROWS)
+    filled = ((at, row) for at, row in enumerate(rows, start=1) if row.count(None) < len(row))
+    while True:
+        with _as_workbook(path):
+            chunk = [(at, _texts(row)) for at, row in islice(filled, _HEAD_ROWS)]
+        if not chunk:
+            return
+        yield from chunk
+
+
+def _texts(row: Sequence[Any]) -> list[str]:
+    """A sheet's values as text. A fourth decimal keeps 1.234 from being taken for thousands."""
+    last = max(at for at, value in enumerate(row) if value is not None)
+    texts = ["" if value is None else str(value) for value in row[: last + 1]]
+    return [
+        text + "0" * (isinstance(value, float) and text[-4:-3] == "." and "e" not in text)
+        for text, value in zip(texts, row, strict=False)
+    ]
+
+
+@contextmanager
+def _as_workbook(path: Path) -> Iterator[None]:
+    damage = (zipfile.BadZipFile, zlib.error, ParseError, LookupError, OSError, TypeError)
+    try:
+        with warnings.catch_warnings():
+            # Its warnings are of styles and extensions, which do not bear on the values.
+            warnings.filterwarnings("ignore", module="openpyxl")
+            yield
+    except (*damage, ValueError, EOFError) as error:
+        raise ValueError(
+            f"{path} is not a sound xlsx file: {error}. Save it as xlsx or CSV."
+        ) from error
