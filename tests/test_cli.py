@@ -71,8 +71,8 @@ def test_a_function_study_matches_python_and_notices_edits(definition, cli, stud
     study.write_text(HEAD + INPUTS + '[simulator]\nfunction = "model.py:loss"')
     assert json.loads(cli("run", study, "--json")) == expected
     study.with_name("model.py").write_text(definition + " + 0")
-    for command in ("run", "status"):
-        assert "--accept-changes" in cli(command, study, fails=True)
+    assert "--accept-changes" in cli("run", study, fails=True)
+    assert "--accept-changes" in cli("status", study)
     assert json.loads(cli("run", study, "--json", "--accept-changes")) == expected
 
 

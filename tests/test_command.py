@@ -196,14 +196,14 @@ def test_a_command_gives_what_the_same_function_gives(n_jobs):
     assert numbers(results[0]) == numbers(results[1])
 
 
-def test_a_failure_stops_the_other_workers_and_keeps_what_is_finished(tmp_path):
+def test_a_failure_lets_the_runs_in_flight_finish_and_begins_no_more(tmp_path):
     script = """case {{run_id}} in
-        5) echo $$ > "$0.part"; mv "$0.part" "$0"; exec sleep 600;;
-        6) until test -e "$0"; do sleep 0.01; done; exit 1;;
+        5) until test -e "$0"; do sleep 0.01; done; sleep 0.2; echo 1;;
+        6) touch "$0"; exit 1;;
         *) echo 1;; esac"""
-    simulator = sis.CommandSimulator(["sh", "-c", script, tmp_path / "pid"], workdir=tmp_path)
+    simulator = sis.CommandSimulator(["sh", "-c", script, tmp_path / "failed"], workdir=tmp_path)
     estimator = sis.CrudeMonteCarlo(sis.Mean(), 500, n_jobs=2).fit(simulator, ONE_NORMAL)
     with pytest.raises(sis.SimulatorError, match=r"exit code 1.\nThis was run 6 \(x="):
         estimator.estimate()
-    wait_until(lambda: not is_running(int((tmp_path / "pid").read_text())))
-    assert estimator.ask().run_id[:2].tolist() == [5, 6]
+    assert estimator.ask().run_id[0] == 6
+    assert len(estimator.ask()) > 400

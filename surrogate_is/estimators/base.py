@@ -28,6 +28,7 @@ from surrogate_is.simulators.function import as_simulator
 from surrogate_is.store.identity import Identity
 from surrogate_is.store.ledger import Ledger
 from surrogate_is.store.stored import StoredLedger
+from surrogate_is.store.watch import Watch
 from surrogate_is.workers.execution import Workers
 
 RandomState = int | np.random.Generator | np.random.RandomState | None
@@ -45,6 +46,8 @@ class Estimator(BaseEstimator, ABC):
     _most_budget: ClassVar[int] = 10**7
     _batches_stand_alone: ClassVar[bool] = False
     """Whether stored batches serve any measures and options, so that those may change."""
+    _isolates = False
+    """As `Workers.isolate`. The command line sets it, since its functions all come from files."""
 
     def __init__(
         self,
@@ -129,7 +132,7 @@ class Estimator(BaseEstimator, ABC):
                 f"The budget of {driver.budget:,} calls ended before {', '.join(map(repr, loose))} "
                 f"reached rtol={rtol:g}. Go on with estimate(budget=..., rtol={rtol:g})."
             )
-        announce(result.warnings)
+        announce(self._unannounced(result.warnings))
         return result
 
     def ask(self) -> Runs:
@@ -139,7 +142,7 @@ class Estimator(BaseEstimator, ABC):
         is spent.
         """
         driver = self._fitted_driver()
-        with driver.ledger.writing():
+        with driver.writing():
             return driver.ask()
 
     def tell(self, run_id: ArrayLike, loss: ArrayLike) -> Self:
@@ -149,7 +152,7 @@ class Estimator(BaseEstimator, ABC):
         `on_failure="bound"`, NaN marks a failed run.
         """
         driver = self._fitted_driver()
-        with driver.ledger.writing():
+        with driver.writing():
             driver.tell(run_id, loss)
         return self
 
@@ -185,7 +188,15 @@ class Estimator(BaseEstimator, ABC):
             check_choice("tail", self.tail, TAILS),
         )
 
-    def _start(self, plan: Plan, simulator: SimulatorLike, accept_changes: bool = False) -> None:
+    def _start(
+        self,
+        plan: Plan,
+        simulator: SimulatorLike,
+        accept_changes: bool = False,
+        *,
+        lenient: bool = False,
+    ) -> None:
+        """Open the study. `lenient` is as in `Identity`."""
         if self.__sklearn_is_fitted__():
             del self._driver  # A refit that fails must not leave the old study in place.
         budget = self._check_budget(self.budget, plan)
@@ -198,13 +209,27 @@ class Estimator(BaseEstimator, ABC):
         if self.store is None:
             ledger = Ledger(entropy, plan.forgetful, tolerant)
         elif isinstance(self.store, str | os.PathLike):
-            seed = entropy if isinstance(self.random_state, numbers.Integral) else None
-            method = self._method_identity(plan.task)
-            identity = Identity(method, plan.task.inputs, adapter, seed, accept_changes)
+            identity = self._identity(plan.task, lenient)
             ledger = StoredLedger(Path(self.store), identity, entropy, plan.forgetful, tolerant)
         else:
             raise TypeError(f"store must be the path of a file, got {self.store!r}.")
-        self._driver = Driver(plan, ledger, adapter, budget)
+        watch = None if adapter is None else Watch(adapter, ledger, accept_changes)
+        self._driver = Driver(plan, ledger, watch, budget)
+        self._announced: set[str] = set()
+        announce(self._unannounced([]))
+
+    def _unannounced(self, doubts: list[str]) -> list[str]:
+        """`doubts`, with what the watch on the simulator has to say, which it says once."""
+        watch = self._driver.watch
+        once = [] if watch is None else [*watch.doubts, *watch.notes()]
+        news = [one for one in dict.fromkeys([*doubts, *once]) if one not in self._announced]
+        self._announced.update(once)
+        return news
+
+    def _identity(self, task: Task, lenient: bool) -> Identity:
+        is_fixed = isinstance(self.random_state, numbers.Integral)
+        seed = draw_entropy(self.random_state) if is_fixed else None
+        return Identity(self._method_identity(task), task.inputs, seed, lenient)
 
     def _method_identity(self, task: Task) -> dict[str, str]:
         """The settings that a store's batches depend on."""
@@ -227,7 +252,7 @@ class Estimator(BaseEstimator, ABC):
                 "executor must be a concurrent.futures executor or a Dask client, got "
                 f"{self.executor!r}."
             )
-        return Workers(self.n_jobs, self.executor)
+        return Workers(self.n_jobs, self.executor, self._isolates)
 
     def _check_budget(self, budget: Any, plan: Plan) -> int:
         most, inputs = self._most_budget, plan.task.inputs
@@ -241,20 +266,16 @@ class Estimator(BaseEstimator, ABC):
         if driver.complete or enough():
             return
         is_watched = "ipykernel" in sys.modules or (self.progress and sys.stderr.isatty())
-        with (
-            driver.ledger.writing(),
-            tqdm(
-                total=driver.budget,
-                initial=driver.n_calls,
-                desc=type(self).__name__,
-                unit="run",
-                leave=False,
-                disable=not self.progress,
-                mininterval=0.1 if is_watched else 10,
-            ) as bar,
-        ):
-            while not driver.complete and not enough():
-                driver.run_round(self._workers(), bar.update)
+        with tqdm(
+            total=driver.budget,
+            initial=driver.n_calls,
+            desc=type(self).__name__,
+            unit="run",
+            leave=False,
+            disable=not self.progress,
+            mininterval=0.1 if is_watched else 10,
+        ) as bar:
+            driver.run_until(enough, self._workers(), bar)
 
 
 def draw_entropy(random_state: RandomState) -> int:

@@ -1,11 +1,14 @@
 """The one loop that runs every plan: propose a batch, collect its losses, repeat."""
 
-from collections.abc import Callable
+from collections.abc import Callable, Iterator
+from contextlib import contextmanager
+from dataclasses import replace
 from functools import cache, cached_property
 from typing import Any
 
 import numpy as np
 from threadpoolctl import ThreadpoolController
+from tqdm.auto import tqdm
 
 from surrogate_is.checks import Integers
 from surrogate_is.errors import SimulatorError
@@ -14,10 +17,13 @@ from surrogate_is.estimators.telling import record_told
 from surrogate_is.measures.base import Measure
 from surrogate_is.results.nominal import SCORES, Nominal
 from surrogate_is.results.result import Result
-from surrogate_is.simulators.base import Runs, Simulator
+from surrogate_is.simulators.base import Remarked, Runs
 from surrogate_is.simulators.outcome import Outcome
+from surrogate_is.simulators.survey import Survey
 from surrogate_is.store.ledger import Ledger
-from surrogate_is.workers.execution import Workers
+from surrogate_is.store.watch import Watch
+from surrogate_is.workers.execution import Crew, Workers
+from surrogate_is.workers.job import Job
 
 _SEED_LIMIT = 2**31
 # Even where failures are tolerated, this many before any success mean that the set-up is wrong.
@@ -27,15 +33,13 @@ _HOPELESS_FAILURES = 20
 class Driver:
     """Runs a plan against a ledger, with losses from a simulator or from `tell`.
 
-    Methods that change the study are called inside `ledger.writing()`.
+    Methods that change the study are called inside `writing`.
     """
 
-    def __init__(
-        self, plan: Plan, ledger: Ledger, simulator: Simulator | None, budget: int
-    ) -> None:
+    def __init__(self, plan: Plan, ledger: Ledger, watch: Watch | None, budget: int) -> None:
         self.plan = plan
         self.ledger = ledger
-        self.simulator = simulator
+        self.watch = watch
         self.budget = budget
 
     @property
@@ -65,9 +69,23 @@ class Driver:
         """The random numbers of one round, whatever the other rounds drew."""
         return np.random.default_rng([self.ledger.entropy, 1, round_index])
 
+    @contextmanager
+    def writing(self) -> Iterator[None]:
+        """Hold the ledger, once the simulator is known to be the one that made its losses."""
+        with self.ledger.writing():
+            if self.watch is not None:
+                self.watch.admit()
+            yield
+
     def ask(self) -> Runs:
         """The runs that wait for a loss, from a new batch if none does and the budget allows."""
         ledger = self.ledger
+        if ledger.n_pending and ledger.n_proposed > self.budget:
+            raise ValueError(
+                f"The budget is {self.budget:,} calls, but the batch under way was planned for a "
+                f"larger one, and counts only when it is whole. {self.n_calls:,} runs are finished "
+                f"and kept. Set the budget to {ledger.n_proposed:,} to finish the batch."
+            )
         if not ledger.n_pending and not self.complete:
             self._open_round()
         return ledger.rounds[-1].runs.take(ledger.pending())
@@ -76,31 +94,23 @@ class Driver:
         """Record losses computed elsewhere, all or none, and return how many were new."""
         return record_told(self.ledger, run_id, loss)
 
-    def run_round(self, workers: Workers, advance: Callable[[int], Any]) -> None:
-        """Simulate the pending runs, and call `advance` with each number that has finished."""
-        if self.simulator is None:
+    def run_until(self, enough: Callable[[], bool], workers: Workers, bar: tqdm) -> None:
+        """Run rounds until `enough()` or the end of the budget, on one set of workers."""
+        if self.watch is None:
             raise RuntimeError(
                 f"{self.budget - self.n_calls} runs remain, and fit was given no simulator. "
                 "Call ask and tell until ask returns no runs."
             )
-        self.ask()
-        ledger, runs = self.ledger, self.ledger.rounds[-1].runs
-        rows, size = np.flatnonzero(ledger.pending()), self.simulator.chunk_size(len(runs))
-        chunks = map(runs.take, np.split(rows, np.flatnonzero(np.diff(rows // size)) + 1))
-        failed: list[Outcome] = []
-
-        def receive(outcome: Outcome) -> bool:
-            ledger.record(outcome)
-            advance(len(outcome.run_id))
-            if outcome.failures:
-                failed.append(outcome)
-            if ledger.tolerant:
-                return ledger.has_losses or len(failed) < _HOPELESS_FAILURES
-            return not failed
-
-        workers.execute(self.simulator, chunks, receive)
-        if failed and not (ledger.tolerant and ledger.has_losses):
-            raise _error_of(failed[0], runs, ledger.tolerant)
+        watch, ledger = self.watch, self.ledger
+        with ledger.writing():
+            # If the last process died with nothing to show, the next run may be what killed it.
+            if ledger.facts.get("running_from") == self.n_calls:
+                workers = replace(workers, isolate=True)
+            with watch.running() as survey:
+                job = Job(watch.simulator, survey, ledger.facts["volatile"], watch.is_vouched_for)
+                with workers.start(job) as crew:
+                    while not self.complete and not enough():
+                        self._run_round(crew, watch, survey, bar)
 
     def result(self) -> Result:
         """The result of the rounds that are finished."""
@@ -108,7 +118,45 @@ class Driver:
             result = self.plan.summarise(self.ledger.finished_rounds)
             # A table, so that a result can be pickled whatever its inputs are made of.
             result._nominal = self._nominal if hasattr(result, "sample") else None
+        result.warnings += self.doubts()
         return result
+
+    def doubts(self) -> list[str]:
+        """Warnings about how the runs were made, whatever the method."""
+        doubts = list(self.ledger.facts.get("remarks", {}).values())
+        doubts += self.watch.doubts if self.watch is not None else []
+        if self.n_calls > self.budget:
+            doubts.append(
+                f"The study already has {self.n_calls:,} runs, more than its budget of "
+                f"{self.budget:,}. No more were made, and none is left out."
+            )
+        return doubts
+
+    def _run_round(self, crew: Crew, watch: Watch, survey: Survey, bar: tqdm) -> None:
+        """Simulate the pending runs."""
+        self.ask()
+        ledger, runs = self.ledger, self.ledger.rounds[-1].runs
+        rows = np.flatnonzero(ledger.pending())
+        chunk_of_row = np.searchsorted(watch.simulator.chunk_starts(runs.run_id), rows, "right")
+        chunks = map(runs.take, np.split(rows, np.flatnonzero(np.diff(chunk_of_row)) + 1))
+        failed: list[Outcome] = []
+
+        def receive(outcome: Outcome) -> bool:
+            watch.verify(survey, outcome)
+            ledger.remark(outcome.remarks if isinstance(outcome, Remarked) else {})
+            ledger.record(outcome)
+            bar.update(len(outcome.run_id))
+            if outcome.failures:
+                failed.append(outcome)
+            if ledger.tolerant:
+                return ledger.has_losses or len(failed) < _HOPELESS_FAILURES
+            if failed:
+                bar.set_postfix_str("a run failed, so those under way are the last")
+            return not failed
+
+        crew.execute(chunks, receive)
+        if failed and not (ledger.tolerant and ledger.has_losses):
+            raise _error_of(failed[0], runs, ledger.tolerant)
 
     @cached_property
     def _nominal(self) -> Nominal:

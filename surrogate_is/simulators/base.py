@@ -1,11 +1,15 @@
 """What a simulator is given, and what it must be able to do."""
 
 from abc import ABC, abstractmethod
-from dataclasses import dataclass
+from dataclasses import dataclass, field
+from pathlib import Path
 from typing import Any, ClassVar
+
+import numpy as np
 
 from surrogate_is.checks import Floats, Integers
 from surrogate_is.simulators.outcome import Outcome
+from surrogate_is.simulators.survey import Survey
 
 
 @dataclass(frozen=True, eq=False)
@@ -41,6 +45,26 @@ class Runs:
         return f"run {self.run_id[row]} ({listed}; seed {self.seed[row]})"
 
 
+@dataclass(frozen=True, eq=False)
+class Remarked(Outcome):
+    """An outcome with something to add.
+
+    Attributes
+    ----------
+    remarks : dict
+        Warnings by subject. A study keeps the first on each subject.
+    unsettled : bool
+        A scheduler's signal may have cut the run short. It counts only if no signal follows.
+    """
+
+    remarks: dict[str, str] = field(default_factory=dict)
+    unsettled: bool = False
+
+
+class SplitUp(Exception):
+    """One of several runs has spoilt them all. Making each on its own will show which."""
+
+
 class Simulator(ABC):
     """Turns runs into losses."""
 
@@ -52,20 +76,27 @@ class Simulator(ABC):
         """Refuse inputs that this simulator cannot take, before anything runs."""
 
     @abstractmethod
-    def identity(self) -> dict[str, str]:
-        """A digest of each part that decides the losses, by name."""
+    def describe(self, survey: Survey) -> None:
+        """Enter in `survey` each part that decides the losses."""
 
     @abstractmethod
     def run(self, runs: Runs) -> Outcome:
         """Make the runs. A failed run is reported in the outcome, not raised."""
 
-    def chunk_size(self, batch_size: int) -> int:
-        """How many runs of a batch go into one call of `run`."""
-        return 1
+    def survey(self, home: Path) -> Survey:
+        """The simulator as it is now. Paths may move together with the folder `home`."""
+        survey = Survey(home)
+        self.describe(survey)
+        return survey
 
-    def for_batch(self) -> "Simulator":
-        """A copy for one batch, whose `cancel` affects that batch alone."""
+    def first_digests(self) -> dict[str, str]:
+        """What release 0.1.0 would have stored of this simulator."""
+        return {}
+
+    def pinned(self, survey: Survey) -> "Simulator":
+        """A twin whose runs raise `ModelChanged` if they would not be of what `survey` saw."""
         return self
 
-    def cancel(self) -> None:  # noqa: B027
-        """End the runs in progress, where that can be done."""
+    def chunk_starts(self, run_id: Integers) -> Integers:
+        """The rows of a batch at which a new call of `run` begins."""
+        return np.arange(len(run_id))

@@ -4,26 +4,32 @@ import copy
 import os
 import shlex
 import shutil
-import signal
 import tempfile
 from collections.abc import Callable, Mapping, Sequence
+from dataclasses import replace
 from pathlib import Path
 from typing import Any
 
-import numpy as np
-
 from surrogate_is.checks import check_count, check_positive
-from surrogate_is.simulators.base import Runs, Simulator
+from surrogate_is.simulators.arguments import (
+    describe_command,
+    describe_paths_in,
+    first_digest_of_command,
+)
+from surrogate_is.simulators.base import Remarked, Runs, Simulator
 from surrogate_is.simulators.fingerprint import digest, digest_of_path, fingerprint
+from surrogate_is.simulators.function import describe_exit
+from surrogate_is.simulators.leftovers import Leftovers, NotWritten
 from surrogate_is.simulators.outcome import Failure, Outcome
 from surrogate_is.simulators.outputs import STDERR, STDOUT, Output, tail
-from surrogate_is.simulators.processes import Cancelled, Processes
-from surrogate_is.simulators.templates import Template, check_placeholders, fill
+from surrogate_is.simulators.processes import MOST_REPEATS, SETTLING_SECONDS, pause, run_program
+from surrogate_is.simulators.reach import add_value
+from surrogate_is.simulators.survey import Kind, ModelChanged, Survey, content_of
+from surrogate_is.simulators.templates import Template, check_placeholders, fill, overflows
 
 PathLike = str | os.PathLike[str]
 Sources = Mapping[str, PathLike] | Sequence[PathLike] | None
 
-_SCRIPTS = {".py", ".sh", ".r", ".jl", ".m", ".pl", ".rb", ".js", ".jar", ".exe", ".bat", ".ps1"}
 _LOG_BYTES = 2000
 
 
@@ -44,7 +50,8 @@ class CommandSimulator(Simulator):
         there instead, and one of "regex", "json" and "column". A callable gets the run's folder,
         where standard output is in stdout.txt, and returns the loss.
     timeout : float, optional
-        Seconds after which the program and all its children are ended, and the attempt fails.
+        Seconds after which the attempt fails. The program and all that it started get SIGTERM,
+        and SIGKILL two seconds later.
     retries : int, default=0
         Further attempts before a run counts as failed.
     workdir : path, optional
@@ -83,7 +90,8 @@ class CommandSimulator(Simulator):
         self.workdir = None if workdir is None else Path(workdir).absolute()
         _check_inside("output's file", self.output.file)
         self._texts = {name: Template.read(path) for name, path in self.templates.items()}
-        self._processes = Processes()
+        self._pins: dict[str, str] = {}
+        self._rewritten: set[Path] = set()
         program = Path(self.command[0])
         if self.command[0] != program.name:
             copied = {Path(name) for name in (*self.templates, *self.files)}
@@ -106,80 +114,117 @@ class CommandSimulator(Simulator):
         for name, template in self._texts.items():
             check_placeholders(template.text, known, f"The template {self.templates[name]}")
 
-    def identity(self) -> dict[str, str]:
-        parts = {"command": digest([_identify(i, one) for i, one in enumerate(self.command)])}
+    def describe(self, survey: Survey) -> None:
+        describe_command(survey, self.command)
         for name, template in self._texts.items():
-            parts[f"template {name}"] = digest(template.text)
+            survey.add(f"template {name}", digest(template.text), Kind.CODE)
+            describe_paths_in(survey, template.text, f"template {name}")
         for name, path in self.files.items():
-            parts[f"file {name}"] = digest_of_path(path)
-        given = {key: value for key, value in vars(self.output).items() if value is not None}
-        return parts | fingerprint("output", given)
+            survey.add(f"file {name}", digest_of_path(path), Kind.CODE)
+        add_value(survey, "output", self._output_options())
 
-    def for_batch(self) -> "CommandSimulator":
+    def first_digests(self) -> dict[str, str]:
+        parts = {"command": first_digest_of_command(self.command)}
+        parts |= {f"template {name}": digest(one.text) for name, one in self._texts.items()}
+        parts |= {f"file {name}": digest_of_path(path) for name, path in self.files.items()}
+        return parts | fingerprint("output", self._output_options())
+
+    def pinned(self, survey: Survey) -> "CommandSimulator":
         twin = copy.copy(self)
-        twin._processes = Processes()
+        twin._pins = {name: survey.digests[f"file {name}"] for name in self.files}
+        twin._rewritten = set()
         return twin
-
-    def cancel(self) -> None:
-        self._processes.cancel()
 
     def run(self, runs: Runs) -> Outcome:
         values = dict(zip(runs.names, runs.inputs[0].tolist(), strict=True))
         values |= {"seed": int(runs.seed[0]), "run_id": int(runs.run_id[0])}
         if self.workdir is not None:
             self.workdir.mkdir(parents=True, exist_ok=True)
-        for attempt in range(self.retries + 1):
+        retries, repeats = self.retries, MOST_REPEATS
+        while True:
             folder = Path(tempfile.mkdtemp(prefix=f"run-{values['run_id']}-", dir=self.workdir))
             keep = False
             try:
-                outcome = self._attempt(runs, values, folder)
-                keep = bool(outcome.failures) and attempt == self.retries
-            except Cancelled:
-                return Outcome(runs.run_id[:0], np.empty(0))
+                outcome, by_scheduler = self._attempt(runs, values, folder)
+                if by_scheduler and repeats:
+                    repeats -= 1
+                    pause(SETTLING_SECONDS)  # If the job is ending, start nothing more.
+                elif not outcome.failures:
+                    return outcome
+                elif retries:
+                    retries -= 1
+                else:
+                    keep = True
+                    return self._with_evidence(outcome, folder)
             finally:
                 if not keep:
                     shutil.rmtree(folder, ignore_errors=True)
-            if not outcome.failures:
-                return outcome
-        (failure,) = outcome.failures.values()
-        attempts = f" on the last of {self.retries + 1} attempts" if self.retries else ""
-        return Outcome.failed(runs, Failure(failure.reason + attempts, _evidence(folder)))
 
-    def _attempt(self, runs: Runs, values: dict[str, float], folder: Path) -> Outcome:
+    def _attempt(self, runs: Runs, values: dict[str, float], folder: Path) -> tuple[Outcome, bool]:
+        """The outcome of one start of the program, and whether a scheduler's signal ended it."""
+
         def failed(reason: str) -> Outcome:
             return Outcome.failed(runs, Failure(reason))
 
         arguments = [fill(argument, values) for argument in self.command]
         self._prepare(folder, values)
-        target = folder / self.output.file
-        if target.exists():
-            # A copy that the program leaves untouched must not pass for its output.
-            os.utime(target, (0, 0))
+        leftovers = Leftovers(folder, self.files, self._texts, self._rewritten)
+        remarks = self._overflows(values)
         if (folder / arguments[0]).is_file():
             arguments[0] = str(folder / arguments[0])
         try:
-            code = self._processes.run(arguments, folder, self.timeout)
+            ending = run_program(arguments, folder, self.timeout)
         except OSError as error:
-            return failed(f"could not be started as {shlex.join(arguments)}: {error.strerror}")
-        if code is None:
-            return failed(f"timed out after {self.timeout:g} s")
-        if code < 0:
-            return failed(f"was ended by signal {-code} ({signal.strsignal(-code)})")
-        if code > 0:
-            return failed(f"ended with exit code {code}")
-        if not target.is_file() or target.stat().st_mtime == 0:
-            return failed(f"ended normally, but did not write {self.output.file}")
-        try:
-            return Outcome.of(runs.run_id, self.output.read(folder), one_run=True)
-        except Exception as error:
-            source = "its output" if self.output.file == STDOUT else self.output.file
-            cause = error if isinstance(error, ValueError) else repr(error)
-            return failed(f"ended normally, but {source} has no usable loss: {cause}")
+            command = shlex.join(arguments)
+            return failed(f"could not be started as {command}: {error.strerror}"), False
+        if ending.code is None:
+            outcome = failed(f"timed out after {self.timeout:g} s")
+        elif ending.code:
+            outcome = failed(str(ending))
+        else:
+            try:
+                outcome = Outcome.of(runs.run_id, leftovers.read(self.output), one_run=True)
+                remarks |= leftovers.remarks
+            except NotWritten as error:
+                outcome = failed(f"ended normally, but did not write {error}")
+            except SystemExit as error:
+                outcome = failed(f"ended normally, but its reader {describe_exit(error)}")
+            except Exception as error:
+                source = "its output" if self.output.file == STDOUT else self.output.file
+                cause = error if isinstance(error, ValueError) else repr(error)
+                outcome = failed(f"ended normally, but {source} has no usable loss: {cause}")
+        remarked = Remarked(**vars(outcome), remarks=remarks, unsettled=ending.is_unsettled)
+        return remarked, ending.by_scheduler
+
+    def _with_evidence(self, outcome: Outcome, folder: Path) -> Outcome:
+        ((run_id, failure),) = outcome.failures.items()
+        attempts = f" on the last of {self.retries + 1} attempts" if self.retries else ""
+        failure = Failure(failure.reason + attempts, _evidence(folder))
+        return replace(outcome, failures={run_id: failure})
+
+    def _overflows(self, values: dict[str, float]) -> dict[str, str]:
+        return {
+            f"width of {placeholder} in {name}": (
+                f"A value overflows its field: in run {values['run_id']}, {placeholder} in the "
+                f"template {name} became {written!r}. A program that reads fixed columns has "
+                "misread that line. Use a format that fits, and start another store."
+            )
+            for name, template in self._texts.items()
+            for placeholder, written in overflows(template.text, values)
+        }
+
+    def _output_options(self) -> dict[str, Any]:
+        return {key: value for key, value in vars(self.output).items() if value is not None}
 
     def _prepare(self, folder: Path, values: dict[str, float]) -> None:
         for name, source in self.files.items():
             (folder / name).parent.mkdir(parents=True, exist_ok=True)
-            (shutil.copytree if source.is_dir() else shutil.copy)(source, folder / name)
+            try:
+                (shutil.copytree if source.is_dir() else shutil.copy)(source, folder / name)
+            finally:
+                # After the copy, so that an edit cannot slip in between the two.
+                if name in self._pins and content_of(source) != self._pins[name]:
+                    raise ModelChanged([f"file {name}"])
         for name, template in self._texts.items():
             (folder / name).parent.mkdir(parents=True, exist_ok=True)
             template.write(folder / name, values)
@@ -208,17 +253,6 @@ def _check_inside(what: str, name: PathLike) -> None:
             f"{what} is {str(name)!r}, but it must be a relative path inside the run's own folder, "
             "so that runs cannot see each other's files."
         )
-
-
-def _identify(position: int, argument: str) -> str:
-    """Programs count by their content, so that a study can move but an edit is noticed."""
-    path = Path(argument)
-    if position == 0 and path.name.startswith("python"):
-        return "python"
-    is_program = position == 0 or path.suffix.lower() in _SCRIPTS
-    return (
-        digest_of_path(path) if is_program and path.is_absolute() and path.is_file() else argument
-    )
 
 
 def _evidence(folder: Path) -> str:

@@ -1,6 +1,7 @@
-"""Digests of a function and of what it reads, to notice when a stored study has gone stale.
+"""Digests of code, files and plain values, to notice when a stored study has gone stale.
 
-They ignore comments, line numbers and file names, so they survive a restarted notebook.
+They ignore comments, line numbers and file names, so they survive a restarted notebook. Stores hold
+them, so what they give must never change. `reach.py` builds on them to see further.
 """
 
 import bisect
@@ -9,10 +10,12 @@ import functools
 import hashlib
 import inspect
 import numbers
+import os
 import re
 import sys
 import sysconfig
 import textwrap
+import time
 import types
 from collections.abc import Iterator, Mapping
 from contextlib import suppress
@@ -23,6 +26,8 @@ import numpy as np
 
 _DEEPEST = 8
 _MOST_NAMED_ITEMS = 100
+# A file that was written this lately may be written again without a change in its times.
+_COARSEST_CLOCK_SECONDS = 2.0
 _LIBRARY_FOLDERS = (sysconfig.get_path("stdlib"), str(Path(__file__).parents[1]))
 
 
@@ -37,6 +42,19 @@ def digest_of_path(path: Path) -> str:
     if path.is_dir():
         children = [child for child in sorted(path.iterdir()) if child.name != "__pycache__"]
         return digest([(child.name, digest_of_path(child)) for child in children])
+    status = path.stat()
+    is_settled = time.time() - status.st_ctime > _COARSEST_CLOCK_SECONDS
+    read = _digest_of_file if is_settled else _digest_of_file.__wrapped__
+    return read(path, stamp(status))
+
+
+def stamp(status: os.stat_result) -> tuple[int, ...]:
+    """What changes when a file is written or replaced."""
+    return status.st_ino, status.st_size, status.st_mtime_ns, status.st_ctime_ns
+
+
+@functools.lru_cache(maxsize=100_000)
+def _digest_of_file(path: Path, _stamp: tuple[int, ...]) -> str:
     with path.open("rb") as stream:
         return hashlib.file_digest(stream, "sha256").hexdigest()[:16]
 
@@ -44,14 +62,6 @@ def digest_of_path(path: Path) -> str:
 def fingerprint(name: str, value: Any) -> dict[str, str]:
     """A digest for each part of `value`, by a path such as "function.PARAMETERS.strike"."""
     return dict(_parts(name, value, ()))
-
-
-def same_part(stored: str | None, current: str | None) -> bool:
-    """Compare two digests. Bytecode differs between Pythons, so there the source text decides."""
-    if stored is None or current is None or not (":" in stored and ":" in current):
-        return stored == current
-    (python, code, source), now = stored.split(":"), current.split(":")
-    return code == now[1] if python == now[0] else source == now[2] != ""
 
 
 def _parts(path: str, value: Any, ancestors: tuple[int, ...]) -> Iterator[tuple[str, str]]:
@@ -87,14 +97,22 @@ def _parts(path: str, value: Any, ancestors: tuple[int, ...]) -> Iterator[tuple[
         children = {"function": value.func, "arguments": value.args, **value.keywords}
     elif inspect.ismethod(value):
         children = {"method": value.__func__, "self": value.__self__}
-    elif inspect.isfunction(value) and _is_users(value):
-        yield path, _code_digest(value)
-        children = _read_by(value)
-    elif inspect.isclass(value) and _is_users(value):
+    elif inspect.isfunction(value) and is_users(value):
+        yield path, code_digest(value)
+        attributes = sorted({name for code in codes(value.__code__) for name in code.co_names})
+        children = {
+            name: {key: vars(read)[key] for key in attributes if key in vars(read)}
+            if inspect.ismodule(read)
+            and is_users(read)
+            and name not in (value.__kwdefaults__ or {})
+            else read
+            for name, read in read_by(value).items()
+        }
+    elif inspect.isclass(value) and is_users(value):
         children = {
             name: getattr(member, "__func__", getattr(member, "fget", member))
             for base in reversed(value.__mro__)
-            for name, member in (vars(base).items() if _is_users(base) else ())
+            for name, member in (vars(base).items() if is_users(base) else ())
             if name == "__call__" or not name.startswith(("__", "_abc"))
         }
     elif inspect.ismodule(value):
@@ -110,7 +128,7 @@ def _parts(path: str, value: Any, ancestors: tuple[int, ...]) -> Iterator[tuple[
         yield from _parts(f"{path}.{name}", child, ancestors)
 
 
-def _is_users(value: Any) -> bool:
+def is_users(value: Any) -> bool:
     """Whether code is the user's own. Libraries count by name, so they can be upgraded."""
     if inspect.isfunction(value):
         file = value.__code__.co_filename
@@ -119,6 +137,10 @@ def _is_users(value: Any) -> bool:
         if name in sys.builtin_module_names:
             return False
         file = getattr(sys.modules.get(name), "__file__", None) or ""
+    return is_users_file(file)
+
+
+def is_users_file(file: str) -> bool:
     installed = "site-packages" in file or "dist-packages" in file
     return not (installed or file.startswith((*_LIBRARY_FOLDERS, "<frozen")))
 
@@ -132,7 +154,7 @@ def _state_of(value: Any) -> dict[str, Any]:
         if hasattr(value, "dist"):
             return {"name": value.dist.name, "args": value.args, **value.kwds}
         return {"name": getattr(value, "name", None) or str(value).partition(" at 0x")[0]}
-    own = _is_users(kind)
+    own = is_users(kind)
     if not own and not kind.__module__.startswith(("surrogate_is", "sklearn", "types", "argparse")):
         return {}
     slots = {name: getattr(value, name, None) for name in getattr(kind, "__slots__", ())}
@@ -145,20 +167,21 @@ def _state_of(value: Any) -> dict[str, Any]:
     return state | {"class": kind} if own else state
 
 
-def _codes(code: types.CodeType) -> Iterator[types.CodeType]:
+def codes(code: types.CodeType) -> Iterator[types.CodeType]:
+    """The code, and that of the functions and comprehensions inside it."""
     yield code
     for constant in code.co_consts:
         if isinstance(constant, types.CodeType):
-            yield from _codes(constant)
+            yield from codes(constant)
 
 
-def _code_digest(function: types.FunctionType) -> str:
+def code_digest(function: types.FunctionType) -> str:
     """The Python version, a digest of the bytecode, and one of the source if that is known."""
     try:
         source = digest(textwrap.dedent(inspect.getsource(function)))
     except (OSError, TypeError, SyntaxError):
         source = ""
-    code = digest([_instructions(code) for code in _codes(function.__code__)])
+    code = digest([_instructions(code) for code in codes(function.__code__)])
     return f"{sys.version_info.major}.{sys.version_info.minor}:{code}:{source}"
 
 
@@ -179,16 +202,19 @@ def _instructions(code: types.CodeType) -> list[Any]:
     return [code.co_varnames[: code.co_argcount], listed]
 
 
-def _read_by(function: types.FunctionType) -> dict[str, Any]:
+def read_by(function: types.FunctionType) -> dict[str, Any]:
     """The defaults, enclosed variables and globals that a function reads."""
-    steps = [step for code in _codes(function.__code__) for step in dis.get_instructions(code)]
+    steps = [step for code in codes(function.__code__) for step in dis.get_instructions(code)]
     names = {step.argval for step in steps if step.opname == "LOAD_GLOBAL"}
     found = {name: function.__globals__[name] for name in sorted(names & set(function.__globals__))}
+    found |= enclosed_by(function)
+    return found | {"defaults": function.__defaults__, **(function.__kwdefaults__ or {})}
+
+
+def enclosed_by(function: types.FunctionType) -> dict[str, Any]:
+    """The variables of a closure."""
+    found = {}
     for name, cell in zip(function.__code__.co_freevars, function.__closure__ or (), strict=True):
         with suppress(ValueError):  # The variable has no value yet.
             found[name] = cell.cell_contents
-    attributes = sorted({name for code in _codes(function.__code__) for name in code.co_names})
-    for name, value in found.items():
-        if inspect.ismodule(value) and _is_users(value):
-            found[name] = {key: vars(value)[key] for key in attributes if key in vars(value)}
-    return found | {"defaults": function.__defaults__, **(function.__kwdefaults__ or {})}
+    return found

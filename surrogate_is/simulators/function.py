@@ -2,13 +2,26 @@
 
 import inspect
 import math
+import signal
+import traceback
 from collections.abc import Callable
 from dataclasses import dataclass
 from typing import Any
 
-from surrogate_is.simulators.base import Runs, Simulator
+import numpy as np
+
+from surrogate_is.checks import Integers
+from surrogate_is.simulators.base import Runs, Simulator, SplitUp
 from surrogate_is.simulators.fingerprint import fingerprint
 from surrogate_is.simulators.outcome import Failure, Outcome
+from surrogate_is.simulators.processes import SCHEDULER_SIGNALS
+from surrogate_is.simulators.reach import add_value
+from surrogate_is.simulators.survey import Survey
+
+# As many workers can share a batch. More chunks would only slow a fast function down.
+_CHUNKS_PER_BATCH = 128
+# Bounds the memory that a function needs for its intermediate arrays.
+_LARGEST_CHUNK = 8192
 
 
 @dataclass(frozen=True)
@@ -58,16 +71,29 @@ class FunctionSimulator(Simulator):
                 "name, and stochastic=True passes seed."
             ) from None
 
-    def identity(self) -> dict[str, str]:
+    def describe(self, survey: Survey) -> None:
+        add_value(survey, "function", self.function)
+
+    def first_digests(self) -> dict[str, str]:
         return fingerprint("function", self.function)
 
-    def chunk_size(self, batch_size: int) -> int:
-        # Rounding can depend on the size of an array, so chunks must not depend on n_jobs.
-        return min(max(math.ceil(batch_size / 32), 16), 8192) if self.vectorized else 1
+    def chunk_starts(self, run_id: Integers) -> Integers:
+        if not self.vectorized:
+            return super().chunk_starts(run_id)
+        # Rounding can depend on the size of an array, so chunks must not depend on the workers.
+        size = min(math.ceil(len(run_id) / _CHUNKS_PER_BATCH), _LARGEST_CHUNK)
+        starts = np.arange(0, len(run_id), size)
+        # A study's first call has two rows, which shows up a function that merges its rows.
+        return starts[run_id[starts] != 1]
 
     def run(self, runs: Runs) -> Outcome:
         try:
             returned = self._call(runs)
+        except SystemExit as error:
+            reason = describe_exit(error)
+            if len(runs) > 1:
+                raise SplitUp from None
+            return Outcome.failed(runs, Failure(reason, "".join(traceback.format_exception(error))))
         except Exception as error:
             reason = f"raised {type(error).__name__}: {error}"
             return Outcome.failed(runs, Failure(reason, exception=error))
@@ -80,6 +106,15 @@ class FunctionSimulator(Simulator):
             return self.function(runs.inputs.copy(), **seeds)
         keywords = dict(zip(runs.names, runs.inputs[0].tolist(), strict=True))
         return self.function(**keywords, **({"seed": int(runs.seed[0])} if self.stochastic else {}))
+
+
+def describe_exit(error: SystemExit) -> str:
+    """How the user's code gave up. If their signal handler did, the whole study is to stop."""
+    handlers = [signal.getsignal(number) for number in SCHEDULER_SIGNALS]
+    codes = {getattr(handler, "__code__", None) for handler in handlers}
+    if any(frame.f_code in codes for frame, _ in traceback.walk_tb(error.__traceback__)):
+        raise error
+    return f"called sys.exit({'' if error.code is None else repr(error.code)})"
 
 
 def as_simulator(simulator: Any) -> Simulator:

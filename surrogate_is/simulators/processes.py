@@ -1,88 +1,157 @@
-"""Child processes that never outlive their purpose."""
+"""Running one program, so that nothing of it is left afterwards."""
 
+import math
 import os
+import re
+import select
 import signal
 import subprocess
-import threading
-from contextlib import suppress
+import time
+from collections.abc import Callable, Iterator
+from contextlib import contextmanager, suppress
+from contextvars import ContextVar
+from dataclasses import dataclass
 from pathlib import Path
 
 import psutil
 
 from surrogate_is.simulators.outputs import STDERR, STDOUT
+from surrogate_is.simulators.strays import GRACE_SECONDS, end, guard, marked
+
+SCHEDULER_SIGNALS = frozenset(
+    getattr(signal, name)
+    for name in ("SIGTERM", "SIGHUP", "SIGINT", "SIGUSR1", "SIGUSR2")
+    if hasattr(signal, name)
+)
+"""What schedulers and terminals send to stop a job. They say nothing of the run that they end."""
+MOST_REPEATS = 3
+"""A run that such a signal ends more often than this is sending it to itself, and has failed."""
+SETTLING_SECONDS = 0.5
+"""A scheduler's signal reaches all the processes of a job within this time."""
+
+is_abandoned: ContextVar[Callable[[], bool]] = ContextVar("is_abandoned", default=lambda: False)
+"""Says whether anyone still waits for the run that this thread is making."""
+
+# A shell, or a Java program, reports a signal as this plus its number.
+_SIGNALLED = 128
+_SIGKILL = 9
+_POLL_SECONDS = 0.05
+# In a longer run, the number of an older process may have gone to a new one, so all are searched.
+_BRIEF_SECONDS = 5.0
+# A solver that is out of time may still want to write its logs, which are kept for the user.
+_TIMEOUT_GRACE_SECONDS = 2 * GRACE_SECONDS
 
 
-class Cancelled(Exception):
-    """The batch was stopped, so this run neither finished nor failed."""
+class Abandoned(Exception):
+    """The study was stopped, so this run neither finished nor failed."""
 
 
-class Processes:
-    """The commands that one batch has running, so that another thread can end them all."""
+@dataclass(frozen=True)
+class Exit:
+    """How a program ended.
 
-    def __init__(self) -> None:
-        self._lock = threading.Lock()
-        self._running: set[subprocess.Popen[bytes]] = set()
-        self._cancelled = False
+    Attributes
+    ----------
+    code : int or None
+        As in `subprocess`, or None after a timeout.
+    catches_sigterm : bool
+        Whether it had a handler, with which it could have answered a scheduler by any code.
+    """
 
-    def __reduce__(self) -> tuple[type, tuple[()]]:
-        return Processes, ()
+    code: int | None
+    catches_sigterm: bool = False
 
-    def run(self, arguments: list[str], folder: Path, timeout: float | None) -> int | None:
-        """Run a command in `folder`, with its logs there. Return its exit code, or None if late."""
-        late = threading.Event()
-        with (folder / STDOUT).open("wb") as out, (folder / STDERR).open("wb") as err, self._lock:
-            if self._cancelled:
-                raise Cancelled
-            process = subprocess.Popen(
-                arguments,
-                cwd=folder,
-                stdin=subprocess.DEVNULL,
-                stdout=out,
-                stderr=err,
-                start_new_session=True,
-            )
-            self._running.add(process)
+    @property
+    def by_scheduler(self) -> bool:
+        """Whether one of the `SCHEDULER_SIGNALS` ended it."""
+        code = self.code or 0
+        return bool({-code, code - _SIGNALLED} & SCHEDULER_SIGNALS)
 
-        def expire() -> None:
-            late.set()
-            _kill_tree(process)
+    @property
+    def is_unsettled(self) -> bool:
+        """Whether a scheduler may be behind it, though the code does not say so."""
+        return self.catches_sigterm or self.code in (-_SIGKILL, _SIGNALLED + _SIGKILL)
 
-        # Popen.wait(timeout) polls, which would add up to 50 ms to every run.
-        timer = threading.Timer(timeout or 0, expire)
-        try:
-            if timeout is not None:
-                timer.start()
+    def __str__(self) -> str:
+        if self.code is not None and self.code < 0:
+            return f"was ended by signal {-self.code} ({signal.strsignal(-self.code)})"
+        return f"ended with exit code {self.code}"
+
+
+def run_program(arguments: list[str], folder: Path, timeout: float | None) -> Exit:
+    """Run a command in `folder`, with its logs there. Whatever it started ends with it."""
+    pause(0)
+    mark, older = guard.new_mark(), set(psutil.pids())
+    with (folder / STDOUT).open("wb") as out, (folder / STDERR).open("wb") as err:
+        process = subprocess.Popen(
+            arguments,
+            cwd=folder,
+            env=os.environ | marked(mark),
+            stdin=subprocess.DEVNULL,
+            stdout=out,
+            stderr=err,
+            start_new_session=True,
+        )
+    started = time.monotonic()
+    has_ended = is_late = catches = False
+    try:
+        guard.toggle(process.pid)
+        with _waiter(process) as ends_soon:
+            while not has_ended and not is_late:
+                has_ended = ends_soon()
+                is_late = not has_ended and time.monotonic() - started > (timeout or math.inf)
+                catches = catches or _catches_sigterm(process.pid)
+                pause(0)
+    finally:
+        if has_ended:
             process.wait()
-        finally:
-            timer.cancel()
-            if process.returncode != 0:
-                _kill_tree(process)
-                process.wait()
-            with self._lock:
-                self._running.discard(process)
-        if process.returncode != 0 and self._cancelled:
-            raise Cancelled
-        return None if late.is_set() and process.returncode != 0 else process.returncode
-
-    def cancel(self) -> None:
-        """End every running command, and start no more."""
-        with self._lock:
-            self._cancelled = True
-            for process in self._running:
-                _kill_tree(process)
+        grace = _TIMEOUT_GRACE_SECONDS if is_late else GRACE_SECONDS
+        is_brief = time.monotonic() - started < _BRIEF_SECONDS
+        end(mark, [process.pid], older if is_brief else (), grace)
+        guard.toggle(process.pid)
+        process.wait()
+    if is_late:
+        return Exit(None)
+    return Exit(process.returncode, catches)
 
 
-def _kill_tree(process: "subprocess.Popen[bytes]") -> None:
-    """Descendants may have left the process group, and members of the group may be orphans."""
-    if process.returncode is None:
-        descendants = []
-        with suppress(psutil.Error):
-            descendants = psutil.Process(process.pid).children(recursive=True)
-        # The command goes first. If it saw its children die, it might exit as though it were done.
-        process.kill()
-        for descendant in descendants:
-            with suppress(psutil.Error):
-                descendant.kill()
-    if hasattr(os, "killpg"):
-        with suppress(ProcessLookupError, PermissionError):
-            os.killpg(process.pid, signal.SIGKILL)
+def pause(seconds: float) -> None:
+    """Wait, and raise `Abandoned` as soon as nobody needs this thread's run."""
+    until = time.monotonic() + seconds
+    while not is_abandoned.get()():
+        if time.monotonic() >= until:
+            return
+        time.sleep(_POLL_SECONDS)
+    raise Abandoned
+
+
+@contextmanager
+def _waiter(process: "subprocess.Popen[bytes]") -> Iterator[Callable[[], bool]]:
+    """A function that waits a moment for the process, and says whether it has ended."""
+
+    def by_polling() -> bool:
+        with suppress(subprocess.TimeoutExpired):
+            process.wait(_POLL_SECONDS)
+        return process.returncode is not None
+
+    try:
+        # Linux wakes us at once, where polling would add milliseconds to every run.
+        handle = os.pidfd_open(process.pid)
+    except (AttributeError, OSError):
+        yield by_polling
+        return
+    try:
+        events = select.poll()
+        events.register(handle, select.POLLIN)
+        yield lambda: bool(events.poll(1000 * _POLL_SECONDS))
+    finally:
+        os.close(handle)
+
+
+def _catches_sigterm(pid: int) -> bool:
+    """Only Linux tells. Elsewhere any program may."""
+    try:
+        caught = re.search(rb"SigCgt:\s*(\w+)", Path(f"/proc/{pid}/status").read_bytes())
+    except OSError:
+        return not psutil.LINUX
+    return caught is None or bool(int(caught[1], 16) >> (signal.SIGTERM - 1) & 1)

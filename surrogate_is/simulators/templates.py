@@ -2,13 +2,14 @@
 
 import codecs
 import re
-from collections.abc import Mapping, Sequence
+from collections.abc import Iterator, Mapping, Sequence
 from dataclasses import dataclass
 from pathlib import Path
 
 from surrogate_is.checks import nearest
 
 _PLACEHOLDER = re.compile(r"\{\{\s*([^{}\n]*?)\s*\}\}")
+_WIDTH = re.compile(r"(?:.?[<>=^])?[-+ ]?z?#?0?([1-9]\d*)")
 
 
 def fill(text: str, values: Mapping[str, float]) -> str:
@@ -22,6 +23,14 @@ def fill(text: str, values: Mapping[str, float]) -> str:
         return format(value, spec) if spec else repr(value)
 
     return _PLACEHOLDER.sub(written, text)
+
+
+def overflows(text: str, values: Mapping[str, float]) -> Iterator[tuple[str, str]]:
+    """Each placeholder whose value is wider than its format allows, with what was written."""
+    for match in _PLACEHOLDER.finditer(text):
+        width = None if match[1] in values else _WIDTH.match(_split(match[1])[1])
+        if width and len(written := fill(match[0], values)) > int(width[1]):
+            yield match[0], written
 
 
 def check_placeholders(text: str, names: Sequence[str], where: str) -> None:

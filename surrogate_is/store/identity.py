@@ -8,11 +8,13 @@ import numpy as np
 
 from surrogate_is.errors import StoreError
 from surrogate_is.inputs import Inputs
-from surrogate_is.simulators.base import Simulator
-from surrogate_is.simulators.fingerprint import same_part
+from surrogate_is.simulators.survey import differences, listed
 from surrogate_is.store.ledger import Round
 
+AFRESH = "To start afresh, give another store path, or move this store away."
+
 _ROWS_CHECKED = 500
+_LAYOUT = "the inputs' names, order or copula"
 
 
 @dataclass(frozen=True, eq=False)
@@ -25,48 +27,40 @@ class Identity:
         Digests of the estimator and of the options that its stored batches depend on.
     seed : int or None
         None adopts the store's.
-    accept_changes : bool
-        The user vouches that changes to the simulator leave the stored losses right.
+    lenient : bool
+        The store is only to be looked at, which a change to the seed or to a law need not prevent.
     """
 
     method: dict[str, str]
     inputs: Inputs
-    simulator: Simulator | None
     seed: int | None
-    accept_changes: bool
+    lenient: bool = False
 
     def facts(self) -> dict[str, Any]:
         """What a store records of the study."""
-        facts = {"method": self.method, "atoms": self.inputs._summary_of_atoms()}
-        return facts | ({"simulator": self.simulator.identity()} if self.simulator else {})
+        return {"method": self.method, "atoms": self.inputs._summary_of_atoms()}
+
+    def changes(self, facts: dict[str, Any], rounds: list[Round]) -> list[str]:
+        """What has changed since the runs were stored."""
+        changed = differences(facts["method"], self.method)
+        changed += ["seed"] * (self.seed is not None and self.seed != facts["entropy"])
+        return changed + self._changed_inputs(facts["atoms"], rounds)
 
     def check(self, path: Path, facts: dict[str, Any], rounds: list[Round]) -> None:
-        """Raise a StoreError that names what has changed since the runs were stored."""
-        fresh = "To start afresh, give another store path, or move this store away."
-        changed = differences(facts["method"], self.method, [])
-        changed += ["seed"] * (self.seed is not None and self.seed != facts["entropy"])
-        changed += self._changed_inputs(facts["atoms"], rounds)
-        if changed:
+        """Raise a StoreError that names those changes."""
+        changed = self.changes(facts, rounds)
+        is_legible = not differences(facts["method"], self.method) and _LAYOUT not in changed
+        if changed and not (self.lenient and is_legible):
             raise StoreError(
-                f"The store {path} belongs to a study that has changed since: {_listed(changed)}. "
-                f"Its runs were chosen and weighted for the old one. To go on, undo that. {fresh}"
-            )
-        has_losses = "line_names" in facts
-        if self.simulator is None or self.accept_changes or not has_losses:
-            return
-        now = self.simulator.identity()
-        if changed := differences(facts.get("simulator", now), now, facts.get("volatile", [])):
-            raise StoreError(
-                f"The simulator has changed since the runs in {path} were made: {_listed(changed)}."
-                f" Their losses may be stale. {fresh} If the change leaves them right, go on with "
-                "fit(..., accept_changes=True) or surrogate-is run --accept-changes."
+                f"The store {path} belongs to a study that has changed since: {listed(changed)}. "
+                f"Its runs were chosen and weighted for the old one. To go on, undo that. {AFRESH}"
             )
 
     def _changed_inputs(self, atoms: dict[str, list[float]], rounds: list[Round]) -> list[str]:
         """Inputs count by what they give at the stored points, however they are written."""
         inputs, ends = self.inputs, [rounds[0], rounds[-1]]
         if (ends[0].runs.names, ends[0].batch.points.shape[1]) != (inputs.names, inputs.dimension):
-            return ["the inputs' names, order or copula"]
+            return [_LAYOUT]
         stored = np.vstack([one.runs.inputs[:_ROWS_CHECKED] for one in ends])
         now = inputs.transform(np.vstack([one.batch.points[:_ROWS_CHECKED] for one in ends]))
         # Another SciPy may move a quantile a little.
@@ -78,17 +72,3 @@ class Identity:
             for name, has_moved in zip(inputs.names, moved, strict=True)
             if has_moved or not np.allclose(atoms.get(name, 0), summary.get(name, 0), 1e-9, 0)
         ]
-
-
-def differences(stored: dict[str, str], now: dict[str, str], ignored: list[str]) -> list[str]:
-    """The parts whose digests differ, other than those at or under an `ignored` path."""
-    return [
-        part
-        for part in sorted(stored | now)
-        if not same_part(stored.get(part), now.get(part))
-        and not any(part == path or part.startswith(f"{path}.") for path in ignored)
-    ]
-
-
-def _listed(parts: list[str]) -> str:
-    return ", ".join(parts[:5]) + (f" and {len(parts) - 5} more" if len(parts) > 5 else "")

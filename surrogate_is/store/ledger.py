@@ -89,6 +89,7 @@ class Ledger:
         self.tolerant = tolerant
         self.rounds: list[Round] = []
         self.line_names: tuple[str, ...] | None = None
+        self.facts: dict[str, Any] = {}
 
     @property
     def has_losses(self) -> bool:
@@ -142,6 +143,18 @@ class Ledger:
         self._save_outcome(outcome)
         self._enter_outcome(outcome)
 
+    def note(self, facts: dict[str, Any]) -> None:
+        """Keep facts about the study as a whole, which are JSON values by name."""
+        if news := {name: value for name, value in facts.items() if value != self.facts.get(name)}:
+            self._save_facts(news)
+            self.facts |= news
+
+    def remark(self, remarks: dict[str, str]) -> None:
+        """Keep warnings for every later result: the first on each subject."""
+        if remarks:
+            known = self.facts.get("remarks", {})
+            self.note({"remarks": known | remarks | known})
+
     def aligned(self, outcome: Outcome) -> Outcome:
         """The outcome with its business lines in the study's order."""
         names = self.line_names
@@ -159,6 +172,9 @@ class Ledger:
         """A store writes here, before the ledger believes anything."""
 
     def _save_outcome(self, outcome: Outcome) -> None:
+        """Likewise."""
+
+    def _save_facts(self, facts: dict[str, Any]) -> None:
         """Likewise."""
 
     def _enter_batch(self, index: int, batch: Batch, runs: Runs) -> None:

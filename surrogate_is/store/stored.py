@@ -1,19 +1,27 @@
 """A ledger that survives its process."""
 
 from collections.abc import Iterator
-from contextlib import contextmanager, suppress
+from contextlib import contextmanager
 from pathlib import Path
 from typing import Any
 
 import numpy as np
 
-from surrogate_is.errors import StoreError
 from surrogate_is.simulators.base import Runs
 from surrogate_is.simulators.outcome import Outcome
 from surrogate_is.store.database import Database, damaged, write_lock
-from surrogate_is.store.identity import Identity, differences
+from surrogate_is.store.identity import Identity
 from surrogate_is.store.ledger import Batch, Ledger
 from surrogate_is.versions import library_versions
+
+
+def read_facts(path: Path) -> dict[str, Any]:
+    """What a store says of its study, whichever that is."""
+    with Database.open(path, write=False) as database:
+        if database is None:
+            return {}
+        with database.transaction():
+            return database.read_facts()
 
 
 class StoredLedger(Ledger):
@@ -28,30 +36,26 @@ class StoredLedger(Ledger):
     ) -> None:
         super().__init__(entropy, forgetful, tolerant)
         self.path, self.identity = path.absolute(), identity
-        self.facts: dict[str, Any] = {}
         self._database: Database | None = None
         self._token: str | None = None
+        self.extra_facts: dict[str, Any] = {}
+        """Recorded whenever this ledger writes."""
         with Database.open(self.path, write=False) as database:
             if database is not None:
                 self._load(database)
-        if identity.accept_changes and self.rounds:
-            with self.writing():
-                pass
 
     @contextmanager
     def writing(self) -> Iterator[None]:
         with write_lock(self.path), Database.open(self.path, write=True) as database:
             assert database is not None
             self._load(database)
-            self._database, before = database, self.identity.facts()
+            self._database = database
             try:
-                self._sign(before)
+                self._sign()
                 yield
                 # After an interruption the file may hold a run that this ledger does not.
                 self._token = self.facts["writer"]
             finally:
-                with suppress(StoreError):  # It must not hide the error that ended the work.
-                    self._note_volatile_parts(before)
                 self._database = None
 
     def _load(self, database: Database) -> None:
@@ -79,27 +83,18 @@ class StoredLedger(Ledger):
         self.facts, self.entropy = facts, facts["entropy"]
         self.line_names = None if lines is None else tuple(lines)
 
-    def _sign(self, identity: dict[str, Any]) -> None:
+    def _sign(self) -> None:
         """Record whose study this is, and who wrote to it last."""
         versions = self.facts.get("versions", [])
         current = library_versions()
         token = np.random.default_rng().bytes(8).hex()
         versions = versions if current in versions else [*versions, current]
-        self._save_facts(
-            identity | {"entropy": self.entropy, "versions": versions, "writer": token}
-        )
-
-    def _note_volatile_parts(self, before: dict[str, Any]) -> None:
-        """Whatever changed while the simulator ran is a counter or a cache, not a parameter."""
-        if self.identity.simulator is not None:
-            known = self.facts.get("volatile", [])
-            if moved := differences(before["simulator"], self.identity.simulator.identity(), known):
-                self._save_facts({"volatile": known + moved})
+        own = {"entropy": self.entropy, "versions": versions, "writer": token}
+        self.note(self.identity.facts() | self.extra_facts | own)
 
     def _save_facts(self, facts: dict[str, Any]) -> None:
         with self._open().transaction():
             self._open().write_facts(facts)
-        self.facts |= facts
 
     def _save_batch(self, index: int, batch: Batch, runs: Runs) -> None:
         with self._open().transaction():

@@ -5,21 +5,25 @@ import shlex
 import sys
 import time
 from argparse import Namespace
+from collections.abc import Iterable, Sequence
 from contextlib import nullcontext
 from pathlib import Path
 
 import numpy as np
 
-from surrogate_is.errors import SimulatorError
+from surrogate_is.errors import SimulatorError, StoreError
 from surrogate_is.estimators.driver import Driver
 from surrogate_is.plots.report import render_report
 from surrogate_is.results.result import Result
 from surrogate_is.simulators.base import Runs
 from surrogate_is.simulators.fingerprint import digest
 from surrogate_is.simulators.outcome import Outcome
+from surrogate_is.simulators.survey import listed
 from surrogate_is.store.stored import StoredLedger
+from surrogate_is.store.watch import SimulatorRefused, Watch
 from surrogate_is.study.exchange import tell_table, write_runs
 from surrogate_is.study.file import Study
+from surrogate_is.workers.job import Job
 
 
 def check(study: Study, arguments: Namespace) -> str:
@@ -39,10 +43,13 @@ def check(study: Study, arguments: Namespace) -> str:
         outcomes.append(outcome)
         return True
 
-    with study.workers():
+    job = Job(simulator, simulator.survey(study.path.parent))
+    with study.workers(), study.estimator._workers().start(job) as crew:
         start = time.perf_counter()
-        study.estimator._workers().execute(simulator, iter([runs]), receive)
+        crew.execute(iter([runs]), receive)
         seconds = time.perf_counter() - start
+    _warn(getattr(outcomes[0], "remarks", {}).values())
+    _warn([] if driver.watch is None else [*driver.watch.doubts, *driver.watch.notes()])
     for failure in outcomes[0].failures.values():
         raise SimulatorError(
             f"The simulator {failure.reason}.\nThis was the trial {runs.describe(0)}.\n"
@@ -61,6 +68,7 @@ def run(study: Study, arguments: Namespace) -> str:
         raise ValueError(f"{study.path} has no [simulator]. Add one, or use ask and tell.")
     with nullcontext() if complete else study.workers():
         result = study.estimator.estimate(rtol=study.rtol)
+    _warn([] if driver.watch is None else driver.watch.notes())
     return _describe(study, driver, result, arguments)
 
 
@@ -83,12 +91,13 @@ def tell(study: Study, arguments: Namespace) -> str:
 
 
 def status(study: Study, arguments: Namespace) -> str:
-    driver = _open_for_reading(study)
-    return _describe(study, driver, driver.result() if driver.has_result else None, arguments)
+    study, driver, doubts = _open_for_reading(study)
+    result = driver.result() if driver.has_result else None
+    return _describe(study, driver, result, arguments, doubts)
 
 
 def report(study: Study, arguments: Namespace) -> str:
-    driver = _open_for_reading(study)
+    study, driver, doubts = _open_for_reading(study)
     ledger = driver.ledger
     assert isinstance(ledger, StoredLedger)
     if not driver.has_result:
@@ -111,11 +120,13 @@ def report(study: Study, arguments: Namespace) -> str:
         for one in ledger.rounds
         for run_id, why in sorted(one.failures.items())
     ]
+    result = driver.result()
+    result.warnings[:0] = doubts
     page = render_report(
         f"Tail risk report: {study.path.stem}",
         _progress(study, driver),
         study.estimator,
-        driver.result(),
+        result,
         failures=failures,
         facts=facts,
         study_text=study.text,
@@ -129,18 +140,44 @@ def _refuse_to_overwrite(study: Study, out: Path) -> None:
         raise ValueError(f"--out {out} is the study's own file or store. Give another path.")
 
 
-def _open_for_reading(study: Study) -> Driver:
-    """Open the store, checking it against the simulator too wherever that is at hand."""
+def _warn(doubts: Iterable[str]) -> None:
+    for doubt in doubts:
+        print(f"warning: {doubt}", file=sys.stderr)
+
+
+def _open_for_reading(study: Study) -> tuple[Study, Driver, list[str]]:
+    """The study that the store is of, its driver, and a warning for each change since then."""
+    stale = "These results are of the stored runs, not of the study as it stands."
     try:
-        simulator = study.simulator()
-    except (OSError, ImportError):
-        simulator = None
-    return study.open(simulator)
+        stored, driver, doubts = study, study.open(), []
+    except StoreError:
+        stored, driver, changed = study.open_as_stored()
+        doubts = [f"The study has changed since its runs were made: {listed(changed)}. {stale}"]
+    try:
+        if simulator := study.simulator():
+            Watch(simulator, driver.ledger, accept_changes=False)
+    except SimulatorRefused as refusal:
+        doubts.append(
+            f"The simulator has changed since its runs were made: {listed(refusal.parts)}. {stale} "
+            "If the change leaves their losses right, go on with run --accept-changes."
+        )
+    except (Exception, SystemExit) as error:
+        _warn([f"The simulator cannot be loaded here, so it was not checked: {error}"])
+    _warn(doubts)
+    return stored, driver, doubts
 
 
-def _describe(study: Study, driver: Driver, result: Result | None, arguments: Namespace) -> str:
+def _describe(
+    study: Study,
+    driver: Driver,
+    result: Result | None,
+    arguments: Namespace,
+    doubts: Sequence[str] = (),
+) -> str:
+    if result is not None:
+        result.warnings[:0] = doubts
     if arguments.json:
-        fields = json.loads(result.to_json()) if result else {"warnings": [], "estimates": []}
+        fields = json.loads(result.to_json()) if result else {"warnings": doubts, "estimates": []}
         return json.dumps(
             {"complete": study.is_complete(driver), **fields, "n_calls": driver.n_calls}
         )

@@ -1,8 +1,9 @@
 """A study file: what to estimate, of which inputs, with which simulator."""
 
 import inspect
+import tomllib
 from collections.abc import Iterator
-from contextlib import contextmanager
+from contextlib import contextmanager, suppress
 from dataclasses import dataclass
 from pathlib import Path
 from typing import Any
@@ -13,6 +14,7 @@ from surrogate_is.estimators.base import Estimator
 from surrogate_is.estimators.driver import Driver
 from surrogate_is.inputs import Inputs
 from surrogate_is.simulators.base import Simulator
+from surrogate_is.store.stored import read_facts
 from surrogate_is.study.sections import (
     make_inputs,
     make_measure,
@@ -43,9 +45,14 @@ class Study:
     @classmethod
     def read(cls, path: Path) -> "Study":
         path = path / "study.toml" if path.is_dir() else path
-        folder = path.parent
         with naming(path):
             text, settings = read_settings(path)
+        return cls._of(path, text, settings)
+
+    @classmethod
+    def _of(cls, path: Path, text: str, settings: dict[str, Any]) -> "Study":
+        folder = path.parent
+        with naming(path):
             check_keys("The study", settings, [*_REQUIRED, *_PASSED_ON, *_OTHER, *_OF_INPUTS])
             if missing := [key for key in _REQUIRED if key not in settings]:
                 raise ValueError(
@@ -65,14 +72,40 @@ class Study:
         with naming(self.path):
             return make_simulator(self.settings["simulator"], self.path, self.inputs.names)
 
-    def open(self, simulator: Simulator | None = None, *, accept_changes: bool = False) -> Driver:
+    def open(
+        self,
+        simulator: Simulator | None = None,
+        *,
+        accept_changes: bool = False,
+        lenient: bool = False,
+    ) -> Driver:
         """Attach the estimator to the store. Nothing runs, and no store is made yet."""
         estimator: Any = self.estimator
         given = [] if self.pivots is None else [self.pivots]
         with naming(self.path):
             plan = estimator._make_plan(estimator._make_task(self.inputs), *given)
-            estimator._start(plan, simulator, accept_changes)
+            estimator._start(plan, simulator, accept_changes, lenient=lenient)
+        estimator._isolates = True
+        estimator._driver.ledger.extra_facts = {"study": self.text}
         return estimator._driver
+
+    def open_as_stored(self) -> tuple["Study", Driver, list[str]]:
+        """The study as it was when it last wrote to the store, its driver, and what has changed."""
+        store = Path(str(self.estimator.store))
+        facts, then = read_facts(store), self
+        # Python records no study file, and the tables that an old one names may be gone.
+        with suppress(KeyError, OSError, TypeError, ValueError):
+            settings = tomllib.loads(facts["study"])
+            # A store must not get to name a Python file for us to run.
+            if all(
+                one in self.settings["measures"] or ".py:" not in str(one)
+                for one in settings["measures"]
+            ):
+                then = Study._of(self.path, facts["study"], settings)
+                then.estimator.store = store
+        driver = then.open(lenient=True)
+        now = self.estimator._identity(self.estimator._make_task(self.inputs), lenient=True)
+        return then, driver, now.changes(facts, driver.ledger.rounds)
 
     def is_complete(self, driver: Driver) -> bool:
         return driver.complete or (not driver.ledger.n_pending and driver.is_precise(self.rtol))

@@ -1,12 +1,11 @@
 """The [simulator] section of a study file: a command, or a function in a Python file."""
 
 import dataclasses
-import importlib.util
 import inspect
 import os
 import sys
+import types
 from collections.abc import Callable
-from functools import cache
 from pathlib import Path
 from typing import Any
 
@@ -14,6 +13,7 @@ from surrogate_is.checks import check_keys, nearest
 from surrogate_is.simulators import CommandSimulator, FunctionSimulator
 from surrogate_is.simulators.base import Simulator
 from surrogate_is.simulators.fingerprint import digest
+from surrogate_is.simulators.function import describe_exit
 from surrogate_is.study.settings import expect
 
 _COMMAND_KEYS = ["command", "templates", "files", "output", "timeout", "retries", "workdir"]
@@ -44,21 +44,26 @@ def make_simulator(entry: Any, study: Path, names: tuple[str, ...]) -> Simulator
 
 @dataclasses.dataclass(frozen=True)
 class FileFunction:
-    """A function in a Python file. Only its address travels, and each worker imports it once."""
+    """A function in a Python file, as the file was when the study was read.
+
+    The text travels in place of the function, and each worker imports it once.
+    """
 
     path: Path
     name: str
+    source: bytes = dataclasses.field(repr=False)
 
     @classmethod
     def named(cls, address: Any, folder: Path) -> "FileFunction":
         file, _, name = expect("function", address, str, '"model.py:loss"').rpartition(":")
         if not file.endswith(".py"):
             raise ValueError(f'The function {address!r} must be written like "model.py:loss".')
-        return cls((folder / file).resolve(), name)
+        path = (folder / file).resolve()
+        return cls(path, name, path.read_bytes())
 
     @property
     def __wrapped__(self) -> Callable[..., Any]:
-        members = _import_file(self.path, self.path.stat().st_mtime_ns)
+        members = _import_file(self.path, self.source)
         if not callable(members.get(self.name)):
             functions = [name for name, member in members.items() if inspect.isfunction(member)]
             raise ValueError(
@@ -70,18 +75,22 @@ class FileFunction:
         return self.__wrapped__(*arguments, **keywords)
 
 
-@cache
-def _import_file(path: Path, _version: int) -> dict[str, Any]:
+def _import_file(path: Path, source: bytes) -> dict[str, Any]:
     name = f"_surrogate_is_study_{digest(str(path))}"
-    spec = importlib.util.spec_from_file_location(name, path)
-    assert spec is not None
-    module = sys.modules[name] = importlib.util.module_from_spec(spec)
-    # As for a script, the files beside it can be imported.
-    if str(path.parent) not in sys.path:
-        sys.path.insert(0, str(path.parent))
-    # Not through the loader, whose cached bytecode misses an edit made within the same second.
-    exec(compile(path.read_bytes(), path, "exec"), vars(module))
-    return vars(module)
+    if getattr(sys.modules.get(name), "__source__", None) != source:
+        module = sys.modules[name] = types.ModuleType(name)
+        module.__file__ = str(path)
+        # As for a script, the files beside it can be imported, and come first.
+        sys.path[:] = [str(path.parent), *(one for one in sys.path if one != str(path.parent))]
+        try:
+            exec(compile(source, path, "exec"), vars(module))
+        except SystemExit as error:
+            raise ValueError(
+                f"{path} {describe_exit(error)} as it was imported. Put what it does as a script "
+                'under if __name__ == "__main__".'
+            ) from None
+        vars(module)["__source__"] = source
+    return vars(sys.modules[name])
 
 
 def _make_command(entry: dict[str, Any], study: Path) -> CommandSimulator:

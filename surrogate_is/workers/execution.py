@@ -1,111 +1,202 @@
-"""Running the chunks of a batch: here, on joblib's workers, or on the user's executor."""
+"""Running the chunks of a batch, so that each finished run is kept and none is far ahead."""
 
-import multiprocessing
 import queue
-import warnings
+import time
+from collections import Counter, deque
 from collections.abc import Callable, Iterator
-from contextlib import closing, suppress
+from concurrent.futures import CancelledError, Future
+from concurrent.futures.process import BrokenProcessPool
+from contextlib import contextmanager, suppress
 from dataclasses import dataclass
-from itertools import takewhile
 from typing import Any
 
-from joblib import Parallel, delayed, effective_n_jobs
+from joblib import effective_n_jobs
+from joblib.parallel import get_active_backend
 
-from surrogate_is.simulators.base import Runs, Simulator
+from surrogate_is.simulators.base import Remarked, Runs, SplitUp
 from surrogate_is.simulators.outcome import Failure, Outcome
+from surrogate_is.simulators.processes import MOST_REPEATS, SETTLING_SECONDS, Abandoned
+from surrogate_is.workers.executors import Dask, Executor
+from surrogate_is.workers.job import Job
+from surrogate_is.workers.pools import Inline, Pool, Processes, Threads, WorkerDied
 
 Receiver = Callable[[Outcome], bool]
-"""Takes each outcome as soon as it is known, and says whether to go on."""
+"""Takes each outcome as soon as it is known, and says whether to begin more runs."""
 
-# Once told to stop, wait this long for runs that are about to finish.
-_GRACE_SECONDS = 2.0
-_MOST_SUBMITTED = 2000
+# How soon Ctrl-C, a cluster that has grown, and a run that has settled are noticed.
+_POLL_SECONDS = 0.1
 
 
 @dataclass(frozen=True)
 class Workers:
-    """Where runs are made."""
+    """Where runs are made.
+
+    Attributes
+    ----------
+    n_jobs, executor
+        As for the estimators.
+    isolate : bool
+        Even with one job, keep a function out of this process, which a crash would take with it.
+    """
 
     n_jobs: int | None = None
     executor: Any = None
+    isolate: bool = False
 
-    def execute(self, simulator: Simulator, chunks: Iterator[Runs], receive: Receiver) -> None:
-        """Run the chunks. However this ends, no command that it started here is left running."""
-        simulator = simulator.for_batch()
+    @contextmanager
+    def start(self, job: Job) -> Iterator["Crew"]:
+        """Workers for any number of batches. However this ends, nothing is left running."""
+        pool, is_abrupt = self._pool(job), True
         try:
-            if self.executor is not None:
-                _on_executor(simulator, chunks, receive, self.executor)
-            elif effective_n_jobs(self.n_jobs) > 1:
-                _on_joblib(simulator, chunks, receive, self.n_jobs)
-            else:
-                for chunk in chunks:
-                    if not receive(simulator.run(chunk)):
-                        break
+            yield Crew(pool)
+            is_abrupt = False
         finally:
-            simulator.cancel()
+            pool.close(is_abrupt)
+
+    def _pool(self, job: Job) -> Pool:
+        if self.executor is not None:
+            is_dask = hasattr(self.executor, "scheduler_info")
+            return (Dask if is_dask else Executor)(job, self.executor)
+        size, (backend, _) = effective_n_jobs(self.n_jobs), get_active_backend()
+        if job.simulator.runs_outside_python:
+            return Threads(job, size)
+        if size > 1 and hasattr(backend, "client"):
+            return Dask(job, backend.client)
+        if size > 1:
+            return (Threads if getattr(backend, "uses_threads", False) else Processes)(job, size)
+        if self.isolate:
+            with suppress(TypeError):  # It cannot be pickled.
+                return Processes(job, 1)
+        return Inline(job, 1)
 
 
-def _on_joblib(
-    simulator: Simulator, chunks: Iterator[Runs], receive: Receiver, n_jobs: int | None
-) -> None:
-    parallel = Parallel(
-        n_jobs=n_jobs,
-        backend="threading" if simulator.runs_outside_python else None,
-        return_as="generator_unordered",
-        # Nothing is queued or grouped, so no finished run waits behind an unfinished one.
-        pre_dispatch="n_jobs",
-        batch_size=1,
-    )
-    going = True
-    tasks = (delayed(simulator.run)(chunk) for chunk in takewhile(lambda _: going, chunks))
-    with warnings.catch_warnings(), closing(parallel(tasks)) as outcomes:
-        # joblib remarks on the tasks that a stop cancels.
-        warnings.filterwarnings("ignore", message=r"\d+ tasks ", category=UserWarning)
-        with suppress(TimeoutError, multiprocessing.TimeoutError):
-            for outcome in outcomes:
-                if not receive(outcome):
-                    going, parallel.timeout = False, _GRACE_SECONDS
-                    simulator.cancel()
+@dataclass(frozen=True)
+class Crew:
+    """Workers that have been started."""
+
+    pool: Pool
+
+    def execute(self, chunks: Iterator[Runs], receive: Receiver) -> None:
+        """Run the chunks. After a failure or an error, those under way finish and are received."""
+        _Batch(self.pool, chunks, receive).run()
 
 
-def _on_executor(
-    simulator: Simulator, chunks: Iterator[Runs], receive: Receiver, executor: Any
-) -> None:
-    # Dask would otherwise take equal-looking calls for one, and answer a retry from its cache.
-    options = {"pure": False} if hasattr(executor, "scheduler_info") else {}
-    submitted: dict[Any, Runs] = {}
-    done: queue.SimpleQueue[Any] = queue.SimpleQueue()
+class _Batch:
+    """A worker gets its next chunk only once its last has been received, and so stored."""
 
-    def collect(future: Any) -> bool:
-        chunk = submitted.pop(future)
+    def __init__(self, pool: Pool, chunks: Iterator[Runs], receive: Receiver) -> None:
+        self.pool, self.chunks, self.receive = pool, chunks, receive
+        self.out: dict[Future[Outcome], Runs] = {}
+        self.done: queue.SimpleQueue[Future[Outcome]] = queue.SimpleQueue()
+        self.again: deque[Runs] = deque()
+        # Chunks that were on a worker when it died. Each runs alone, to show if it was the cause.
+        self.suspects: deque[Runs] = deque()
+        self.on_trial: Future[Outcome] | None = None
+        # Outcomes that count only if this process lives until the time beside them.
+        self.unsettled: deque[tuple[float, Outcome]] = deque()
+        self.repeats: Counter[int] = Counter()
+        self.going = True
+        self.error: Exception | None = None
+        self.last_return = time.monotonic()
+
+    def run(self) -> None:
+        try:
+            while self._submit() or self.out or self.unsettled:
+                with suppress(queue.Empty):
+                    self._collect(self.done.get(timeout=_POLL_SECONDS))
+                while self.unsettled and self.unsettled[0][0] <= time.monotonic():
+                    self._deliver(self.unsettled.popleft()[1])
+        except KeyboardInterrupt:
+            self.going = False
+            for future in [future for future in self.out if future.done()]:
+                with suppress(KeyboardInterrupt):  # A run may have raised it too.
+                    self._collect(future)
+            raise
+        if self.error is not None:
+            raise self.error
+
+    def _submit(self) -> bool:
+        """Fill the free workers, and return whether any chunk was begun."""
+        n_before = len(self.out)
+        room = self.pool.room(time.monotonic() - self.last_return)
+        while len(self.out) < room and (chunk := self._next()) is not None:
+            future = self.pool.submit(chunk)
+            self.out[future] = chunk
+            future.add_done_callback(self.done.put)
+            if self.suspects and self.suspects[0] is chunk:
+                self.on_trial = future
+                self.suspects.popleft()
+        return len(self.out) > n_before
+
+    def _next(self) -> Runs | None:
+        # A failure that has yet to settle may be about to stop the batch.
+        if not self.going or any(outcome.failures for _, outcome in self.unsettled):
+            return None
+        if self.suspects or self.on_trial in self.out:
+            return None if self.out else self.suspects[0]
+        return self.again.popleft() if self.again else next(self.chunks, None)
+
+    def _collect(self, future: "Future[Outcome]") -> None:
+        chunk, self.last_return = self.out.pop(future), time.monotonic()
         try:
             outcome = future.result()
+        except SplitUp:
+            self._split(chunk)
+        except WorkerDied as death:
+            self._after_death(chunk, death)
+        except (Abandoned, BrokenProcessPool, CancelledError) as error:
+            # Its worker, or its whole executor, went away. The pool has others.
+            if not self._repeat(chunk):
+                self._stop(error)
         except Exception as error:
-            if type(error).__name__ != "KilledWorker":
-                raise
-            outcome = Outcome.failed(chunk, Failure("killed each worker that ran it", str(error)))
-        return receive(outcome)
+            self._stop(error)
+        else:
+            if isinstance(outcome, Remarked) and outcome.unsettled:
+                self._hold(outcome)
+            else:
+                self._deliver(outcome)
 
-    try:
-        for chunk in chunks:
-            future = executor.submit(simulator.run, chunk, **options)
-            submitted[future] = chunk
-            future.add_done_callback(done.put)
-            while len(submitted) >= _MOST_SUBMITTED or not done.empty():
-                if not collect(done.get()):
-                    return
-        while submitted and collect(done.get()):
+    def _after_death(self, chunk: Runs, death: WorkerDied) -> None:
+        ending = death.ending
+        if not death.is_sure:
+            self.suspects.append(chunk)
+        elif ending is not None and ending.by_scheduler and self._repeat(chunk):
             pass
-    finally:
-        for future in [future for future in submitted if not future.done()]:
-            future.cancel()
-            if future.cancelled():
-                del submitted[future]
-        simulator.cancel()
-        with suppress(queue.Empty):
-            while submitted:
-                future = done.get(timeout=_GRACE_SECONDS)
-                if future in submitted and (future.cancelled() or future.exception()):
-                    del submitted[future]
-                elif future in submitted:
-                    collect(future)
+        elif len(chunk) > 1:
+            self._split(chunk)
+        else:
+            how = "" if ending is None else f", which {ending}"
+            evidence = "A crash in compiled code does that, and so does running out of memory."
+            outcome = Outcome.failed(chunk, Failure(f"killed its worker{how}", evidence))
+            if ending is not None and ending.is_unsettled:
+                self._hold(outcome)
+            else:
+                self._deliver(outcome)
+
+    def _split(self, chunk: Runs) -> None:
+        self.again.extend(chunk.take([row]) for row in range(len(chunk)))
+
+    def _repeat(self, chunk: Runs) -> bool:
+        """Queue a chunk again, unless that has been tried often enough."""
+        first = int(chunk.run_id[0])
+        self.repeats[first] += 1
+        if may_repeat := self.repeats[first] <= MOST_REPEATS:
+            self.again.append(chunk)
+        return may_repeat
+
+    def _hold(self, outcome: Outcome) -> None:
+        self.unsettled.append((time.monotonic() + SETTLING_SECONDS, outcome))
+
+    def _deliver(self, outcome: Outcome) -> None:
+        try:
+            if not self.receive(outcome):
+                self._stop()
+        except ValueError as error:
+            # This outcome was refused. After any other error, no later one could be kept either.
+            self._stop(error)
+
+    def _stop(self, error: Exception | None = None) -> None:
+        self.error = self.error or error
+        if self.going:
+            self.going = False
+            self.pool.halt(list(self.out))

@@ -1,0 +1,178 @@
+"""What a worker is sent: the simulator, and the means to check that it has the right one."""
+
+import importlib
+import os
+import pickle
+import secrets
+import socket
+import sys
+import threading
+from collections.abc import Callable, Collection
+from contextlib import suppress
+from dataclasses import dataclass, replace
+from functools import cached_property
+from pathlib import Path
+from typing import Any
+
+from joblib.externals.loky.backend.reduction import dumps
+
+from surrogate_is.errors import SimulatorError
+from surrogate_is.simulators.base import Remarked, Runs, Simulator
+from surrogate_is.simulators.fingerprint import digest
+from surrogate_is.simulators.outcome import Outcome
+from surrogate_is.simulators.processes import is_abandoned
+from surrogate_is.simulators.survey import DATA_FILE, Kind, Survey, differences, is_under, listed
+
+# A shared cluster serves a few studies at once, and must not keep the models of all for ever.
+_MOST_UNPACKED = 4
+_unpacked: dict[str, tuple[Simulator, dict[str, str]]] = {}
+_unpacking = threading.Lock()
+
+
+class Job:
+    """Makes runs of one simulator, for one sitting of a study. Pickled, it becomes a `Parcel`.
+
+    Parameters
+    ----------
+    simulator : Simulator
+    survey : Survey
+        The simulator as the study knows it.
+    volatile : list of str
+        The parts that the runs change.
+    lenient : bool
+        Whether a worker's other values are worth only a warning.
+    """
+
+    def __init__(
+        self,
+        simulator: Simulator,
+        survey: Survey,
+        volatile: Collection[str] = (),
+        lenient: bool = False,
+    ) -> None:
+        self.simulator = simulator.pinned(survey)
+        self.abandoned = threading.Event()
+        self._survey, self._volatile, self._lenient = survey, volatile, lenient
+
+    def __call__(self, runs: Runs, is_given_up: Callable[[], bool] = bool) -> Outcome:
+        return _run(self.simulator, runs, lambda: self.abandoned.is_set() or is_given_up())
+
+    def __reduce__(self) -> tuple[Any, ...]:
+        return pickle.loads, (pickle.dumps(self.parcel),)
+
+    @cached_property
+    def parcel(self) -> "Parcel":
+        try:
+            content = bytes(dumps(self.simulator))
+        except Exception as error:
+            raise TypeError(
+                f"The simulator cannot be sent to a worker process: {error}. Let it load what "
+                "cannot be pickled by itself, or use a ThreadPoolExecutor, or leave n_jobs out."
+            ) from error
+        survey = replace(self._survey, tripwires=[])
+        token = secrets.token_hex(8)
+        return Parcel(token, this_process(), content, survey, list(self._volatile), self._lenient)
+
+
+@dataclass(frozen=True, repr=False)
+class Parcel:
+    """A `Job` in another process, where a module of the same name may hold other code."""
+
+    token: str
+    sender: tuple[str, int]
+    content: bytes
+    survey: Survey
+    volatile: list[str]
+    lenient: bool
+
+    def __call__(self, runs: Runs, is_given_up: Callable[[], bool] = bool) -> Outcome:
+        with _unpacking:
+            if self.token not in _unpacked:
+                for token in list(_unpacked)[: 1 - _MOST_UNPACKED]:
+                    del _unpacked[token]
+                _unpacked[self.token] = self._unpack()
+            simulator, remarks = _unpacked[self.token]
+        return with_remarks(_run(simulator, runs, is_given_up), remarks)
+
+    def _unpack(self) -> tuple[Simulator, dict[str, str]]:
+        """The simulator, checked against the sender's, and any warning about it."""
+        if self.sender == this_process():
+            return pickle.loads(self.content), {}
+        first = None
+        with suppress(Exception):  # An old module may lack the function. If not that, see below.
+            simulator, first = self._load()
+        found = first
+        if found is None or self._conflicts(found):
+            _forget(self.survey.modules)
+            simulator, found = self._load()
+        # What differs from one import to the next, such as the time, is no setting of the model.
+        chancy = differences(first.digests, found.digests) if first else []
+        if wrong := [
+            one for one in self._conflicts(found) if found.is_code(one) or one not in chancy
+        ]:
+            raise SimulatorError(
+                f"A worker has another simulator than this process: {listed(wrong)}. It made no "
+                "runs. Workers import modules from their files, so those must hold what this "
+                "process uses: reload an edited module, or undo the edit, and pass a value that "
+                "you set at run time as an argument. If only values differ, and decide no loss, "
+                "go on with fit(..., accept_changes=True) or surrogate-is run --accept-changes."
+            )
+        other = [part for part in self._differences(found) if self._is_set(part, found)]
+        remark = (
+            f"Workers see other values than this process: {listed(other)}. That is harmless for a "
+            "counter or a cache. If they decide the loss, set them in the module's file."
+        )
+        return simulator, {"values on workers": remark} if other else {}
+
+    def _load(self) -> tuple[Simulator, Survey]:
+        simulator = pickle.loads(self.content)
+        return simulator, simulator.survey(self.survey.home)
+
+    def _differences(self, found: Survey) -> list[str]:
+        parts = differences(self.survey.digests, found.digests, self.volatile, found.is_code)
+        # The sender watches the data files, and a run checks the files that it copies.
+        return [part for part in parts if not part.startswith((DATA_FILE, "file "))]
+
+    def _conflicts(self, found: Survey) -> list[str]:
+        """The differences that no counter or cache explains."""
+        firm = {Kind.CODE} if self.lenient else {Kind.CODE, Kind.SETTING, Kind.VALUE}
+        return [
+            part
+            for part in self._differences(found)
+            if {self.survey.kinds.get(part), found.kinds.get(part)} <= firm
+        ]
+
+    def _is_set(self, part: str, found: Survey) -> bool:
+        """Whether the sender has a value here, as opposed to a cache that a worker has filled."""
+        is_empty = self.survey.digests.get(part) in (None, digest(None), digest(0))
+        return not is_empty and not is_under(part, found.unchecked)
+
+
+def with_remarks(outcome: Outcome, remarks: dict[str, str]) -> Outcome:
+    if not remarks:
+        return outcome
+    fields = vars(outcome)
+    return Remarked(**fields | {"remarks": fields.get("remarks", {}) | remarks})
+
+
+def this_process() -> tuple[str, int]:
+    return socket.gethostname(), os.getpid()
+
+
+def _run(simulator: Simulator, runs: Runs, abandoned: Callable[[], bool]) -> Outcome:
+    token = is_abandoned.set(abandoned)
+    try:
+        return simulator.run(runs)
+    finally:
+        is_abandoned.reset(token)
+
+
+def _forget(modules: set[str]) -> None:
+    """Have the user's modules imported afresh. Runs that use the old ones keep them."""
+    packages = {name.partition(".")[0] for name in modules} - {"__main__"}
+    for name in [name for name in sys.modules if name.partition(".")[0] in packages]:
+        # Cached bytecode misses an edit within the same second that keeps the file's size.
+        if cached := getattr(sys.modules.pop(name), "__cached__", None):
+            with suppress(OSError):
+                Path(cached).unlink()
+    importlib.invalidate_caches()

@@ -1,0 +1,163 @@
+"""The places on this machine where chunks of runs are made."""
+
+import os
+import queue
+import re
+import sys
+from abc import ABC, abstractmethod
+from concurrent.futures import Future, ThreadPoolExecutor
+from concurrent.futures.process import BrokenProcessPool
+from contextlib import suppress
+
+from joblib import cpu_count
+from joblib.externals.loky import ProcessPoolExecutor
+
+from surrogate_is.simulators.base import Runs
+from surrogate_is.simulators.outcome import Outcome
+from surrogate_is.simulators.processes import Exit
+from surrogate_is.simulators.strays import end, guard, marked
+from surrogate_is.workers.job import Job, Parcel
+
+_THREAD_LIMITS = (
+    "OMP_NUM_THREADS",
+    "OPENBLAS_NUM_THREADS",
+    "MKL_NUM_THREADS",
+    "BLIS_NUM_THREADS",
+    "VECLIB_MAXIMUM_THREADS",
+    "NUMBA_NUM_THREADS",
+    "NUMEXPR_NUM_THREADS",
+)
+_parcel: Parcel
+"""In a worker process, its job."""
+
+
+class WorkerDied(Exception):
+    """The process that had a chunk is gone.
+
+    Parameters
+    ----------
+    ending : Exit, optional
+        How, if that is known.
+    is_sure : bool
+        Whether the worker had no other chunk, which could be to blame.
+    """
+
+    def __init__(self, ending: Exit | None, is_sure: bool) -> None:
+        super().__init__(ending, is_sure)
+        self.ending, self.is_sure = ending, is_sure
+
+
+class Pool(ABC):
+    """Workers for one job."""
+
+    def __init__(self, job: Job, size: int) -> None:
+        self.job, self.size = job, size
+
+    @abstractmethod
+    def submit(self, chunk: Runs) -> "Future[Outcome]":
+        """Start on a chunk."""
+
+    def room(self, seconds_idle: float) -> int:
+        """How many chunks may be out at once, given the time since one last came back."""
+        return self.size
+
+    def halt(self, futures: "list[Future[Outcome]]") -> None:
+        """Let the chunks that have begun finish, and begin no others."""
+        for future in futures:
+            future.cancel()
+
+    def close(self, is_abrupt: bool) -> None:
+        """End whatever still runs."""
+        self.job.abandoned.set()
+
+
+class Inline(Pool):
+    """The caller's own thread."""
+
+    def submit(self, chunk: Runs) -> "Future[Outcome]":
+        future: Future[Outcome] = Future()
+        try:
+            future.set_result(self.job(chunk))
+        except Exception as error:
+            future.set_exception(error)
+        return future
+
+
+class Threads(Pool):
+    """Threads, which are enough for runs that wait for another program."""
+
+    def __init__(self, job: Job, size: int) -> None:
+        super().__init__(job, size)
+        self._threads = ThreadPoolExecutor(size)
+
+    def submit(self, chunk: Runs) -> "Future[Outcome]":
+        return self._threads.submit(self.job, chunk)
+
+    def close(self, is_abrupt: bool) -> None:
+        super().close(is_abrupt)
+        # A program ends when told to. A function in a thread cannot be made to.
+        self._threads.shutdown(self.job.simulator.runs_outside_python, cancel_futures=True)
+
+
+class Processes(Pool):
+    """New processes, so that none holds an old module.
+
+    Each has an executor of its own. A death then breaks no other, and shows which run caused it.
+    """
+
+    def __init__(self, job: Job, size: int) -> None:
+        super().__init__(job, size)
+        self._start = {
+            "initializer": _settle_in,
+            "initargs": (job.parcel, sys.stdout is sys.stderr),
+        }
+        self._mark = guard.new_mark()
+        share = str(max(cpu_count() // size, 1))
+        self._limits = {name: os.environ.get(name, share) for name in _THREAD_LIMITS if size > 1}
+        self._threads = ThreadPoolExecutor(size)
+        self._idle: queue.SimpleQueue[tuple[ProcessPoolExecutor, str]] = queue.SimpleQueue()
+
+    def submit(self, chunk: Runs) -> "Future[Outcome]":
+        return self._threads.submit(self._run, chunk)
+
+    def close(self, is_abrupt: bool) -> None:
+        super().close(is_abrupt)
+        if is_abrupt:
+            end(self._mark)
+        idle = [self._idle.get()[0] for _ in range(self._idle.qsize())]
+        list(self._threads.map(ProcessPoolExecutor.shutdown, idle))
+        end(self._mark)
+        self._threads.shutdown(cancel_futures=True)
+
+    def _run(self, chunk: Runs) -> Outcome:
+        try:
+            worker, mark = self._idle.get_nowait()
+        except queue.Empty:
+            mark = self._mark + guard.new_mark()
+            worker = ProcessPoolExecutor(1, env=self._limits | marked(mark), **self._start)
+        is_alive = True
+        try:
+            return worker.submit(_run_parcel, chunk).result()
+        except BrokenProcessPool as error:
+            is_alive = False
+            worker.shutdown()
+            end(mark)
+            code = re.search(r"\{\w+\((-?\d+)\)\}", str(error))
+            raise WorkerDied(Exit(int(code[1])) if code else None, is_sure=True) from None
+        finally:
+            if is_alive:
+                self._idle.put((worker, mark))
+
+
+def _settle_in(parcel: Parcel, prints_to_stderr: bool) -> None:
+    global _parcel
+    _parcel = parcel
+    # Out of the terminal's reach, so that Ctrl-C stops the study instead of failing a run.
+    with suppress(AttributeError, OSError):
+        os.setsid()
+    if prints_to_stderr:
+        os.dup2(2, 1)
+
+
+def _run_parcel(chunk: Runs) -> Outcome:
+    return _parcel(chunk)
