@@ -14,6 +14,9 @@ from numpy.typing import NDArray
 Floats = NDArray[np.floating]
 Integers = NDArray[np.integer]
 
+# Longer text is no misspelt name, and comparing it takes the square of its length.
+_LONGEST_NAME = 200
+
 
 def check_number(name: str, value: Any) -> float:
     """Return `value` as a finite float."""
@@ -68,8 +71,9 @@ def check_choice(name: str, value: Any, choices: Sequence[str]) -> str:
 def nearest(word: str, choices: Iterable[str]) -> str:
     """A sentence that suggests the choice most like `word`, or lists the choices."""
     folded = {choice.casefold(): choice for choice in choices}
-    # Comparing takes the square of a word's length, and no name is this long.
-    if close := difflib.get_close_matches(str(word)[:200].casefold(), folded, n=1, cutoff=0.55):
+    if close := difflib.get_close_matches(
+        str(word)[:_LONGEST_NAME].casefold(), folded, n=1, cutoff=0.55
+    ):
         return f"Did you mean {folded[close[0]]!r}?"
     return f"Choose from {', '.join(list(folded.values())[:30])}."
 
@@ -78,7 +82,9 @@ def check_keys(name: str, given: Iterable[str], allowed: Sequence[str]) -> None:
     """Refuse a key that is not allowed, with the nearest one that is."""
     for key in given:
         if key not in allowed:
-            raise ValueError(f"{name} has the unknown key {key!r}. {nearest(key, allowed)}")
+            raise ValueError(
+                f"{name} has the unknown key {str(key)[:_LONGEST_NAME]!r}. {nearest(key, allowed)}"
+            )
 
 
 def import_extra(module: str, purpose: str) -> Any:

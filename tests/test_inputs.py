@@ -114,3 +114,18 @@ THREE = [stats.norm()] * 3
 def test_bad_inputs_are_named(make, message):
     with pytest.raises((TypeError, ValueError), match=message):
         make()
+
+
+@pytest.mark.parametrize(
+    "law",
+    [
+        stats.norm(0, 1e308),
+        stats.skellam(1e300, 1),
+        stats.yulesimon(1e-9),
+        stats.logser(1 - 1e-15),
+        stats.hypergeom(1e15, 1e14, 1e13),
+    ],
+)
+def test_absurd_parameters_are_refused_by_name(law):
+    with pytest.raises(ValueError, match=r"marginals\['x'\] cannot be followed"):
+        sis.Inputs({"x": law})

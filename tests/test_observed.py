@@ -9,6 +9,7 @@ import pytest
 
 from surrogate_is.study import tables
 from surrogate_is.study.sections import make_inputs, read_earlier_runs
+from surrogate_is.study.settings import read_settings
 
 pytestmark = pytest.mark.filterwarnings("ignore:.*(left out|skipped)")
 
@@ -73,6 +74,7 @@ def test_a_row_that_may_be_either_is_refused(observed, text, row):
         FIRMS.replace("South", "Total"),
         FIRMS.replace("East", "Total Energies"),
         FIRMS.replace("South", "rate"),
+        "firm,rate,basis\nA,0.01,total\nB,0.02,part\nC,0.06,total\n",
         YEARS.replace("2023", "2023e"),
         "year,rate,note\n2021,0.01,min\n2022,0.02,\n2023,0.06,max\n",
         "rate\n" + YEARS,
@@ -103,6 +105,17 @@ def test_a_row_of_units_is_skipped(observed, units):
 def test_no_observation_is_passed_over(observed, text, message):
     with pytest.raises(ValueError, match=message):
         observed(text)
+
+
+def test_a_column_without_a_header_loses_no_number_in_silence(observed):
+    assert observed("1.125,\n2.250,\n") == [1.125, 2.25]
+    with pytest.warns(UserWarning, match=r"row 1 \(about 1.5\) was skipped as a title"):
+        assert observed("about 1.5\n2.5\n") == [2.5]
+
+
+def test_a_study_survives_no_break_spaces_and_a_stray_byte(tmp_path):
+    (tmp_path / "file").write_bytes('"größe"\u00a0= "a\u00a0b" # '.encode() + b"\xe9")
+    assert read_settings(tmp_path / "file")[1] == {"größe": "a\u00a0b"}
 
 
 def test_earlier_runs_lose_their_statistics_too(tmp_path):

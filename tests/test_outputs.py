@@ -32,6 +32,8 @@ def read(tmp_path):
         ("loss 2.5\nloss -3.5\n", r"loss ([\d.]+)"),
         ("loss = 2.5\nloss = 3\n", r"(?<=loss = )\d+\.\d+"),
         ("step 1: 2.5 kN\nstep 2: -nan(ind) kN\n", r"step \d+: ([\d.]+) kN"),
+        ("2.5\n-3.5\n", r"^([\d.]+)$"),
+        ("y(1) = 2.5\ny(2) = ?\n", r"y\(\d\) = ([\d.]+)"),
         ("2.5\nInfinity\n", r"^([\d.]+)$"),
         ("1 2.5\n2*****\n", r"^\d+ +([\d.]+)$"),
         ("a 1 b 2\na NaN b NaN\n", r"a (?P<a>\d+) b (?P<b>\d+)"),

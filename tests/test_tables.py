@@ -8,6 +8,8 @@ from hypothesis import strategies as st
 
 from surrogate_is.study.tables import read_table, write_table
 
+pytestmark = pytest.mark.filterwarnings("ignore:.*(left out|skipped)")
+
 CLEAN = "run_id,loss\n0,1234.5\n1,-0.25\n"
 SAVED = {
     "byte-order mark": CLEAN.encode("utf-8-sig"),
@@ -19,6 +21,8 @@ SAVED = {
     "headers": b" Run ID , LOSS \r0, 1234.5\r1, -25%\r",
     "title and gaps": b"Results, May\n\n,note,loss,run_id\n,a,1234.5,0\n,,,\n\n,,-0.25,1.0\n",
     "totals": b"run_id,loss\n0,1234.5\n1,-0.25\nTotal,1234.25\nMean:,617.125\n",
+    "full width, minus last": "run_id,loss\n0,\uff11234\uff0e5\n1,0.25-\n".encode(),
+    "units": b"run_id,loss\n-,EUR\n0,1234.5\n1,-0.25\n",
     "separator line": b"sep=;\nrun_id;loss;\n0;1234.5;\nrun_id;loss;\n1;-0.25;\n",
 }
 

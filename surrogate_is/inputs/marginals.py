@@ -23,6 +23,10 @@ REACH = 9.0
 """Scores are followed this far, to a tail probability of 1e-19."""
 
 _STEPS_PER_UNIT = 128
+# What SciPy raises for parameters that are valid, but absurdly large or small.
+_SCIPY_FAILURES = (ArithmeticError, MemoryError, RuntimeError, TypeError, ValueError)
+# Where SciPy has no formula for a discrete law, each probability costs it a step per value.
+_MOST_STEPS = 2**22
 
 
 class Marginal(ABC):
@@ -98,6 +102,21 @@ class _SciPyLaw:
         """Whether SciPy finds each quantile by a root search, which takes milliseconds."""
         return getattr(type(self.family), "_ppf", None) is stats.rv_continuous._ppf
 
+    def without_loc(self) -> "_SciPyLaw":
+        """A discrete law on whole numbers. A fractional loc would round steps off the support."""
+        shapes = self.law.args[: self.family.numargs]
+        return _SciPyLaw(self.family(*shapes, **self.law.kwds | {"loc": 0}))
+
+    def has_distant_median(self) -> bool:
+        """Whether SciPy would count its way to a discrete law's median for minutes or for ever."""
+        if getattr(self.family, "name", "") == "hypergeom":
+            return bool(self.high - self.low > _MOST_STEPS)
+        if getattr(type(self.family), "_cdf", None) is not stats.rv_discrete._cdf:
+            return False
+        law = self.without_loc().law
+        counts = (_MOST_STEPS >> shift for shift in (16, 8, 0))
+        return all(law.pmf(law.support()[0] + np.arange(count)).sum() < 0.5 for count in counts)
+
     def quantiles(self, scores: Floats) -> Floats:
         # Phi(8.5) rounds to 1, so each half is taken from its own tail.
         values, upper = np.empty(scores.shape), scores > 0
@@ -123,11 +142,11 @@ class Counts(Marginal):
     """A discrete SciPy law on whole steps."""
 
     def __init__(self, law: _SciPyLaw) -> None:
+        if law.has_distant_median():
+            raise TableError(f"SciPy would have to add up more than {_MOST_STEPS:,} probabilities")
         self.median = float(law.lower(0.5))
         if self.median % 1:
-            # With a fractional loc, rounding would put some steps off the support.
-            shapes = law.law.args[: law.family.numargs]
-            law = _SciPyLaw(law.family(*shapes, **law.law.kwds | {"loc": 0}))
+            law = law.without_loc()
         whole = float(law.lower(0.5))
         self.edges, self.steps = tabulate_masses(law.law.pmf, whole, law.low, law.high)
 
@@ -199,19 +218,20 @@ def as_marginal(name: str, given: Any) -> Marginal:
     # Probing a law far out makes SciPy warn of the very failures that are being looked for.
     with warnings.catch_warnings(), np.errstate(all="ignore"):
         warnings.simplefilter("ignore")
-        law = _SciPyLaw(given)
-        if np.ndim(law.low) or not law.low <= law.high:
-            raise ValueError(
-                f"{label} has the parameters {_parameters(given)}, which do not make one valid "
-                "distribution. Give single finite numbers, with a positive scale."
-            )
         try:
-            return _from_scipy(law)
-        except TableError as error:
+            law = _SciPyLaw(given)
+            if not np.ndim(law.low) and law.low <= law.high:
+                return _from_scipy(law)
+        except (TableError, *_SCIPY_FAILURES) as error:
+            cause = error if isinstance(error, TableError) else f"SciPy fails with {error!r}"
             raise ValueError(
-                f"{label} cannot be followed into its tails: {error}. Check its parameters, "
+                f"{label} cannot be followed into its tails: {cause}. Check its parameters, "
                 f"{_parameters(given)}, or use Inputs.from_transform."
             ) from None
+    raise ValueError(
+        f"{label} has the parameters {_parameters(given)}, which do not make one valid "
+        "distribution. Give single finite numbers, with a positive scale."
+    )
 
 
 def _from_scipy(law: _SciPyLaw) -> Marginal:
@@ -221,7 +241,10 @@ def _from_scipy(law: _SciPyLaw) -> Marginal:
         return Counts(law)
     if isinstance(law.family, type(stats.norm) | stats.Normal):
         deviation = law.law.std if hasattr(law.law, "std") else law.law.standard_deviation
-        return Normal(float(law.law.mean()), float(deviation()))
+        normal = Normal(float(law.law.mean()), float(deviation()))
+        if not np.isfinite(normal.values(np.array([-REACH, REACH]))).all():
+            raise TableError("its variance or its values overflow")
+        return normal
     if law.inverts_numerically or law.sound_reach() < REACH:
         with suppress(TableError):
             return Integrated(law)

@@ -99,15 +99,9 @@ def _refuse_if_superseded(match: re.Match[str], group: Group, text: str) -> None
         touches_digit = rest[max(found.start() - 1, 0) : found.start()].isdigit()
         return found[0] if found["ornament"] else " " * touches_digit + fitting
 
-    swapped = _NO_NUMBER.sub(swap, rest)
     label = _label(match, group)
-    if label.strip():
-        # After = or : a value must follow. After a mere word, other words may.
-        value = r"\S*" if label.rstrip()[-1] in "=:" else r"[-+\u2212]?[\d.*]\S*"
-        loose = r"[ \t]*".join(map(re.escape, label.split())) + rf"[ \t]*{value}"
-        swapped_too = re.sub(loose, lambda _: label + fitting, rest)
-    else:
-        swapped_too = rest
+    swapped = _NO_NUMBER.sub(swap, rest)
+    swapped_too = re.sub(_values_after(label), lambda _: label + fitting, rest)
     for trial in (text[:end] + one for one in (swapped, swapped_too) if one != rest):
         for again in match.re.finditer(trial, begin):
             if again.start(group) >= end:
@@ -118,11 +112,21 @@ def _refuse_if_superseded(match: re.Match[str], group: Group, text: str) -> None
                 )
 
 
+def _values_after(label: str) -> str:
+    """A pattern for `label` and whatever may stand for a value after it."""
+    if not label:
+        # The forms that a pattern is most often too narrow for: a sign, and an exponent.
+        return r"(?<!\S)(?:-[\d.]\S*+|[\d.]++[eEdD][-+]?\d++)"
+    # After = or : a value must follow. After a mere word, other words may.
+    value = r"\S*" if label.rstrip()[-1] in "=:" else r"[-+\u2212]?[\d.*]\S*"
+    return r"[ \t]*".join(map(re.escape, label.split())) + rf"[ \t]*{value}"
+
+
 def _label(match: re.Match[str], group: Group) -> str:
-    """The last word before a value on its line, with what stands between the two."""
+    """The word or sign before a value on its line, with what stands between the two."""
     start = match.start(group)
     line = match.string[max(start - _NEARBY, 0) : start].rpartition("\n")[2]
-    found = re.search(r"[^\W\d]\w*[^\w+-]*\Z", line)
+    found = re.search(r"(?:[^\W\d]\w*|[=:])[^\w+-]*\Z", line)
     return found[0] if found else ""
 
 

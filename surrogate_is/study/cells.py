@@ -13,7 +13,12 @@ from surrogate_is.simulators.parsing import NOT_FINITE, parse_number
 _DECORATION = re.compile(r"^'|[^\S\n]*[$€£¥][^\S\n]*", re.MULTILINE)
 _SPACED_DIGITS = re.compile(r"(?<=\d)[ '\u2019\u00a0\u202f\u2009](?=\d{3}(?!\d))")
 _IN_BRACKETS = re.compile(r"^\([^\S\n]*(.*?)[^\S\n]*\)$", re.MULTILINE)
+_MINUS_LAST = re.compile(r"^([\d.,]++)-$", re.MULTILINE)
+# The full-width forms of East Asian keyboards, and the typographic minus.
+_TO_ASCII = {ord(one) + 0xFEE0: one for one in "0123456789.,+-%"} | {0x2212: "-"}
 _FAILED = re.compile(rf"{NOT_FINITE}|n/?a|fail(ed)?|error|#\S+|\*", re.IGNORECASE)
+# If none of this many cells shows the decimal mark, the column is not a plain one.
+_SAMPLE = 100
 _ONES = str.maketrans("023456789O", "1111111110")
 
 
@@ -32,7 +37,7 @@ def readings(cell: str) -> dict[str, float]:
         grouped = re.fullmatch(rf"[+-]?[1-9]\d{{0,2}}(\{other}\d{{2,3}})*\{other}\d{{3}}", whole)
         plain = (whole.replace(other, "") if grouped else whole) + text[len(whole) :]
         try:
-            if other not in plain:
+            if other not in plain and not plain.endswith(","):
                 value = parse_number(plain.replace(mark, "."))
                 found[mark] = float(Decimal(repr(value)) / 100) if percent else value
         except ValueError:
@@ -40,12 +45,20 @@ def readings(cell: str) -> dict[str, float]:
     return found
 
 
+def read_plain(cells: Sequence[str]) -> Floats:
+    """A column as programs write one: bare numbers, some of which show that "." is the mark."""
+    if decimal_marks(cells[:_SAMPLE]) != {"."} or "_" in "".join(cells):
+        raise ValueError("The column needs a closer look.")
+    return np.fromiter(map(float, cells), float)
+
+
 def shapes_of(cells: Sequence[str]) -> list[str]:
     """Each cell with ones for its digits, but for a leading zero.
 
     How a cell is read depends on its shape alone, and a column of any length has few shapes.
     """
-    text = re.sub(r"0(?<![\d.,]0)(?=[\d.,])", "O", "\0".join(cells).replace("O", "X"))
+    text = "\0".join(cells).replace("O", "X").translate(_TO_ASCII)
+    text = re.sub(r"0(?<![\d.,]0)(?=[\d.,])", "O", text)
     shapes = text.translate(_ONES).split("\0")
     return shapes if len(shapes) == len(cells) else list(cells)
 
@@ -53,7 +66,7 @@ def shapes_of(cells: Sequence[str]) -> list[str]:
 def read_all(cells: Sequence[str], mark: str) -> Floats:
     """Cells that are each known to have a reading with the decimal `mark`, all at once."""
     text = "\n".join(cells)
-    if not text.isascii() or any(sign in text for sign in "$'( "):
+    if not text.isascii() or any(sign in text for sign in "$'( ") or "-\n" in text + "\n":
         text = _undecorated(text)
     text = text.replace("," if mark == "." else ".", "").replace(mark, ".")
     with suppress(ValueError):
@@ -64,8 +77,8 @@ def read_all(cells: Sequence[str], mark: str) -> Floats:
 
 
 def _undecorated(text: str) -> str:
-    text = _SPACED_DIGITS.sub("", _DECORATION.sub("", text)).replace("\u2212", "-")
-    return _IN_BRACKETS.sub(r"-\1", text)
+    text = _SPACED_DIGITS.sub("", _DECORATION.sub("", text.translate(_TO_ASCII)))
+    return _MINUS_LAST.sub(r"-\1", _IN_BRACKETS.sub(r"-\1", text))
 
 
 def decimal_marks(cells: Iterable[str]) -> set[str]:

@@ -97,10 +97,13 @@ class Table:
     def numbers_or_nan(self, column: int) -> Floats:
         """A column, with NaN for whatever is not plainly one finite number."""
         if column not in self._parsed:
-            self._parsed[column] = self._parse(self.cells(column))
+            values = self._parse(self.cells(column))
+            self._parsed[column] = np.where(np.isfinite(values), values, np.nan)
         return self._parsed[column]
 
     def _parse(self, cells: list[str]) -> Floats:
+        with suppress(ValueError):
+            return reading.read_plain(cells)
         shapes = reading.shapes_of(cells)
         marks = dict.fromkeys(shapes, "")
         locale = self._locale(set(marks))
@@ -114,7 +117,7 @@ class Table:
             else:
                 rows = [row for row, shape in enumerate(shapes) if marks[shape] == mark]
                 values[rows] = reading.read_all([cells[row] for row in rows], mark)
-        return np.where(np.isfinite(values), values, np.nan)
+        return values
 
     def _locale(self, shapes: set[str]) -> tuple[set[str], str, bool]:
         """A column's decimal marks, the file's usual one, and whether thousands are grouped."""

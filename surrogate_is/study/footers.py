@@ -6,8 +6,9 @@ its place bear its name out. One that may be either is refused.
 
 import re
 import warnings
+from collections import Counter
 from collections.abc import Callable, Sequence
-from dataclasses import dataclass
+from dataclasses import dataclass, replace
 from functools import cached_property
 
 import numpy as np
@@ -43,8 +44,9 @@ _STATISTICS: dict[str, tuple[str, Callable[[Floats], Sequence[float]]]] = {
 _NAME = re.compile(
     "|".join(rf"\b(?P<{kind}>{names})\b" for kind, (names, _) in _STATISTICS.items())
 )
-# These are also the names of firms, people and places.
-_COMMON_NAMES = ("sum", "extreme", "count", "deviation", "other")
+_NINES = str.maketrans("012345678", "9" * 9)
+# Most of those names also belong to firms, people or places. These do not.
+_UNMISTAKABLE = re.compile(r"mean|average|median|variance|st\w*\W*dev", re.IGNORECASE)
 # No footer is longer than this. Further up, only subtotals are looked for.
 _FOOTER_ROWS = 30
 # A number without a name is taken for a statistic if data would come this close only so seldom.
@@ -98,25 +100,37 @@ class Footers:
         for column in reversed(self.table.used_columns):
             cells = self.table.columns[column]
             # In the order of characters, letters come after digits and signs.
-            rows = np.flatnonzero(cells >= ("" if column == self.key else "A"))
+            is_text = (
+                np.isnan(self.table.numbers_or_nan(column)) if column == self.key else cells >= "A"
+            )
+            rows = np.flatnonzero(is_text)
             texts = cells[rows].tolist()
-            named = {text: label for text in set(texts) if (label := _label(text))}
-            found = {r: named[t] for r, t in zip(rows.tolist(), texts, strict=True) if t in named}
-            # A name that is all over a column is a category.
-            if len(found) <= max(_FOOTER_ROWS, len(cells) / 2):
-                labels |= found
+            # Ids differ only in their digits, so few texts are left to be searched.
+            forms = [text.translate(_NINES) for text in texts]
+            named = {form for form in set(forms) if _label(form)}
+            found = {
+                row: label
+                for row, text, form in zip(rows.tolist(), texts, forms, strict=True)
+                if form in named and (label := _label(text))
+            }
+            # A name that recurs is a category, unless its numbers say otherwise.
+            counts = Counter(label.text for label in found.values())
+            labels |= {
+                row: replace(label, is_whole=label.is_whole and counts[label.text] == 1)
+                for row, label in found.items()
+                if counts[label.text] <= max(_FOOTER_ROWS, len(cells) / 2)
+            }
         return labels
 
     @cached_property
     def _is_key(self) -> np.ndarray:
         """Where the key holds a year, date or id, if it is a column of those."""
-        cells, numbers = self.table.cells(self.key), self.table.numbers_or_nan(self.key)
-        is_key = numbers % 1 == 0
-        for row in np.flatnonzero(np.isnan(numbers)).tolist():
-            label = self._labels.get(row)
-            is_named = label is not None and label.text == cells[row]
-            is_key[row] = not is_named and bool(re.search(r"\d", cells[row]))
-        return is_key & ~np.strings.endswith(self.table.columns[self.key], "%")
+        cells, numbers = self.table.columns[self.key], self.table.numbers_or_nan(self.key)
+        is_key, rows = numbers % 1 == 0, np.flatnonzero(np.isnan(numbers))
+        is_key[rows] = list(map(bool, map(re.compile(r"\d").search, cells[rows].tolist())))
+        for row, label in self._labels.items():
+            is_key[row] &= label.text != cells[row]
+        return is_key & ~np.strings.endswith(cells, "%")
 
     def _first_suspect(self, values: Floats, is_key: np.ndarray) -> int | None:
         n, labels = len(values), self._labels
@@ -135,7 +149,7 @@ class Footers:
                     return row
             elif row > 1 and not is_key[row] and labels[row].kind in ("sum", "mean"):
                 expected = (sums if labels[row].kind == "sum" else means)[row - 1]
-                if np.allclose(values[row], expected, rtol=SINGLE_PRECISION, atol=0):
+                if (np.abs(values[row] - expected) <= SINGLE_PRECISION * np.abs(expected)).all():
                     return row
         return None
 
@@ -157,7 +171,7 @@ class Footers:
         is_last = all(
             later in self._labels or np.isnan(values[later]).all() for later in range(row, n)
         )
-        if label.is_whole and (is_last or label.kind not in _COMMON_NAMES):
+        if label.is_whole and (is_last or _UNMISTAKABLE.match(label.text)):
             return True
         return row > 1 and self._fits(row, above, values)
 
@@ -202,7 +216,7 @@ class Footers:
 def _label(text: str) -> _Label | None:
     words = " ".join(re.findall(r"[^\W_]+", text.casefold()))
     found = _NAME.search(words)
-    return found and _Label(text, str(found.lastgroup), found[0] == words)
+    return found and _Label(text, str(found.lastgroup), found[0] == words and len(words) > 1)
 
 
 def _pairs(data: Floats, row: Floats) -> list[tuple[Floats, float]]:
@@ -221,7 +235,7 @@ def _is_sum_or_mean(above: Floats, row: Floats) -> bool:
     """Whether a row without a name is too like the sum or mean of those above to be chance."""
 
     def is_like(column: Floats, value: float) -> bool:
-        if len(column) < 3:
+        if np.count_nonzero(column) < 3:
             return False
         rounding = _rounding(column, value)
         is_sum, is_mean = np.abs(value - np.array([column.sum(), column.mean()])) <= rounding

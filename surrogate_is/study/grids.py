@@ -10,7 +10,7 @@ from collections.abc import Callable, Iterable, Iterator, Sequence
 from contextlib import contextmanager
 from dataclasses import dataclass
 from functools import cached_property, partial
-from itertools import islice, zip_longest
+from itertools import chain, islice, zip_longest
 from pathlib import Path
 from typing import Any
 from xml.etree.ElementTree import ParseError
@@ -27,8 +27,8 @@ TEXT = np.dtypes.StringDType()
 
 # Enough for a title, a header, and a fair sample of the rows under it.
 _HEAD_ROWS = 100
-# Rows are turned into compact columns this many at a time, to bound the memory of their strings.
-_CHUNK_ROWS = 2000
+# Rows are turned into compact columns this many at a time, while their strings are in the cache.
+_CHUNK_ROWS = 250
 # Two million rows of 25 columns, which take some 2 GB.
 _MOST_CELLS, _MOST_BYTES = 50_000_000, 2**30
 # The size of a sheet in Excel.
@@ -88,7 +88,9 @@ def grids_of(path: Path) -> list[Grid]:
 
 
 def _text_rows(path: Path, text: str, delimiter: str) -> Iterator[Row]:
-    lines = (line[0] for line in re.finditer(r".*\n|.+", text))
+    # In pieces that end with a line, because a stream takes four bytes for each character.
+    pieces = re.finditer(r"(?s:.{1,100000}).*\n?", text)
+    lines = chain.from_iterable(io.StringIO(piece[0]) for piece in pieces)
     reader, number, line = csv.reader(lines, delimiter=delimiter, skipinitialspace=True), 0, 0
     try:
         for number, cells in enumerate(reader, start=1):

@@ -120,7 +120,9 @@ def _make_marginal(name: str, entry: Any, observed: _Observations) -> Any:
         raise ValueError(f"{label} needs {' and '.join(missing)} for the distribution {wanted}.")
     parameters = {key: value for key, value in entry.items() if key != "distribution"}
     for key, value in parameters.items():
-        check_number(f"{label}'s {key}", value)
+        # NumPy has no integers past 64 bits.
+        if abs(check_number(f"{label}'s {key}", value)) >= 2**63:
+            parameters[key] = float(value)
     return family(**parameters)
 
 

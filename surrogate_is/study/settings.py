@@ -24,9 +24,20 @@ def read_settings(path: Path) -> tuple[str, dict[str, Any]]:
     """The file's text, and its settings."""
     text = next(decodings(read_bytes(path, _MOST_BYTES)))
     with suppress(RecursionError):
-        if not _DEEP_KEY.search(text) and _is_shallow(settings := tomllib.loads(text)):
+        if not _DEEP_KEY.search(text) and _is_shallow(settings := _parse(text)):
             return text, settings
     raise ValueError(f"Its lists or keys are nested more than {_MOST_LEVELS} deep. Flatten them.")
+
+
+def _parse(text: str) -> dict[str, Any]:
+    try:
+        return tomllib.loads(text)
+    except tomllib.TOMLDecodeError:
+        if "\u00a0" not in text:
+            raise
+    # Text copied from a web page has no-break spaces. Those inside quotes may be meant.
+    quoted_or_space = r""""(?:[^"\\\n]|\\.)*"|'[^'\n]*'|(\u00a0)"""
+    return tomllib.loads(re.sub(quoted_or_space, lambda one: " " if one[1] else one[0], text))
 
 
 def _is_shallow(settings: dict[str, Any]) -> bool:

@@ -60,14 +60,20 @@ class TableFile:
             return self._read(grid, at, has_header=True)
         starts = {grid: _bare_start(grid, bare_width or 0) for grid in self._heads}
         bare = {grid: at for grid, at in starts.items() if at is not None}
-        for grid, at in bare.items():
+        for grid, at in sorted(bare.items(), key=lambda one: one[0].head[one[1]][0]):
             table = self._read(grid, at, has_header=False)
             if len(table.used_columns) == bare_width:
                 self._tell_of_other_sheets(grid, bare)
+                for number, title in grid.head[:at][-1:]:
+                    if re.search(r"\d", "".join(title)):
+                        _tell_of_skipped(grid, number, title, "a title")
                 return table
         if self._fault:
             raise ValueError(self._fault)
-        seen = [c for grid in self._heads for _, cells in grid.head[:5] for c in cells if c]
+        tops = [_words([c for _, cells in grid.head[:5] for c in cells]) for grid in self._heads]
+        is_text = any(grid.delimiter for grid in self._heads)
+        cells = max(tops, key=len) if is_text else [cell for top in tops for cell in top]
+        seen = [cell[:100] for cell in cells if not reading.readings(cell)]
         keys = set(map(header_key, seen))
         missing = [name for name in columns if header_key(name) not in keys]
         hint = (
@@ -138,11 +144,7 @@ def _table_at(grid: Grid, at: int, has_header: bool) -> Table:
     header = list(grid.head[at][1]) if has_header else []
     units = _unit_rows(grid.head[at + 1 :]) if has_header else []
     for number, cells in units:
-        warnings.warn(
-            f"{grid.path}: row {number} ({', '.join(_words(cells))[:100]}) was skipped as units. "
-            "The numbers are read as they stand.",
-            stacklevel=1,
-        )
+        _tell_of_skipped(grid, number, cells, "units")
     numbers, columns = grid.columns_from(grid.head[at + len(units)][0] + has_header)
     columns += [np.zeros(len(numbers), TEXT)] * (len(header) - len(columns))
     padded = header + [""] * (len(columns) - len(header))
@@ -161,6 +163,14 @@ def _table_at(grid: Grid, at: int, has_header: bool) -> Table:
                 "its columns are ambiguous. If it has decimal commas, put semicolons between them."
             )
     return table
+
+
+def _tell_of_skipped(grid: Grid, number: int, cells: Sequence[str], what: str) -> None:
+    warnings.warn(
+        f"{grid.path}: row {number} ({', '.join(_words(cells))[:100]}) was skipped as {what}. "
+        "The numbers under it are read as they stand.",
+        stacklevel=1,
+    )
 
 
 def _starts_with_digit(cells: np.ndarray) -> np.ndarray:

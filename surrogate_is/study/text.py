@@ -1,6 +1,7 @@
 """Text files as Windows, spreadsheets and editors save them."""
 
 import codecs
+import re
 from collections.abc import Iterator
 from pathlib import Path
 
@@ -36,7 +37,22 @@ def decodings(data: bytes) -> Iterator[str]:
         try:
             text = data.decode(encoding, "replace" if encodings else "strict")
         except UnicodeDecodeError:
+            if encoding == "utf-8" and (mended := _mostly_utf8(data)):
+                yield _tidy(mended)
             continue
-        yield text.replace("\r\n", "\n").replace("\r", "\n").lstrip("\ufeff").rstrip("\x1a")
+        yield _tidy(text)
         if encoding == "utf-8":
             return
+
+
+def _mostly_utf8(data: bytes) -> str | None:
+    """The text of a UTF-8 file into which an editor put a few letters of the Western code page."""
+    text = data.decode("utf-8", "surrogateescape")
+    strays = re.compile("[\udc80-\udcff]")
+    if len(strays.findall(text)) > len(re.findall("[\x80-\ud7ff]", text)):
+        return None
+    return strays.sub(lambda one: bytes([ord(one[0]) & 255]).decode("cp1252", "replace"), text)
+
+
+def _tidy(text: str) -> str:
+    return text.replace("\r\n", "\n").replace("\r", "\n").lstrip("\ufeff").rstrip("\x1a")
