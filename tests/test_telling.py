@@ -114,3 +114,8 @@ def test_ask_overwrites_no_results_that_it_cannot_account_for(text, tell, estima
         write_runs(estimator._driver, estimator.ask(), tmp_path / "other.csv")
     write_runs(estimator._driver, estimator.ask(), tmp_path / "told.csv")
     assert len(pd.read_csv(tmp_path / "told.csv")) == 5
+
+
+def test_none_does_not_pass_for_a_failed_run(estimator, batch):
+    with pytest.raises(TypeError, match="loss is None"):
+        estimator.tell(0, None)

@@ -19,6 +19,8 @@ _FEWEST_DIGITS = 3
 
 def record_told(ledger: Ledger, run_id: Any, loss: Any) -> int:
     """Record all of the losses or none, and return how many were new."""
+    if loss is None:
+        raise TypeError("loss is None. Give a number for each run, or NaN for one that failed.")
     ids = check_array("run_id", np.atleast_1d(as_floats("run_id", run_id)), ndim=1)
     places = [ledger.find(one) for one in ids.tolist()]
     told = _outcome(ledger, ids, _in_order_of(ledger, run_id, ids, loss))
