@@ -1,5 +1,6 @@
 """Running an external program, and reading its loss."""
 
+import os
 import re
 import sys
 import tracemalloc
@@ -117,6 +118,67 @@ def test_templates_files_and_fresh_output(run, tmp_path):
     assert run(["sh", "-c", "echo {{seed}} > out.txt"], **options, output={"file": "out.txt"}) == 77
     assert list((tmp_path / "runs").iterdir()) == []
     assert "did not write out.txt" in run(["true"], **options, output={"file": "out.txt"})
+
+
+@pytest.mark.parametrize(
+    "output",
+    [
+        {"file": "out.txt", "regex": r"loss (\S+)"},
+        lambda folder: float((folder / "out.txt").read_text().split()[1]),
+        lambda folder: np.loadtxt(next(folder.glob("out.*")), usecols=1),
+    ],
+)
+def test_output_left_from_before_is_a_failed_run_whatever_reads_it(run, tmp_path, output):
+    (stale := tmp_path / "out.txt").write_text("loss 7\n")
+    options = {"files": [stale], "output": output}
+    assert run(["sh", "-c", "echo loss 7 > out.txt"], **options) == 7
+    assert "did not write out.txt" in run(["echo", "gave up"], **options)
+    assert "did not write out.txt" in run(["sh", "-c", "mv out.txt a; mv a out.txt"], **options)
+
+
+def test_a_loss_that_a_log_already_held_is_not_the_runs(run, tmp_path):
+    (log := tmp_path / "log").write_text("loss 7\n")
+    options = {"files": [log], "output": {"file": "log", "regex": r"loss (\S+)"}}
+    assert run(["sh", "-c", "echo loss 7 >> log"], **options) == 7
+    assert "did not write a new loss" in run(["sh", "-c", "echo gave up >> log"], **options)
+
+
+def test_a_reader_cannot_take_an_old_file_from_outside_the_folder(run, tmp_path):
+    (shared := tmp_path / "out.txt").write_text("7")
+    os.utime(shared, (0, 1e9))
+    options = {"output": lambda _: float(shared.read_text())}
+    assert f"did not write {shared}" in run(["true"], **options)
+    assert run(["sh", "-c", 'echo 8 > "$0"', shared], **options) == 8
+
+
+def test_a_reader_may_consult_data_but_not_what_other_runs_write(tmp_path):
+    (rate := tmp_path / "rate").write_text("2")
+
+    def reader(folder):
+        return float((folder / "rate").read_text()) * float((folder / "stdout.txt").read_text())
+
+    def estimate(script):
+        simulator = sis.CommandSimulator(
+            ["sh", "-c", script], None, [rate], reader, workdir=tmp_path
+        )
+        return sis.CrudeMonteCarlo(sis.Mean(), 3).fit(simulator, ONE_NORMAL).estimate()
+
+    result = estimate("echo 3")
+    assert result.sample.losses.tolist() == [6, 6, 6]
+    assert sum("reader read rate" in doubt for doubt in result.warnings) == 1
+    with pytest.raises(sis.SimulatorError, match=r"(?s)did not write rate.*run 1 "):
+        estimate("echo 3; test {{run_id}} = 1 || echo 4 > rate")
+
+
+@pytest.mark.parametrize(("field", "fits"), [("8.3f", False), (">10.3f", True), (".3f", True)])
+def test_a_value_too_wide_for_its_field_is_named_even_after_resuming(field, fits, tmp_path):
+    (deck := tmp_path / "deck").write_text("{{x:" + field + "}}")
+    inputs, simulator = sis.Inputs({"x": [-1234.5]}), sis.CommandSimulator(["cat", "deck"], [deck])
+    for _ in range(2):
+        estimator = sis.CrudeMonteCarlo(sis.Mean(), 3, store=tmp_path / "store")
+        doubts = estimator.fit(simulator, inputs).estimate().warnings
+        found = [doubt for doubt in doubts if "deck became '-1234.500'" in doubt]
+        assert len(found) == (0 if fits else 1)
 
 
 def test_names_and_arguments_stay_text(run, tmp_path):

@@ -1,16 +1,22 @@
+import itertools
 import json
 import os
 import pickle
 import signal
+import threading
+import time
+from collections import Counter
 from concurrent.futures import ProcessPoolExecutor, ThreadPoolExecutor
 from multiprocessing import get_context
 
+import numpy as np
 import pytest
 from distributed import Client, LocalCluster
 from sklearn.base import clone
 
 import surrogate_is as sis
-from tests.helpers import numbers, start_cli, total
+from surrogate_is.store.stored import StoredLedger
+from tests.helpers import is_running, numbers, start_cli, total, wait_until
 
 VAR = sis.VaR(0.9)
 
@@ -104,3 +110,76 @@ def test_dask_survives_killed_workers(client, two_normals, tmp_path):
     with start_cli("run", study, "--json") as process:
         mean = json.loads(process.communicate()[0])["estimates"][0]["value"]
     assert min(workers) <= round(mean) <= max(workers)
+
+
+def test_dask_repeats_only_the_runs_of_a_dead_worker(client, two_normals, tmp_path):
+    script = 'echo {{run_id}} >> "$0"; test {{run_id}} != 5 || kill -9 $PPID; echo {{a}}'
+    simulator = sis.CommandSimulator(["sh", "-c", script, tmp_path / "log"], workdir=tmp_path)
+    estimator = crude(20, executor=client, on_failure="bound").fit(simulator, two_normals)
+    assert np.flatnonzero(np.isnan(estimator.estimate().sample.losses)).tolist() == [5]
+    starts = Counter((tmp_path / "log").read_text().split())
+    # A death can take with it one other run: the one that waited at that worker.
+    assert starts.total() - starts["5"] <= 19 + starts["5"]
+
+
+def test_dask_finishes_the_runs_in_flight_after_a_failure(client, two_normals, tmp_path):
+    script = """case {{run_id}} in
+        0) until test -e "$0"; do sleep 0.01; done; sleep 0.2; echo 1;;
+        *) touch "$0"; exit 1;; esac"""
+    simulator = sis.CommandSimulator(["sh", "-c", script, tmp_path / "failed"], workdir=tmp_path)
+    client.wait_for_workers(2)
+    estimator = crude(executor=client).fit(simulator, two_normals)
+    with pytest.raises(sis.SimulatorError, match="run 1 "):
+        estimator.estimate()
+    assert estimator.ask().run_id[0] == 1
+
+
+@pytest.mark.parametrize("kind", ["dask", "processes"])
+def test_an_interrupt_ends_the_programs_on_workers(kind, client, two_normals, tmp_path):
+    (pids := tmp_path / "pids").touch()
+    simulator = sis.CommandSimulator(["sh", "-c", 'echo $$ >> "$0"; exec sleep 600', pids])
+
+    def interrupt():
+        wait_until(pids.read_text)
+        signal.pthread_kill(threading.main_thread().ident, signal.SIGUSR1)
+
+    before = signal.signal(signal.SIGUSR1, signal.default_int_handler)
+    with ProcessPoolExecutor(1, get_context("spawn")) as pool:
+        estimator = crude(executor=client if kind == "dask" else pool).fit(simulator, two_normals)
+        threading.Thread(target=interrupt).start()
+        with pytest.raises(KeyboardInterrupt):
+            estimator.estimate()
+        signal.signal(signal.SIGUSR1, before)
+        wait_until(lambda: not any(is_running(int(pid)) for pid in pids.read_text().split()))
+
+
+def test_a_vectorised_function_fills_the_workers_and_gives_one_result(two_normals):
+    everyone, calls = threading.Barrier(32), itertools.count()
+
+    def by_size(x):
+        """Rounding depends on an array's size too, though less."""
+        return total(x) + len(x)
+
+    def waits_for_all(x):
+        if next(calls) < everyone.parties:
+            everyone.wait(60)
+        return by_size(x)
+
+    with ThreadPoolExecutor(32) as pool:
+        result = crude(40, executor=pool).fit(waits_for_all, two_normals).estimate()
+    assert numbers(result) == numbers(crude(40).fit(by_size, two_normals).estimate())
+
+
+def test_no_worker_runs_ahead_of_the_store(two_normals, tmp_path, monkeypatch):
+    begun, ahead, record = [], [], StoredLedger.record
+
+    def slowly(ledger, outcome):
+        time.sleep(0.002)
+        ahead.append(len(begun) - len(ahead))
+        record(ledger, outcome)
+
+    monkeypatch.setattr(StoredLedger, "record", slowly)
+    simulator = sis.FunctionSimulator(lambda a, b: begun.append(a) or a, vectorized=False)
+    with ThreadPoolExecutor(3) as pool:
+        crude(30, executor=pool, store=tmp_path / "s").fit(simulator, two_normals).estimate()
+    assert max(ahead) <= 3

@@ -133,6 +133,19 @@ def test_every_estimator_resumes_reruns_for_free_and_extends(method, store, two_
     assert len(loss.rows) == 700 + stopped[0]
 
 
+def test_a_lowered_budget_is_never_overspent(store, two_normals):
+    estimator = crude(store, 300).fit(None, two_normals)
+    runs = estimator.ask().take(slice(50))
+    estimator.tell(runs.run_id, total(runs.inputs))
+    loss = Counted()
+    with pytest.raises(ValueError, match=r"50 runs are finished and kept\. Set the budget to 300"):
+        crude(store, 60).fit(loss, two_normals).estimate()
+    assert loss.rows == []
+    crude(store, 300).fit(loss, two_normals).estimate()
+    result = crude(store, 60).fit(loss, two_normals).estimate()
+    assert "300 runs, more than its budget of 60" in result.warnings[-1]
+
+
 def test_a_finished_study_needs_no_new_proposal(store, two_normals, monkeypatch):
     first = sis.SurrogateIS(VAR, 60, store=store).fit(total, two_normals).estimate()
     monkeypatch.delattr("surrogate_is.estimators.surrogate.plan.select")

@@ -132,10 +132,15 @@ def is_users(value: Any) -> bool:
     """Whether code is the user's own. Libraries count by name, so they can be upgraded."""
     if inspect.isfunction(value):
         file = value.__code__.co_filename
+        if file == "<dynamic-code>":  # It came to this worker in a pickle.
+            file = value.__globals__.get("__file__") or ""
     else:
         name = value.__name__ if inspect.ismodule(value) else value.__module__
         if name in sys.builtin_module_names:
             return False
+        # On a worker, the user's script is not the program that is running.
+        if name == "__main__":
+            return True
         file = getattr(sys.modules.get(name), "__file__", None) or ""
     return is_users_file(file)
 

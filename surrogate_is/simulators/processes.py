@@ -149,9 +149,12 @@ def _waiter(process: "subprocess.Popen[bytes]") -> Iterator[Callable[[], bool]]:
 
 
 def _catches_sigterm(pid: int) -> bool:
-    """Only Linux tells. Elsewhere any program may."""
+    """Whether a process, or one under it, has a handler. Only Linux tells; elsewhere any may."""
     try:
         caught = re.search(rb"SigCgt:\s*(\w+)", Path(f"/proc/{pid}/status").read_bytes())
+        if caught is None or int(caught[1], 16) >> (signal.SIGTERM - 1) & 1:
+            return True
+        children = Path(f"/proc/{pid}/task/{pid}/children").read_bytes().split()
     except OSError:
         return not psutil.LINUX
-    return caught is None or bool(int(caught[1], 16) >> (signal.SIGTERM - 1) & 1)
+    return any(_catches_sigterm(int(child)) for child in children)

@@ -1,6 +1,7 @@
 """Surveying a function: its code, and all the code and values that it can reach."""
 
 import dataclasses
+import datetime
 import functools
 import importlib.util
 import inspect
@@ -36,6 +37,12 @@ _PLAIN = (type(None), numbers.Number, str, bytes, range, re.Pattern, type(...))
 _GENERATORS = (np.random.Generator, np.random.RandomState, np.random.BitGenerator, random.Random)
 # Their objects coordinate or report, and decide no loss.
 _PLUMBING = ("threading", "_thread", "logging", "queue", "_queue", "tqdm", "typing", "_abc")
+_HOLDERS = {
+    property: "fget",
+    classmethod: "__func__",
+    staticmethod: "__func__",
+    functools.cached_property: "func",
+}
 _LOOKUPS = {"getattr", "vars"}
 _OPAQUE = {"eval", "exec", "globals"}
 
@@ -83,6 +90,7 @@ class _Walk:
         # The values are kept, since the id of a discarded one could come up again.
         self.seen: dict[Any, tuple[str, Any]] = {}
         self.assigned: set[str] = set()
+        self.sources: set[str | None] = set()
         self.bindings: list[tuple[str, Mapping[str, Any], str]] = []
 
     def walk(self, start: _Place, value: Any) -> None:
@@ -127,10 +135,10 @@ class _Walk:
             self._enter(place, _summary_of(value))
         elif (name := _library_name(value)) is not None:
             self._enter(place, name)
-        elif isinstance(value, tuple | frozenset) or (is_new and _is_collection(value)):
+        elif type(value) in (tuple, frozenset) or (is_new and _is_collection(value)):
             self._collection(place, value)
         elif not is_new:
-            self._enter(place, f"the same as {first}")
+            self._enter(place, f"the same as {first}", Kind.LOCAL)
         else:
             self._object(place, value)
 
@@ -160,7 +168,9 @@ class _Walk:
         """Text that names a file, here or beside the code, is taken to be read."""
         for path in (Path(text), (folder or Path()) / text):
             if len(text) <= _LONGEST_PATH and is_file(path):
-                self.survey.add_file(DATA_FILE + name, path.absolute())
+                # A module counts by its code, whatever becomes of its comments.
+                if str(path) not in self.sources:
+                    self.survey.add_file(DATA_FILE + name, path.absolute())
                 return
 
     def _function(self, place: _Place, function: types.FunctionType) -> None:
@@ -170,6 +180,7 @@ class _Walk:
         self.survey.modules.add(namespace.get("__name__", "__main__"))
         self.survey.tripwires.append((place.part, lambda: function.__code__ is code))
         self.assigned |= used.assigned
+        self.sources.add(file)
         self.bindings += [(place.part, namespace, name) for name in used.globals & set(namespace)]
         found = read_by(function) | vars(function)
         found |= self._imported(place, used, namespace.get("__package__"))
@@ -209,8 +220,9 @@ class _Walk:
         else:
             items = [value.shape, *value.flat] if isinstance(value, np.ndarray) else list(value)
         if len(items) > _MOST_NAMED_ITEMS:
+            # Most long lists are plain data, which is far quicker to take in this way.
             with suppress(TypeError, ValueError, RecursionError):
-                self._enter(place, json.dumps(items))  # Plain data, and far quicker this way.
+                self._enter(place, json.dumps(items, default=_written))
                 return
         self._enter(place, len(items), Kind.VALUE if items else Kind.LOCAL)
         self._follow(place, enumerate(items), within=place.within or place.part)
@@ -264,13 +276,19 @@ def _is_dotted_name(text: str) -> bool:
 
 def _is_collection(value: Any) -> bool:
     """A subclass of the user's may hold more than its items, and counts as an object."""
-    kinds = (dict, types.MappingProxyType, list, set, deque, np.ndarray)
+    kinds = (dict, types.MappingProxyType, list, tuple, set, deque, np.ndarray)
     return isinstance(value, kinds) and not is_users(type(value))
 
 
 def _in_order(items: list[Any], key: Any) -> list[Any]:
     """Sets of text come in another order in every process."""
     return sorted(items, key=lambda item: re.sub(r" at 0x\w+", "", repr(key(item))))
+
+
+def _written(value: Any) -> str:
+    if isinstance(value, numbers.Number | np.generic | datetime.date | datetime.timedelta):
+        return str(value)
+    raise TypeError(type(value))
 
 
 def _summary_of(array: np.ndarray) -> list[Any]:
@@ -318,28 +336,29 @@ def _members_of_class(kind: type) -> Children:
     members: dict[str, Any] = {}
     for base in filter(is_users, reversed(kind.__mro__)):
         for name, member in vars(base).items():
-            for holder in ("__func__", "fget"):
-                member = getattr(member, holder, member) if _is_descriptor(member) else member
-            if isinstance(member, functools.cached_property):
-                member = member.func
-            # What dataclasses and the like generate has no file, and varies between Pythons.
-            is_written = inspect.isfunction(member) and member.__code__.co_filename != "<string>"
-            is_written = is_written and (name == "__call__" or not hasattr(member, "__wrapped__"))
-            if not name.startswith("__") or name == "__call__" or (is_written and is_users(member)):
+            holder = _HOLDERS.get(type(member))
+            member = getattr(member, holder) if holder else member
+            if not name.startswith("__") or name == "__call__" or _is_hand_written(member):
                 # An overridden method may still be called through super().
                 members[f"{name} of {base.__name__}" if name in members else name] = member
     yield from members.items()
 
 
-def _is_descriptor(member: Any) -> bool:
-    return isinstance(member, property | classmethod | staticmethod)
+def _is_hand_written(member: Any) -> bool:
+    """The methods that a dataclass generates vary between Pythons."""
+    member = inspect.unwrap(member) if inspect.isfunction(member) else member
+    return (
+        inspect.isfunction(member)
+        and is_users(member)
+        and not member.__code__.co_qualname.startswith("__create_fn__")
+    )
 
 
 def _state_of(value: Any) -> dict[str, Any]:
     """What makes an object what it is. Raises if that cannot be found out."""
     kind, module = type(value), type(value).__module__
     if module.startswith("pandas") and hasattr(value, "to_numpy"):
-        labels = [list(axis) for axis in getattr(value, "axes", ())]
+        labels = [axis.to_numpy() for axis in getattr(value, "axes", ())]
         is_table = hasattr(value, "columns")
         columns = [column for _, column in value.items()] if is_table else [value]
         return {"labels": labels, "values": [column.to_numpy() for column in columns]}
@@ -372,6 +391,9 @@ def _pickled_state(value: Any) -> dict[str, Any]:
     if isinstance(reduced, str):
         return {"name": reduced}
     _, arguments, state, items, pairs = [*reduced, (), (), ()][:5]
+    if type(state) is tuple and len(state) == 2 and isinstance(state[1], dict):
+        # Its attributes, then its slots.
+        state = (state[0] or {}) | state[1] if isinstance(state[0], dict | None) else state
     is_named = isinstance(state, dict) and all(isinstance(name, str) for name in state)
     rest = [*arguments, None if is_named else state, list(items or ()), list(pairs or ())]
     return dict(state if is_named else {}, contents=rest)

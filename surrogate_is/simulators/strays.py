@@ -23,6 +23,8 @@ GRACE_SECONDS = 1.0
 
 _MARKS = "SURROGATE_IS_MARKS"
 _POLL_SECONDS = 0.01
+# A daemon forks twice. The limit is for busy machines, where new processes never stop coming.
+_MOST_LOOKS = 3
 
 
 class Guard:
@@ -85,6 +87,7 @@ def end(
     """
     deadline = time.monotonic() + grace
     warned: set[psutil.Process] = set()
+    sessions = set(sessions)
     while alive := _find(mark, sessions, older) | set(filter(_is_alive, warned)):
         is_late = time.monotonic() > deadline
         for process in alive if is_late else alive - warned:
@@ -96,15 +99,32 @@ def end(
         time.sleep(_POLL_SECONDS)
 
 
-def _find(mark: str, sessions: Collection[int], older: Collection[int]) -> set[psutil.Process]:
-    found = set()
-    for pid in set(psutil.pids()).difference(older):
-        with suppress(psutil.Error, OSError):
-            process = psutil.Process(pid)
-            session = os.getsid(pid) if hasattr(os, "getsid") else pid
-            if session in sessions or mark in process.environ().get(_MARKS, ""):
-                found |= {process, *process.children(recursive=True)}
+def _find(mark: str, sessions: set[int], older: Collection[int]) -> set[psutil.Process]:
+    """The processes to end. The sessions that they lead are added to `sessions`."""
+    found, seen = set(), set(older)
+    # A process that detaches itself may hand over to its child while we look, so look again.
+    for _ in range(_MOST_LOOKS):
+        if not (pids := set(psutil.pids()) - seen):
+            break
+        seen |= pids
+        for pid in sorted(pids):
+            with suppress(psutil.Error, OSError):
+                process = psutil.Process(pid)
+                session = os.getsid(pid) if hasattr(os, "getsid") else pid
+                if session in sessions or mark in _marks_of(process):
+                    found |= {process, *process.children(recursive=True)}
+                    sessions |= {session} & {pid}
     return set(filter(_is_alive, found))
+
+
+def _marks_of(process: psutil.Process) -> str:
+    # A process that is in the middle of starting a program shows no environment for a moment.
+    busy = (psutil.STATUS_RUNNING, psutil.STATUS_DISK_SLEEP)
+    for _ in range(_MOST_LOOKS):
+        if (found := process.environ()) or process.status() not in busy:
+            break
+        time.sleep(_POLL_SECONDS)
+    return (found or process.environ()).get(_MARKS, "")
 
 
 def _is_alive(process: psutil.Process) -> bool:

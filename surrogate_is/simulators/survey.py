@@ -1,7 +1,7 @@
 """A simulator's parts at one moment, each with a digest, and how two such lists compare."""
 
 import os
-from collections.abc import Callable, Collection, Iterable, Mapping
+from collections.abc import Callable, Collection, Mapping
 from dataclasses import dataclass, field
 from enum import Enum, auto
 from pathlib import Path
@@ -121,11 +121,9 @@ def same_part(stored: str | None, current: str | None) -> bool:
     return any(a == b for a, b in zip(stored.split("|"), current.split("|"), strict=False))
 
 
-def is_under(part: str, parents: Iterable[str]) -> bool:
+def is_under(part: str, parents: Collection[str]) -> bool:
     """Whether `part` is one of `parents`, or belongs to one."""
-    if part.startswith(DATA_FILE):
-        return part in parents
-    return any(part == parent or part.startswith(f"{parent}.") for parent in parents)
+    return any(part[:at] in parents for at, letter in enumerate(f"{part}.") if letter == ".")
 
 
 def is_file(path: Path) -> bool:

@@ -204,17 +204,17 @@ class Watch:
         fixed = [part for part in before.files if part not in facts["untried"]]
         fixed += [part for part in before.digests if before.is_code(part)]
         tripped = before.tripped()
-        moved = [
+        moved = {
             part
             for part in differences(before.digests, after.digests, facts["volatile"])
             if part not in fixed
             and not is_under(part, tripped)
-            and (part.startswith(DATA_FILE) or not is_under(part, before.unchecked))
-        ]
-        moved = [part for part in moved if not is_under(part, set(moved) - {part})]
-        self.ledger.note({"volatile": facts["volatile"] + moved})
+            and (part in before.digests or not is_under(part, before.unchecked))
+        }
+        tops = sorted(part for part in moved if not is_under(part.rpartition(".")[0], moved))
+        self.ledger.note({"volatile": facts["volatile"] + tops})
         # No code was seen to assign these, so another thread may have.
-        self._remark_on([part for part in moved if before.kinds.get(part) is Kind.SETTING])
+        self._remark_on([part for part in tops if before.kinds.get(part) is Kind.SETTING])
 
     def _volatile(self) -> list[str]:
         facts = self.ledger.facts

@@ -6,7 +6,7 @@ from collections import Counter, deque
 from collections.abc import Callable, Iterator
 from concurrent.futures import CancelledError, Future
 from concurrent.futures.process import BrokenProcessPool
-from contextlib import contextmanager, suppress
+from contextlib import closing, contextmanager, suppress
 from dataclasses import dataclass
 from typing import Any
 
@@ -46,12 +46,8 @@ class Workers:
     @contextmanager
     def start(self, job: Job) -> Iterator["Crew"]:
         """Workers for any number of batches. However this ends, nothing is left running."""
-        pool, is_abrupt = self._pool(job), True
-        try:
+        with closing(self._pool(job)) as pool:
             yield Crew(pool)
-            is_abrupt = False
-        finally:
-            pool.close(is_abrupt)
 
     def _pool(self, job: Job) -> Pool:
         if self.executor is not None:
@@ -112,6 +108,9 @@ class _Batch:
                 with suppress(KeyboardInterrupt):  # A run may have raised it too.
                     self._collect(future)
             raise
+        finally:
+            for future in self.out:
+                future.cancel()
         if self.error is not None:
             raise self.error
 

@@ -50,11 +50,11 @@ class Executor(Pool):
             self.size = max(self.size, _grown(1, seconds_idle))
         return self.size
 
-    def close(self, is_abrupt: bool) -> None:
-        super().close(is_abrupt)
+    def close(self) -> None:
+        super().close()
         self._lease.give_up()
         if self._spare is not None:
-            self._spare.close(is_abrupt)
+            self._spare.close()
 
 
 class _Lease:
@@ -64,12 +64,16 @@ class _Lease:
         handle, self._file = tempfile.mkstemp(prefix="surrogate-is-")
         os.close(handle)
         self._host, self._pid = this_process()
+        self._is_in_sight: bool | None = None
 
     def give_up(self) -> None:
         Path(self._file).unlink(missing_ok=True)
 
     def has_lapsed(self) -> bool:
-        if this_process()[0] != self._host:
+        if self._is_in_sight is None:
+            # A container may share the machine's name, but not its files or processes.
+            self._is_in_sight = this_process()[0] == self._host and Path(self._file).exists()
+        if not self._is_in_sight:
             return False
         with suppress(psutil.NoSuchProcess):
             if psutil.Process(self._pid).status() != psutil.STATUS_ZOMBIE:
@@ -91,15 +95,16 @@ class Dask(Pool):
         cluster = getattr(client, "cluster", None)
         self._may_grow = cluster is None or getattr(cluster, "_adaptive", None) is not None
         self._fetchers = ThreadPoolExecutor(_MOST_OUT)
-        self._out: dict[Any, bool] = {}
-        """The futures that are out, and whether each has been alone."""
+        self._out: set[Any] = set()
+        self._alone: Any = None
+        """The task that has had the cluster to itself."""
         self._counted_at = -math.inf
 
     def submit(self, chunk: Runs) -> "Future[Outcome]":
         # Dask would otherwise take equal-looking calls for one, and answer a retry from its cache.
         task = self.client.submit(_OnDask(self.job.parcel), chunk, pure=False)
-        others = list(self._out)
-        self._out |= dict.fromkeys([*others, task], not others)
+        self._alone = None if self._out else task
+        self._out.add(task)
         return self._fetchers.submit(self._fetch, task)
 
     def room(self, seconds_idle: float) -> int:
@@ -111,8 +116,8 @@ class Dask(Pool):
         # Cancelling would also drop the results of the runs that have begun.
         self.client.run(_halt, self.job.parcel.token, on_error="ignore")
 
-    def close(self, is_abrupt: bool) -> None:
-        super().close(is_abrupt)
+    def close(self) -> None:
+        super().close()
         if self._out:
             with suppress(Exception):  # The client may be closed already.
                 self.client.cancel(list(self._out))
@@ -124,10 +129,10 @@ class Dask(Pool):
         except Exception as error:
             if type(error).__name__ == "KilledWorker":
                 # Dask blames every task that the worker had, even one that only waited there.
-                raise WorkerDied(None, is_sure=self._out[task]) from None
+                raise WorkerDied(None, is_sure=task is self._alone) from None
             raise
         finally:
-            del self._out[task]
+            self._out.remove(task)
         if outcome is None:
             raise Abandoned
         return outcome

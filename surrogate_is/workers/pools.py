@@ -66,7 +66,7 @@ class Pool(ABC):
         for future in futures:
             future.cancel()
 
-    def close(self, is_abrupt: bool) -> None:
+    def close(self) -> None:
         """End whatever still runs."""
         self.job.abandoned.set()
 
@@ -93,8 +93,8 @@ class Threads(Pool):
     def submit(self, chunk: Runs) -> "Future[Outcome]":
         return self._threads.submit(self.job, chunk)
 
-    def close(self, is_abrupt: bool) -> None:
-        super().close(is_abrupt)
+    def close(self) -> None:
+        super().close()
         # A program ends when told to. A function in a thread cannot be made to.
         self._threads.shutdown(self.job.simulator.runs_outside_python, cancel_futures=True)
 
@@ -115,19 +115,23 @@ class Processes(Pool):
         share = str(max(cpu_count() // size, 1))
         self._limits = {name: os.environ.get(name, share) for name in _THREAD_LIMITS if size > 1}
         self._threads = ThreadPoolExecutor(size)
+        self._out: list[Future[Outcome]] = []
         self._idle: queue.SimpleQueue[tuple[ProcessPoolExecutor, str]] = queue.SimpleQueue()
 
     def submit(self, chunk: Runs) -> "Future[Outcome]":
-        return self._threads.submit(self._run, chunk)
+        future = self._threads.submit(self._run, chunk)
+        self._out = [*(one for one in self._out if not one.done()), future]
+        return future
 
-    def close(self, is_abrupt: bool) -> None:
-        super().close(is_abrupt)
-        if is_abrupt:
+    def close(self) -> None:
+        super().close()
+        # A thread may be starting a worker just now, so once need not be enough.
+        while not all(future.done() for future in self._out):
             end(self._mark)
         idle = [self._idle.get()[0] for _ in range(self._idle.qsize())]
         list(self._threads.map(ProcessPoolExecutor.shutdown, idle))
+        self._threads.shutdown()
         end(self._mark)
-        self._threads.shutdown(cancel_futures=True)
 
     def _run(self, chunk: Runs) -> Outcome:
         try:
