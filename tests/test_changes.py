@@ -292,6 +292,9 @@ def test_workers_run_the_module_that_this_process_has(module):
     with ProcessPoolExecutor(1, get_context("spawn")) as pool:
         assert mean(module("model", text).loss) == pytest.approx(1)
         assert mean(module("model", text.replace("1", "2")).loss) == pytest.approx(2)
+        optional = text.replace("+ RATE", "+ (RATE or 3)")
+        assert mean(module("model", optional).loss) == pytest.approx(1)
+        assert mean(module("model", optional.replace("1", "None")).loss) == pytest.approx(3)
         model = module("model", text.replace("+", "-"))
         assert mean(model.loss) == pytest.approx(-1)
         model.RATE = 5

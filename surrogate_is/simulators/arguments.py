@@ -3,7 +3,7 @@
 import os
 import re
 import shutil
-import sys
+import sysconfig
 from pathlib import Path
 
 from surrogate_is.simulators.fingerprint import digest, digest_of_path
@@ -11,7 +11,7 @@ from surrogate_is.simulators.survey import DATA_FILE, Kind, Survey, is_file
 
 _SCRIPTS = {".py", ".sh", ".r", ".jl", ".m", ".pl", ".rb", ".js", ".jar", ".exe", ".bat", ".ps1"}
 # Like libraries, the system's and the environment's programs count by name, and can be upgraded.
-_SYSTEM_FOLDERS = ("/bin/", "/sbin/", "/usr/bin/", "/usr/sbin/", f"{sys.prefix}{os.sep}")
+_SYSTEM_FOLDERS = ("/bin/", "/sbin/", "/usr/bin/", "/usr/sbin/", sysconfig.get_path("scripts"))
 _ROOT = r"(?:/|[A-Za-z]:[\\/])"
 # An absolute path: in quotes, or else up to the next space or mark of a shell.
 _PATH = re.compile(
@@ -27,7 +27,7 @@ def describe_command(survey: Survey, command: list[str]) -> None:
         if position == 0 and path.name.startswith("python"):
             words.append("python")
         elif _is_program(position, path):
-            survey.add_file(f"program {path.name}", path, Kind.CODE)
+            survey.add_file(f"program {path.name} in argument {position}", path, Kind.CODE)
             words.append(path.name)
         else:
             words.append(describe_paths_in(survey, argument, f"argument {position}"))
@@ -47,7 +47,8 @@ def describe_paths_in(survey: Survey, text: str, where: str) -> str:
         count += 1
         part, path = f"path {count} in {where}", Path(name)
         survey.add_path(part, name)
-        survey.add_file(f"{DATA_FILE}{path.name} ({part})", path)
+        if not name.startswith(_SYSTEM_FOLDERS):
+            survey.add_file(f"{DATA_FILE}{path.name} ({part})", path)
         if os.path.isdir(name) or "{{" in name:  # noqa: PTH112
             survey.unchecked[f"{name} in {where}"] = "files that the program opens by itself"
         return "PATH"

@@ -1,7 +1,6 @@
 """Surveying a function: its code, and all the code and values that it can reach."""
 
 import dataclasses
-import datetime
 import functools
 import importlib.util
 import inspect
@@ -10,7 +9,6 @@ import numbers
 import os
 import random
 import re
-import sys
 import types
 from collections import deque
 from collections.abc import Iterator, Mapping
@@ -21,8 +19,19 @@ from typing import Any
 import numpy as np
 
 from surrogate_is.simulators.bytecode import Mentions, import_users, mentions
-from surrogate_is.simulators.fingerprint import code_digest, digest, enclosed_by, is_users, read_by
-from surrogate_is.simulators.survey import DATA_FILE, Kind, Survey, is_file
+from surrogate_is.simulators.fingerprint import code_digest, digest, is_users, read_by
+from surrogate_is.simulators.objects import (
+    in_order,
+    is_collection,
+    is_huge,
+    library_name,
+    members_of_class,
+    parts_of_callable,
+    state_of,
+    summary_of,
+    written,
+)
+from surrogate_is.simulators.survey import DATA_FILE, Kind, Survey, is_file, root_of
 
 Children = Iterator[tuple[str, Any]]
 
@@ -30,19 +39,10 @@ Children = Iterator[tuple[str, Any]]
 _MOST_OBJECTS = 50_000
 # Beyond this, the entries of a container are data, and get one digest for all.
 _MOST_NAMED_ITEMS = 100
-# Arrays that a BLAS computed differ in their last bits between builds. Eleven digits are kept.
-_NOISY_BITS = 16
 _LONGEST_PATH = 4096
 _PLAIN = (type(None), numbers.Number, str, bytes, range, re.Pattern, type(...))
 _GENERATORS = (np.random.Generator, np.random.RandomState, np.random.BitGenerator, random.Random)
-# Their objects coordinate or report, and decide no loss.
-_PLUMBING = ("threading", "_thread", "logging", "queue", "_queue", "tqdm", "typing", "_abc")
-_HOLDERS = {
-    property: "fget",
-    classmethod: "__func__",
-    staticmethod: "__func__",
-    functools.cached_property: "func",
-}
+_CONSTRUCTORS = ("__init__", "__post_init__", "__new__")
 _LOOKUPS = {"getattr", "vars"}
 _OPAQUE = {"eval", "exec", "globals"}
 
@@ -96,7 +96,11 @@ class _Walk:
     def walk(self, start: _Place, value: Any) -> None:
         self.waiting.append((start, value))
         while self.waiting:
-            self._visit(*self.waiting.popleft())
+            place, value = self.waiting.popleft()
+            try:
+                self._visit(place, value)
+            except Exception:  # Objects may do anything when they are looked at.
+                self.survey.unchecked[place.part] = f"a {type(value).__name__}"
         survey = self.survey
         for part, kind in survey.kinds.items():
             if kind is not Kind.CODE and self.assigned.intersection(part.split(".")[1:]):
@@ -116,8 +120,8 @@ class _Walk:
             is_setting = value is not None and not place.in_library
             kind = Kind.LOCAL if value is None else Kind.SETTING if is_setting else Kind.VALUE
             self._enter(place, value, kind)
-        elif len(self.seen) > _MOST_OBJECTS:
-            self.survey.unchecked[".".join(place.part.split(".")[:2])] = "too large"
+        elif len(self.seen) > _MOST_OBJECTS or is_huge(value):
+            self.survey.unchecked[root_of(place.part)] = "too large"
         else:
             self._composite(place, value)
 
@@ -132,10 +136,10 @@ class _Walk:
             if is_new:
                 self._function(place, value)
         elif isinstance(value, np.ndarray) and not value.dtype.hasobject:
-            self._enter(place, _summary_of(value))
-        elif (name := _library_name(value)) is not None:
+            self._enter(place, summary_of(value))
+        elif (name := library_name(value)) is not None:
             self._enter(place, name)
-        elif type(value) in (tuple, frozenset) or (is_new and _is_collection(value)):
+        elif type(value) in (tuple, frozenset) or (is_new and is_collection(value)):
             self._collection(place, value)
         elif not is_new:
             self._enter(place, f"the same as {first}", Kind.LOCAL)
@@ -179,7 +183,7 @@ class _Walk:
         place = _Place(place.part, None, Path(file).absolute().parent if file else Path.cwd())
         self.survey.modules.add(namespace.get("__name__", "__main__"))
         self.survey.tripwires.append((place.part, lambda: function.__code__ is code))
-        self.assigned |= used.assigned
+        self.assigned |= set() if code.co_name in _CONSTRUCTORS else used.assigned
         self.sources.add(file)
         self.bindings += [(place.part, namespace, name) for name in used.globals & set(namespace)]
         found = read_by(function) | vars(function)
@@ -214,15 +218,15 @@ class _Walk:
             if len(value) <= _MOST_NAMED_ITEMS and all(isinstance(key, str) for key in value):
                 self._follow(place, sorted(value.items()))
                 return
-            items = _in_order(list(value.items()), lambda item: item[0])
+            items = in_order(list(value.items()), lambda item: item[0])
         elif isinstance(value, set | frozenset):
-            items = _in_order(list(value), lambda item: item)
+            items = in_order(list(value), lambda item: item)
         else:
             items = [value.shape, *value.flat] if isinstance(value, np.ndarray) else list(value)
         if len(items) > _MOST_NAMED_ITEMS:
             # Most long lists are plain data, which is far quicker to take in this way.
             with suppress(TypeError, ValueError, RecursionError):
-                self._enter(place, json.dumps(items, default=_written))
+                self._enter(place, json.dumps(items, default=written))
                 return
         self._enter(place, len(items), Kind.VALUE if items else Kind.LOCAL)
         self._follow(place, enumerate(items), within=place.within or place.part)
@@ -243,23 +247,18 @@ class _Walk:
         elif inspect.isclass(value):
             self.survey.modules.add(value.__module__)
             self.bindings += [(place.part, vars(value), name) for name in vars(value)]
-            self._follow(place, _members_of_class(value), in_library=False)
+            self._follow(place, members_of_class(value), in_library=False)
         elif inspect.getattr_static(value, "__wrapped__", None) is not None and not is_users(kind):
             self.waiting.appendleft((place, value.__wrapped__))
         elif isinstance(value, _GENERATORS):
             if not place.in_library:
                 self.survey.unchecked[place.part] = "a random generator"
-        elif (children := _parts_of_callable(value)) is not None:
+        elif (children := parts_of_callable(value)) is not None:
             self._follow(place, children)
         else:
             self._enter(place, kind.__name__)
-            try:
-                state = _state_of(value)
-            except Exception:
-                self.survey.unchecked[place.part] = f"a {kind.__name__}"
-            else:
-                is_open = is_users(kind) or kind.__module__ in ("types", "argparse")
-                self._follow(place, state.items(), in_library=not is_open)
+            is_open = is_users(kind) or kind.__module__ in ("types", "argparse")
+            self._follow(place, state_of(value).items(), in_library=not is_open)
 
 
 def _holds(namespace: Mapping[str, Any], name: str, value: Any) -> bool:
@@ -272,128 +271,3 @@ def _seen_by(value: Any, names: frozenset[str] | None) -> Any:
 
 def _is_dotted_name(text: str) -> bool:
     return all(word.isidentifier() for word in text.split("."))
-
-
-def _is_collection(value: Any) -> bool:
-    """A subclass of the user's may hold more than its items, and counts as an object."""
-    kinds = (dict, types.MappingProxyType, list, tuple, set, deque, np.ndarray)
-    return isinstance(value, kinds) and not is_users(type(value))
-
-
-def _in_order(items: list[Any], key: Any) -> list[Any]:
-    """Sets of text come in another order in every process."""
-    return sorted(items, key=lambda item: re.sub(r" at 0x\w+", "", repr(key(item))))
-
-
-def _written(value: Any) -> str:
-    if isinstance(value, numbers.Number | np.generic | datetime.date | datetime.timedelta):
-        return str(value)
-    raise TypeError(type(value))
-
-
-def _summary_of(array: np.ndarray) -> list[Any]:
-    data = np.ascontiguousarray(np.ma.getdata(array))
-    if data.dtype in (np.float64, np.complex128):
-        data = (data.view(np.uint64) + np.uint64(2 ** (_NOISY_BITS - 1))) >> np.uint64(_NOISY_BITS)
-    mask = digest(np.ma.getmask(array).tobytes())
-    return [array.shape, str(array.dtype), digest(data.tobytes()), mask]
-
-
-def _library_name(value: Any) -> str | None:
-    """Libraries' code counts by its name, so that they can be upgraded."""
-    kind = type(value)
-    if inspect.ismodule(value) or isinstance(value, np.ufunc):
-        return value.__name__
-    if inspect.isclass(value):
-        return None if is_users(value) else value.__name__
-    if inspect.isroutine(value) and not isinstance(value, functools.partial):
-        owner = getattr(value, "__self__", None)
-        is_bound = owner is not None and not inspect.ismodule(owner)
-        home = sys.modules.get(getattr(value, "__module__", None) or "")
-        name = getattr(value, "__name__", "")
-        is_published = getattr(home, name, None) is value and not is_users(home)
-        wraps = getattr(value, "__closure__", None) or hasattr(value, "__wrapped__")
-        return name if is_published or not (is_bound or wraps or not name) else None
-    if kind.__module__.partition(".")[0] in _PLUMBING:
-        return kind.__name__
-    if kind.__module__.startswith("scipy.stats") and not hasattr(value, "dist"):
-        name = str(getattr(value, "name", ""))
-        return name if type(getattr(sys.modules["scipy.stats"], name, None)) is kind else None
-    return None
-
-
-def _parts_of_callable(value: Any) -> Any:
-    if isinstance(value, functools.partial):
-        return {"function": value.func, "arguments": value.args, **value.keywords}.items()
-    if inspect.isfunction(value):
-        return [("name", value.__name__), *enclosed_by(value).items()]
-    if inspect.isroutine(value) and hasattr(value, "__self__"):
-        return [("method", getattr(value, "__func__", value.__name__)), ("self", value.__self__)]
-    return None
-
-
-def _members_of_class(kind: type) -> Children:
-    members: dict[str, Any] = {}
-    for base in filter(is_users, reversed(kind.__mro__)):
-        for name, member in vars(base).items():
-            holder = _HOLDERS.get(type(member))
-            member = getattr(member, holder) if holder else member
-            if not name.startswith("__") or name == "__call__" or _is_hand_written(member):
-                # An overridden method may still be called through super().
-                members[f"{name} of {base.__name__}" if name in members else name] = member
-    yield from members.items()
-
-
-def _is_hand_written(member: Any) -> bool:
-    """The methods that a dataclass generates vary between Pythons."""
-    member = inspect.unwrap(member) if inspect.isfunction(member) else member
-    return (
-        inspect.isfunction(member)
-        and is_users(member)
-        and not member.__code__.co_qualname.startswith("__create_fn__")
-    )
-
-
-def _state_of(value: Any) -> dict[str, Any]:
-    """What makes an object what it is. Raises if that cannot be found out."""
-    kind, module = type(value), type(value).__module__
-    if module.startswith("pandas") and hasattr(value, "to_numpy"):
-        labels = [axis.to_numpy() for axis in getattr(value, "axes", ())]
-        is_table = hasattr(value, "columns")
-        columns = [column for _, column in value.items()] if is_table else [value]
-        return {"labels": labels, "values": [column.to_numpy() for column in columns]}
-    if module.startswith("scipy.stats") and hasattr(value, "kwds"):
-        return {"dist": value.dist, "args": value.args, **value.kwds}
-    is_model = module.startswith("surrogate_is.models")
-    if is_model or (is_users(kind) and all(map(_is_plain_class, kind.__mro__))):
-        slots = [name for base in kind.__mro__ for name in vars(base).get("__slots__", ())]
-        state = {name: getattr(value, name, None) for name in slots if not name.startswith("__")}
-        state |= getattr(value, "__dict__", {})
-    else:
-        state = _pickled_state(value)
-    return {
-        name: attribute
-        for name, attribute in state.items()
-        # A ready-made model's private attributes follow from its public ones.
-        if not (is_model and name.startswith("_"))
-        and not isinstance(getattr(kind, name, None), functools.cached_property)
-    } | ({"class": kind} if is_users(kind) else {})
-
-
-def _is_plain_class(kind: type) -> bool:
-    """Whether a class keeps all of its objects' state in their attributes."""
-    return kind is object or "__new__" not in vars(kind)
-
-
-def _pickled_state(value: Any) -> dict[str, Any]:
-    """What pickle would save, which is a library's own account of its object."""
-    reduced = value.__reduce_ex__(4)
-    if isinstance(reduced, str):
-        return {"name": reduced}
-    _, arguments, state, items, pairs = [*reduced, (), (), ()][:5]
-    if type(state) is tuple and len(state) == 2 and isinstance(state[1], dict):
-        # Its attributes, then its slots.
-        state = (state[0] or {}) | state[1] if isinstance(state[0], dict | None) else state
-    is_named = isinstance(state, dict) and all(isinstance(name, str) for name in state)
-    rest = [*arguments, None if is_named else state, list(items or ()), list(pairs or ())]
-    return dict(state if is_named else {}, contents=rest)

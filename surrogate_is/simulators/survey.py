@@ -108,14 +108,23 @@ def differences(
 
 def is_replaced(part: str, earlier: Mapping[str, str], now: Mapping[str, str]) -> bool:
     """Whether a part is the same sort of thing in both. A cache may fill with a function."""
-    return part in earlier and part in now and (":" in earlier[part]) == (":" in now[part])
+    return (
+        part in earlier
+        and part in now
+        and is_code_digest(earlier[part]) == is_code_digest(now[part])
+    )
+
+
+def is_code_digest(its_digest: str) -> bool:
+    """Whether it is a Python function's, as `code_digest` gives."""
+    return ":" in its_digest
 
 
 def same_part(stored: str | None, current: str | None) -> bool:
     """Compare two digests. Bytecode differs between Pythons, so there the source text decides."""
     if stored is None or current is None or stored == current:
         return stored == current
-    if ":" in stored and ":" in current:
+    if is_code_digest(stored) and is_code_digest(current):
         (python, code, source), now = stored.split(":"), current.split(":")
         return code == now[1] if python == now[0] else source == now[2] != ""
     return any(a == b for a, b in zip(stored.split("|"), current.split("|"), strict=False))
@@ -124,6 +133,11 @@ def same_part(stored: str | None, current: str | None) -> bool:
 def is_under(part: str, parents: Collection[str]) -> bool:
     """Whether `part` is one of `parents`, or belongs to one."""
     return any(part[:at] in parents for at, letter in enumerate(f"{part}.") if letter == ".")
+
+
+def root_of(part: str) -> str:
+    """The variable that a part belongs to: "function.TERMS" for "function.TERMS.strike"."""
+    return ".".join(part.split(".")[:2])
 
 
 def is_file(path: Path) -> bool:

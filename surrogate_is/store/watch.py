@@ -14,8 +14,10 @@ from surrogate_is.simulators.survey import (
     Survey,
     content_of,
     differences,
+    is_code_digest,
     is_under,
     listed,
+    root_of,
 )
 from surrogate_is.store.identity import AFRESH
 from surrogate_is.store.ledger import Ledger
@@ -23,6 +25,7 @@ from surrogate_is.store.stored import StoredLedger
 
 # The digests in stores without this fact are the `first_digests`.
 _SCHEME = 2
+_OF_FUNCTIONS = ("function.", "output.")
 
 
 class SimulatorRefused(StoreError):
@@ -72,11 +75,11 @@ class Watch:
         stored = facts["simulator"]
         if facts.get("digests") != _SCHEME:
             first = self.simulator.first_digests()
-            self._newly_checked = [
-                part
-                for part, kind in survey.kinds.items()
-                if part.startswith(DATA_FILE) or (kind is Kind.CODE and part not in first)
-            ]
+            unseen = [part for part in survey.digests if part not in first]
+            self._newly_checked = sorted(
+                {part for part in unseen if part.startswith(DATA_FILE)}
+                | {root_of(part) for part in unseen if part.startswith(_OF_FUNCTIONS)}
+            )
             return differences(stored, first, self._volatile())
         unknown = [*facts["unchecked"], *survey.unchecked]
         # A process that was killed had no time to note which files its runs wrote.
@@ -150,8 +153,7 @@ class Watch:
         changed = [
             part
             for part, path in survey.files.items()
-            if part not in facts["volatile"]
-            and content_of(path) not in (survey.digests[part], None)
+            if part not in facts["volatile"] and content_of(path) != survey.digests[part]
         ]
         if tripped := survey.tripped():
             now = self.simulator.survey(self.home)
@@ -221,12 +223,9 @@ class Watch:
         if facts.get("digests") == _SCHEME:
             return list(facts["volatile"])
         # Release 0.1.0 took code and files for volatile too, if they were edited during a study.
-        return [
-            part
-            for part in facts.get("volatile", [])
-            if ":" not in facts["simulator"].get(part, "")
-            and part.startswith(("function.", "output."))
-        ]
+        marked = [part for part in facts.get("volatile", []) if part.startswith(_OF_FUNCTIONS)]
+        now = self.simulator.first_digests() if marked else {}
+        return [part for part in marked if not is_code_digest(now.get(part, ""))]
 
     def _remark_on(self, changed: list[str]) -> None:
         if changed:

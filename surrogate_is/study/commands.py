@@ -155,7 +155,7 @@ def _open_for_reading(study: Study) -> tuple[Study, Driver, list[str]]:
         doubts = [f"The study has changed since its runs were made: {listed(changed)}. {stale}"]
     try:
         if simulator := study.simulator():
-            Watch(simulator, driver.ledger, accept_changes=False)
+            driver.watch = Watch(simulator, driver.ledger, accept_changes=False)
     except SimulatorRefused as refusal:
         doubts.append(
             f"The simulator has changed since its runs were made: {listed(refusal.parts)}. {stale} "

@@ -21,11 +21,21 @@ from surrogate_is.simulators.base import Remarked, Runs, Simulator
 from surrogate_is.simulators.fingerprint import digest
 from surrogate_is.simulators.outcome import Outcome
 from surrogate_is.simulators.processes import is_abandoned
-from surrogate_is.simulators.survey import DATA_FILE, Kind, Survey, differences, is_under, listed
+from surrogate_is.simulators.survey import (
+    DATA_FILE,
+    Kind,
+    Survey,
+    content_of,
+    differences,
+    is_under,
+    listed,
+)
 
 # A shared cluster serves a few studies at once, and must not keep the models of all for ever.
 _MOST_UNPACKED = 4
 _unpacked: dict[str, tuple[Simulator, dict[str, str]]] = {}
+_sources: dict[str, str | None] = {}
+"""What the files of the user's modules held when this worker last looked."""
 _unpacking = threading.Lock()
 
 
@@ -92,17 +102,19 @@ class Parcel:
                     del _unpacked[token]
                 _unpacked[self.token] = self._unpack()
             simulator, remarks = _unpacked[self.token]
-        return with_remarks(_run(simulator, runs, is_given_up), remarks)
+        return _with_remarks(_run(simulator, runs, is_given_up), remarks)
 
     def _unpack(self) -> tuple[Simulator, dict[str, str]]:
         """The simulator, checked against the sender's, and any warning about it."""
         if self.sender == this_process():
             return pickle.loads(self.content), {}
+        if any(_sources.get(name, now) != now for name, now in self._module_files().items()):
+            _forget(self.survey.modules)
         first = None
         with suppress(Exception):  # An old module may lack the function. If not that, see below.
             simulator, first = self._load()
         found = first
-        if found is None or self._conflicts(found):
+        if found is None or self._conflicts(found) or self._missed(found):
             _forget(self.survey.modules)
             simulator, found = self._load()
         # What differs from one import to the next, such as the time, is no setting of the model.
@@ -117,7 +129,7 @@ class Parcel:
                 "you set at run time as an argument. If only values differ, and decide no loss, "
                 "go on with fit(..., accept_changes=True) or surrogate-is run --accept-changes."
             )
-        other = [part for part in self._differences(found) if self._is_set(part, found)]
+        other = self._missed(found)
         remark = (
             f"Workers see other values than this process: {listed(other)}. That is harmless for a "
             "counter or a cache. If they decide the loss, set them in the module's file."
@@ -126,7 +138,16 @@ class Parcel:
 
     def _load(self) -> tuple[Simulator, Survey]:
         simulator = pickle.loads(self.content)
-        return simulator, simulator.survey(self.survey.home)
+        survey = simulator.survey(self.survey.home)
+        _sources.update(self._module_files())
+        return simulator, survey
+
+    def _module_files(self) -> dict[str, str | None]:
+        """A digest of the file behind each of the user's modules that is loaded here."""
+        files = {
+            name: getattr(sys.modules.get(name), "__file__", None) for name in self.survey.modules
+        }
+        return {name: content_of(Path(file)) for name, file in files.items() if file}
 
     def _differences(self, found: Survey) -> list[str]:
         parts = differences(self.survey.digests, found.digests, self.volatile, found.is_code)
@@ -142,13 +163,17 @@ class Parcel:
             if {self.survey.kinds.get(part), found.kinds.get(part)} <= firm
         ]
 
-    def _is_set(self, part: str, found: Survey) -> bool:
-        """Whether the sender has a value here, as opposed to a cache that a worker has filled."""
-        is_empty = self.survey.digests.get(part) in (None, digest(None), digest(0))
-        return not is_empty and not is_under(part, found.unchecked)
+    def _missed(self, found: Survey) -> list[str]:
+        """The sender's values that this worker lacks, as opposed to caches that it has filled."""
+        empty = (None, digest(None), digest(0))
+        return [
+            part
+            for part in self._differences(found)
+            if self.survey.digests.get(part) not in empty and not is_under(part, found.unchecked)
+        ]
 
 
-def with_remarks(outcome: Outcome, remarks: dict[str, str]) -> Outcome:
+def _with_remarks(outcome: Outcome, remarks: dict[str, str]) -> Outcome:
     if not remarks:
         return outcome
     fields = vars(outcome)
