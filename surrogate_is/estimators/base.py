@@ -4,6 +4,7 @@ import inspect
 import numbers
 import os
 import sys
+import warnings
 from abc import ABC, abstractmethod
 from collections.abc import Callable, Sequence
 from pathlib import Path
@@ -16,6 +17,7 @@ from sklearn.exceptions import NotFittedError
 from tqdm.auto import tqdm
 
 from surrogate_is.checks import check_choice, check_count, check_positive, check_probability
+from surrogate_is.errors import RiskWarning
 from surrogate_is.estimators.driver import Driver, looser_than
 from surrogate_is.estimators.plan import Plan, Task
 from surrogate_is.inputs import Inputs
@@ -216,7 +218,8 @@ class Estimator(BaseEstimator, ABC):
         watch = None if adapter is None else Watch(adapter, ledger, accept_changes)
         self._driver = Driver(plan, ledger, watch, budget)
         self._announced: set[str] = set()
-        announce(self._unannounced([]))
+        for doubt in self._unannounced([]):
+            warnings.warn(doubt, RiskWarning, stacklevel=3)
 
     def _unannounced(self, doubts: list[str]) -> list[str]:
         """`doubts`, with what the watch on the simulator has to say, which it says once."""

@@ -23,6 +23,9 @@ GRACE_SECONDS = 1.0
 
 _MARKS = "SURROGATE_IS_MARKS"
 _POLL_SECONDS = 0.01
+# Woken by every run, the guard would add a millisecond to each.
+_NAP_SECONDS = 0.1
+_MORE_THAN_A_PIPE_HOLDS = 2**21
 # A daemon forks twice. The limit is for busy machines, where new processes never stop coming.
 _MOST_LOOKS = 3
 
@@ -139,8 +142,11 @@ def _stand_guard(owner: str) -> None:
     if hasattr(signal, "SIGHUP"):
         signal.signal(signal.SIGHUP, signal.SIG_IGN)
     sessions: set[int] = set()
-    for line in sys.stdin:  # The pipe closes when the owner dies.
-        sessions ^= {int(line)}
+    # The pipe closes when the owner dies.
+    while news := os.read(sys.stdin.fileno(), _MORE_THAN_A_PIPE_HOLDS):
+        for word in news.split():
+            sessions ^= {int(word)}
+        time.sleep(_NAP_SECONDS)
     end(owner, sessions)
 
 
