@@ -236,6 +236,17 @@ def test_an_edit_while_a_command_runs_stops_the_study(how, store, tmp_path):
         crude(store).fit(simulator, X)
 
 
+@pytest.mark.parametrize("n_jobs", [1, 2])
+def test_a_data_file_edited_during_the_first_run_is_not_taken_for_a_log(n_jobs, store, tmp_path):
+    (data := tmp_path / "rate").write_text("1")
+    script = """test {{run_id}} != 0 || { echo 1000 > "$0.new"; mv "$0.new" "$0"; }
+        until grep -q 1000 "$0"; do sleep 0.01; done; cat "$0" """
+    simulator = sis.CommandSimulator(["sh", "-c", script, data])
+    with pytest.raises(sis.SimulatorError, match="changed while the study ran: data file rate"):
+        crude(store, n_jobs=n_jobs).fit(simulator, X).estimate()
+    assert stored_losses(store) == []
+
+
 @pytest.mark.parametrize("change", ["def fee(x): return x + 1000", "RATE = 1000"])
 def test_a_redefinition_while_a_function_runs_stops_the_study(change, store):
     class Bar:

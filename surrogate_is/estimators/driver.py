@@ -138,14 +138,23 @@ class Driver:
         ledger, runs = self.ledger, self.ledger.rounds[-1].runs
         rows = np.flatnonzero(ledger.pending())
         chunk_of_row = np.searchsorted(watch.simulator.chunk_starts(runs.run_id), rows, "right")
-        chunks = map(runs.take, np.split(rows, np.flatnonzero(np.diff(chunk_of_row)) + 1))
         failed: list[Outcome] = []
+        last_begun = -1
+
+        def chunks() -> Iterator[Runs]:
+            nonlocal last_begun
+            for chunk in map(runs.take, np.split(rows, np.flatnonzero(np.diff(chunk_of_row)) + 1)):
+                last_begun = int(chunk.run_id[-1])
+                yield chunk
+
+        def record(outcomes: list[Outcome]) -> None:
+            for outcome in outcomes:
+                ledger.remark(outcome.remarks if isinstance(outcome, Remarked) else {})
+                ledger.record(outcome)
+                bar.update(len(outcome.run_id))
 
         def receive(outcome: Outcome) -> bool:
-            watch.verify(survey, outcome)
-            ledger.remark(outcome.remarks if isinstance(outcome, Remarked) else {})
-            ledger.record(outcome)
-            bar.update(len(outcome.run_id))
+            record(watch.verify(survey, outcome, last_begun))
             if outcome.failures:
                 failed.append(outcome)
             if ledger.tolerant:
@@ -154,7 +163,8 @@ class Driver:
                 bar.set_postfix_str("a run failed, so those under way are the last")
             return not failed
 
-        crew.execute(chunks, receive)
+        crew.execute(chunks(), receive)
+        record(watch.release())
         if failed and not (ledger.tolerant and ledger.has_losses):
             raise _error_of(failed[0], runs, ledger.tolerant)
 

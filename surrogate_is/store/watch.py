@@ -6,6 +6,7 @@ from pathlib import Path
 
 from surrogate_is.errors import StoreError
 from surrogate_is.simulators.base import Simulator
+from surrogate_is.simulators.fingerprint import stamp
 from surrogate_is.simulators.outcome import Outcome
 from surrogate_is.simulators.survey import (
     DATA_FILE,
@@ -44,7 +45,8 @@ class Watch:
 
     A value that the runs themselves change is *volatile*: a counter, a cache or a log, which says
     nothing of the model. A file that the simulator names is *untried* until a run has succeeded.
-    If it has changed by then, the runs write it; otherwise it is data, and may never change.
+    If it has changed by then and goes on changing, the runs write it. Otherwise it is data, and may
+    never change.
 
     Attributes
     ----------
@@ -61,6 +63,9 @@ class Watch:
         self.doubts: list[str] = []
         self._newly_checked: list[str] = []
         self._may_be_mended = False
+        # Untried files that have changed once: their state then, and the latest run begun by then.
+        self._on_trial: dict[str, tuple[object, int]] = {}
+        self._held: list[Outcome] = []
         if accept_changes and ledger.rounds:
             with ledger.writing():
                 self._sign(self._survey(), is_new=True)
@@ -133,7 +138,7 @@ class Watch:
         """The context in which runs are made, of the simulator as this survey found it."""
         survey, ledger = self.admit(), self.ledger
         ledger.note({"running_from": ledger.n_proposed - ledger.n_pending})
-        self._may_be_mended = True
+        self._may_be_mended, self._on_trial, self._held = True, {}, []
         try:
             yield survey
             self._may_be_mended = False
@@ -147,24 +152,60 @@ class Watch:
             with suppress(StoreError):
                 ledger.note({"running_from": None})
 
-    def verify(self, survey: Survey, outcome: Outcome) -> None:
-        """Raise `ModelChanged` unless `outcome` is sure to be of the simulator in `survey`."""
-        facts = self.ledger.facts
+    def verify(self, survey: Survey, outcome: Outcome, last_begun: int) -> list[Outcome]:
+        """The outcomes that are now sure to be of the simulator in `survey`.
+
+        Raises `ModelChanged` if there will be none. `last_begun` is the latest run that was begun.
+        """
+        changed = self._changed_parts(survey)
+        untried = self.ledger.facts["untried"]
+        edited = [part for part in changed if part not in untried]
+        logs = []
+        for part in {*changed, *self._on_trial} - set(edited):
+            state = _state_of(survey.files[part])
+            first_state, begun_by_then = self._on_trial.setdefault(part, (state, last_begun))
+            if state != first_state:
+                logs.append(part)
+            elif outcome.run_id[0] > begun_by_then and not outcome.failures:
+                edited.append(part)  # A whole run has come and gone without writing it.
+        if edited:
+            self.ledger.note({"untried": []})
+            raise ModelChanged(edited)
+        self._take_for_logs(logs)
+        self._held.append(outcome)
+        if self._on_trial:
+            return []
+        if not outcome.failures:
+            self.ledger.note({"untried": []})
+        return self.release()
+
+    def release(self) -> list[Outcome]:
+        """What `verify` has held back. At the end of a batch, no more runs will settle a doubt."""
+        if any(not outcome.failures for outcome in self._held):
+            self._remark_on(sorted(self._on_trial))
+        self._take_for_logs(list(self._on_trial))
+        held, self._held = self._held, []
+        return held
+
+    def _changed_parts(self, survey: Survey) -> list[str]:
+        """The files and definitions that have changed, found at little cost."""
+        volatile = self.ledger.facts["volatile"]
         changed = [
             part
             for part, path in survey.files.items()
-            if part not in facts["volatile"] and content_of(path) != survey.digests[part]
+            if part not in volatile and content_of(path) != survey.digests[part]
         ]
         if tripped := survey.tripped():
             now = self.simulator.survey(self.home)
-            moved = differences(survey.digests, now.digests, facts["volatile"], now.is_code)
+            moved = differences(survey.digests, now.digests, volatile, now.is_code)
             changed += [part for part in moved if is_under(part, tripped)]
             survey.tripwires = survey.tripwires if changed else now.tripwires
-        if edited := [part for part in changed if part not in facts["untried"]]:
-            raise ModelChanged(edited)
-        if facts["untried"]:
-            untried = facts["untried"] if outcome.failures else []
-            self.ledger.note({"volatile": facts["volatile"] + changed, "untried": untried})
+        return changed
+
+    def _take_for_logs(self, parts: list[str]) -> None:
+        for part in parts:
+            del self._on_trial[part]
+            self.ledger.note({"volatile": [*self.ledger.facts["volatile"], part]})
 
     def _survey(self) -> Survey:
         survey = self.simulator.survey(self.home)
@@ -244,3 +285,9 @@ class Watch:
             f"{listed(changed)}. Their losses may be stale. {AFRESH} If the change leaves them "
             "right, go on with fit(..., accept_changes=True) or surrogate-is run --accept-changes.",
         )
+
+
+def _state_of(path: Path) -> object:
+    """What any write to a file alters, even one that leaves its content as it was."""
+    content = content_of(path)
+    return content and (content, stamp(path.stat()))
