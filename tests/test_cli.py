@@ -133,7 +133,7 @@ def test_ask_does_not_overwrite_untold_losses(cli, study):
     table.write_text("run_id,loss\n0,1\n")
     assert "Tell it first" in cli("ask", study, "--out", table, fails=True)
     cli("tell", study, table)
-    assert len(asked(cli, study)) == 19
+    assert len(asked(cli, study)) == 11
 
 
 def test_tables_named_in_a_study(study):

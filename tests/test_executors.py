@@ -25,8 +25,13 @@ def crude(budget=80, **options):
     return sis.CrudeMonteCarlo(VAR, budget, random_state=0, **options)
 
 
-@pytest.fixture(scope="module")
+# Dask gives up on a worker that dies before its restart is complete, so a fatal run waits first.
+LAST_SECONDS = 1
+
+
+@pytest.fixture
 def client():
+    """A cluster for each test, since some kill its workers."""
     options = {"n_workers": 2, "threads_per_worker": 1, "processes": True}
     local = {
         "host": "127.0.0.1",
@@ -85,7 +90,10 @@ def test_dask_survives_killed_workers(client, two_normals, tmp_path):
         return a + b
 
     def always_dies(a, b):
-        return os.kill(os.getpid(), signal.SIGKILL) if a == fatal else a + b
+        if a == fatal:
+            time.sleep(LAST_SECONDS)
+            os.kill(os.getpid(), signal.SIGKILL)
+        return a + b
 
     simulator = sis.FunctionSimulator(dies_once, vectorized=False)
     result = crude(executor=client, store=tmp_path / "s").fit(simulator, two_normals).estimate()
@@ -105,15 +113,16 @@ def test_dask_survives_killed_workers(client, two_normals, tmp_path):
         inputs.x = {{ distribution = "norm" }}
         simulator.command = ["sh", "-c", "echo $PPID"]
     """)
-    client.wait_for_workers(2)
-    workers = client.run(os.getpid).values()
+    client.wait_for_workers(1, timeout=60)
     with start_cli("run", study, "--json") as process:
         mean = json.loads(process.communicate()[0])["estimates"][0]["value"]
+    workers = client.run(os.getpid).values()
     assert min(workers) <= round(mean) <= max(workers)
 
 
 def test_dask_repeats_only_the_runs_of_a_dead_worker(client, two_normals, tmp_path):
-    script = 'echo {{run_id}} >> "$0"; test {{run_id}} != 5 || kill -9 $PPID; echo {{a}}'
+    death = f"(sleep {LAST_SECONDS}; kill -9 $PPID)"
+    script = 'echo {{run_id}} >> "$0"; test {{run_id}} != 5 || ' + death + "; echo {{a}}"
     simulator = sis.CommandSimulator(["sh", "-c", script, tmp_path / "log"], workdir=tmp_path)
     estimator = crude(20, executor=client, on_failure="bound").fit(simulator, two_normals)
     assert np.flatnonzero(np.isnan(estimator.estimate().sample.losses)).tolist() == [5]
@@ -127,7 +136,6 @@ def test_dask_finishes_the_runs_in_flight_after_a_failure(client, two_normals, t
         0) until test -e "$0"; do sleep 0.01; done; sleep 0.2; echo 1;;
         *) touch "$0"; exit 1;; esac"""
     simulator = sis.CommandSimulator(["sh", "-c", script, tmp_path / "failed"], workdir=tmp_path)
-    client.wait_for_workers(2)
     estimator = crude(executor=client).fit(simulator, two_normals)
     with pytest.raises(sis.SimulatorError, match="run 1 "):
         estimator.estimate()

@@ -201,10 +201,10 @@ def test_dominant_weights_warn():
 def test_a_slip_that_no_run_made_still_widens_the_interval():
     # Each of 100 heavy runs at the median has a small chance to reach a loss of 1.
     losses, weights = np.repeat([0.0, 1.0], [100, 1000]), np.repeat([0.0099, 1e-5], [100, 1000])
-    prospects = np.repeat(3.0 * losses[:, None], 1 + len(SLIP_CHANCES), axis=1)
-    prospects[:, -8:] = 3.0
+    slips = np.repeat(3.0 * losses[:, None], 1 + len(SLIP_CHANCES), axis=1)
+    slips[:, -8:] = 3.0
     plain = replace(Sample.independent(losses, weights), strata=np.arange(1100) // 2)
-    wary = replace(plain, prospects=prospects)
+    wary = replace(plain, slips=slips)
     error = 0.0099 * np.sqrt(100 * SLIP_CHANCES[-8:].sum())
     assert wary.hidden_error(wary.law.values) == pytest.approx(error)
     for measure in (sis.Mean(), sis.TailProbability(0.5)):

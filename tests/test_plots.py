@@ -53,7 +53,7 @@ def test_the_exceedance_band_follows_the_true_curve(fitted):
 
 def test_convergence_ends_at_the_result(fitted):
     calls, values = plots.convergence(fitted[1], ax=Figure().subplots()).lines[1].get_data()
-    assert (calls[0], calls[-1], values[-1]) == (60, 300, fitted[1][VAR].value)
+    assert (calls[0], calls[-1], values[-1]) == (50, 300, fitted[1][VAR].value)
 
 
 def test_notebook_display(fitted):

@@ -2,7 +2,7 @@ import numpy as np
 import pytest
 from scipy import special, stats
 
-from surrogate_is.estimators.surrogate.strata import choose_runs
+from surrogate_is.estimators.surrogate.audit import draw_runs
 from surrogate_is.proposals.chains import run_chains
 from surrogate_is.proposals.constants import solve_constants
 from surrogate_is.proposals.mixture import fit_mixture
@@ -64,7 +64,7 @@ def test_both_pools_give_each_mode_its_share():
     mixture, rng = ladder(severity, 30, top=4), np.random.default_rng(2)
     wanted = mixture.pool.masses * (mixture.pool.ranks > 3)
     normals = fit_mixture(mixture.pool, wanted / wanted.sum(), mixture.widened, rng)
-    exact = normals.draw_pool(lambda u: severity(u)[None], 2**15, rng)
+    exact = normals.draw_pool(severity, 2**15, rng)
     chains = mixture.resampled(list(mixture.shares(wanted / wanted.sum())), 2**17, rng)
     for pool, most_error in ((chains, 0.2), (exact, 0.02)):
         for side, edge in ((1, 3.2), (-1, 3.6)):
@@ -72,35 +72,18 @@ def test_both_pools_give_each_mode_its_share():
             assert assert_pool_probability(pool, event, special.ndtr(-edge)) < most_error
 
 
-@pytest.mark.parametrize("n", [2, 3, 41])
-def test_chosen_runs_are_unbiased_for_the_pool(n):
+@pytest.mark.parametrize("n", [1, 3, 41])
+def test_drawn_runs_are_unbiased_for_the_pool(n):
     pool, rng = ladder(lambda u: u[:, 0].astype(float), 2, top=1).pool, np.random.default_rng(3)
-    by_rank, by_place = np.exp(pool.ranks), pool.flat_points[:, 1] ** 4
-    choices = [choose_runs(pool, by_rank, by_place, n, rng) for _ in range(150)]
-    assert {len(choice.points) for choice in choices} == {n}
-    assert choices[0].weights.sum() == pytest.approx(1)
-    found = [choice.weights @ (choice.points**2).sum(axis=1) for choice in choices]
-    truth = pool.masses @ (pool.flat_points**2).sum(axis=1)
-    assert abs(np.mean(found) - truth) < 4 * stats.sem(found)
+    chances = pool.masses * (np.exp(pool.ranks) + pool.flat_points[:, 1] ** 2)
+    chances *= n / chances.sum()
+    terms = pool.masses * (pool.flat_points**2).sum(axis=1)
+    found = [(terms / chances)[draw_runs(pool, chances, n, rng)].sum() for _ in range(400)]
+    assert abs(np.mean(found) - terms.sum()) < 4 * stats.sem(found)
 
 
-def test_the_defence_never_dilutes_a_point_of_the_tail():
-    pool, rng = ladder(lambda u: u[:, 0].astype(float), 2, top=3).pool, np.random.default_rng(4)
-    # A few of the tail's points ask to be defended, along with much of the body.
-    in_tail, is_odd = pool.ranks > 2.5, np.abs(pool.flat_points[:, 1]) > 2.3
-    by_rank, by_place = np.where(in_tail, 2000.0, 10.0), is_odd * np.where(in_tail, 5000.0, 50.0)
-    n = round(pool.masses @ (by_rank + by_place))
-    choices = [choose_runs(pool, by_rank, by_place, n, rng) for _ in range(300)]
-    heaviest = max(choice.weights[choice.points[:, 0] > 2.9].max() for choice in choices)
-    assert heaviest < 2 / 2000
-
-
-def test_defence_strata_hold_like_losses():
-    pool, rng = ladder(lambda u: u[:, 0].astype(float), 2, top=1).pool, np.random.default_rng(5)
-    # Two bands of defence, each across all ranks, meet inside a stratum.
-    side = np.abs(pool.flat_points[:, 1])
-    by_rank, by_place = np.full(len(side), 10.0), 150.0 * (side > 0.7) + 400.0 * (side > 1.5)
-    choices = [choose_runs(pool, by_rank, by_place, 100, rng) for _ in range(100)]
-    gaps = [np.abs(np.diff(choice.points[:, 0].reshape(-1, 2))).ravel() for choice in choices]
-    # A pair from opposite ends of the ranks would differ by about 4.
-    assert np.quantile(gaps, 0.8, axis=0).max() < 2
+def test_small_widened_rounds_are_unbiased():
+    rng, widened = np.random.default_rng(6), Widened.reaching(2, 3)
+    rounds = [widened.draw_blend(4, 0.5, rng) for _ in range(1500)]
+    found = [weights @ ((points**2).sum(axis=1) > 4) for points, weights in rounds]
+    assert abs(np.mean(found) - np.exp(-2)) < 4 * stats.sem(found)

@@ -17,7 +17,7 @@ import pytest
 from scipy import stats
 
 import surrogate_is as sis
-from tests.helpers import Counted, is_running, numbers, start_cli, total, wait_until
+from tests.helpers import Counted, assert_agrees, is_running, numbers, start_cli, total, wait_until
 
 VAR = sis.VaR(0.9)
 FIXTURES = Path(__file__).parent / "fixtures"
@@ -148,7 +148,7 @@ def test_a_lowered_budget_is_never_overspent(store, two_normals):
 
 def test_a_finished_study_needs_no_new_proposal(store, two_normals, monkeypatch):
     first = sis.SurrogateIS(VAR, 60, store=store).fit(total, two_normals).estimate()
-    monkeypatch.delattr("surrogate_is.estimators.surrogate.plan.select")
+    monkeypatch.delattr("surrogate_is.estimators.surrogate.learning.select")
     again = sis.SurrogateIS([VAR, sis.Mean()], 60, store=store).fit(total, two_normals).estimate()
     assert again[VAR] == first[VAR]
 
@@ -254,7 +254,7 @@ def run_sql(path, statement):
         (lambda path: run_sql(path, "UPDATE runs SET loss = 1 WHERE run_id = 3"), "checksum"),
         (lambda path: run_sql(path, "DELETE FROM facts"), "damaged"),
         (lambda path: run_sql(path, "PRAGMA application_id = 1"), "not a surrogate_is store"),
-        (lambda path: run_sql(path, "PRAGMA user_version = 2"), "format 2.*Upgrade"),
+        (lambda path: run_sql(path, "PRAGMA user_version = 3"), "format 3.*Upgrade"),
     ],
 )
 def test_a_bad_store_is_refused_and_left_alone(harm, message, store, two_normals):
@@ -296,3 +296,23 @@ def test_a_store_of_format_1_opens_whole(tmp_path, cli):
     study.write_text(study.read_text().replace("budget = 60", "budget = 80"))
     cli("ask", study, "--out", tmp_path / "more.csv")
     assert len((tmp_path / "more.csv").read_text().splitlines()) == 21
+
+
+@pytest.mark.parametrize("version", [1, 2])
+def test_guided_rounds_of_each_format_read_as_they_did_and_go_on(version, store, two_normals):
+    def stored_version():
+        with closing(sqlite3.connect(store)) as database:
+            return database.execute("PRAGMA user_version").fetchone()[0]
+
+    fixture = FIXTURES / "guided" / f"format{version}.store"
+    shutil.copy(fixture, store)
+    measures = [sis.VaR(0.99), sis.ExpectedShortfall(0.99)]
+    estimator = sis.SurrogateIS(measures, 100, store=store).fit(None, two_normals)
+    ends = [(one.value, one.low, one.high) for one in estimator.estimate().values()]
+    np.testing.assert_allclose(ends, json.loads(fixture.with_suffix(".json").read_text())["ends"])
+    assert stored_version() == version
+
+    result = estimator.set_params(budget=160).fit(total, two_normals).estimate()
+    assert (result.n_calls, len(result.sample), stored_version()) == (160, 160, 2)
+    assert_agrees(result[measures[0]], 5 * stats.norm.ppf(0.99))
+    assert_agrees(result[measures[1]], 5 * stats.norm.pdf(stats.norm.ppf(0.99)) / 0.01)

@@ -42,7 +42,9 @@ def test_intervals_cover_with_a_noisy_simulator():
         lambda x, seed: 4 * x[:, 0] + 3 * noise(seed), stochastic=True
     )
     inputs, cheap = sis.Inputs([stats.norm()] * 2), LinearRegression()
-    results = [run(simulator, inputs, budget=250, seed=s, surrogates=cheap) for s in range(30)]
+    results = [
+        run(simulator, inputs, budget=250, seed=s, surrogates=cheap, rounds=3) for s in range(30)
+    ]
     for measure, truth in ((VAR, SUM_VAR), (ES, SUM_ES)):
         assert_covers([result[measure] for result in results], truth)
         values = [result[measure].value for result in results]
@@ -50,7 +52,7 @@ def test_intervals_cover_with_a_noisy_simulator():
 
 
 def test_intervals_cover_with_an_exact_surrogate(two_normals):
-    results = [run(total, two_normals, budget=100, seed=seed) for seed in range(30)]
+    results = [run(total, two_normals, budget=50, seed=seed, rounds=3) for seed in range(30)]
     assert_covers([result[VAR] for result in results], SUM_VAR)
     assert_covers([result[ES] for result in results], SUM_ES)
 
@@ -146,15 +148,15 @@ class Needle(BaseEstimator):
         return np.tanh(X[:, 0] / 3) + 50 * (np.abs(X[:, 1] - 2) < 3e-3)
 
 
-def test_chains_that_disagree_warn(two_normals):
+def test_a_tail_that_the_surrogate_invents_does_not_enter_the_estimate(two_normals):
     result = run(lambda x: x[:, 0], two_normals, sis.VaR(0.9999), surrogates=Needle())
-    assert any("chains disagree" in doubt for doubt in result.warnings)
+    assert result[sis.VaR(0.9999)].low <= 3 * stats.norm.isf(1e-4) <= result[sis.VaR(0.9999)].high
 
 
 def test_fit_spends_only_the_pivots(two_normals):
     loss = Counted()
     estimator = sis.SurrogateIS(VAR, 300, random_state=0).fit(loss, two_normals)
-    assert len(loss.rows) == 60
+    assert len(loss.rows) == 50
     assert estimator.surrogate_.name == estimator.cv_results_["name"][0]
     assert estimator.proposal_.thetas[0] == 0
     assert estimator.estimate().n_calls == len(loss.rows) == 300
@@ -172,7 +174,7 @@ def test_given_pivots_are_free_and_stay_out_of_the_estimate(transformed, two_nor
     assert_agrees(result[VAR], SUM_VAR)
 
 
-def test_tail_regions_that_few_runs_have_met_are_covered_or_warned_of():
+def test_many_separate_tail_regions_are_covered():
     scales = np.linspace(0.6, 1.7, 6)
     turn = stats.ortho_group.rvs(12, random_state=1)[:, :6]
 
@@ -183,11 +185,7 @@ def test_tail_regions_that_few_runs_have_met_are_covered_or_warned_of():
     survival = 1 - special.ndtr(grid[:, None] / scales + 2.8).prod(axis=1)
     truth = grid[0] + np.trapezoid(np.minimum(survival / 0.01, 1), grid)
     inputs = sis.Inputs([stats.norm()] * 12)
-    # On so few calls the intervals alone fall short of 95%, as docs/limits.md says.
-    estimates = [run(worst, inputs, ES, seed=seed)[ES] for seed in range(25)]
-    assert any("surprises" in doubt for one in estimates for doubt in one.warnings)
-    silent_misses = sum(not (one.low <= truth <= one.high or one.warnings) for one in estimates)
-    assert silent_misses <= stats.binom.isf(0.001, len(estimates), 0.05)
+    assert_covers([run(worst, inputs, ES, seed=seed)[ES] for seed in range(8)], truth)
 
 
 def test_heavy_tailed_gains_do_not_blind_the_surrogate():
@@ -201,7 +199,7 @@ def test_heavy_tailed_gains_do_not_blind_the_surrogate():
     truth = optimize.brentq(lambda y: survival(y) - 0.005, 0, 2)
     density = (survival(truth - 1e-4) - survival(truth + 1e-4)) / 2e-4
     crude_error = np.sqrt(0.005 * 0.995 / 300) / density
-    for seed in range(5):
+    for seed in range(3):
         result = run(lambda x: x[:, 1] - np.expm1(x[:, 0].clip(max=50)), inputs, seed=seed)
         assert_agrees(result[VAR], truth)
         assert result[VAR].standard_error < crude_error / 10

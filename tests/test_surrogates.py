@@ -2,10 +2,13 @@ import numpy as np
 import pytest
 from sklearn.base import clone
 from sklearn.linear_model import LinearRegression
+from sklearn.tree import DecisionTreeClassifier
 
+from surrogate_is.surrogates.gate import GatedModel
 from surrogate_is.surrogates.hinges import HingeModel
 from surrogate_is.surrogates.kernel import AdaptiveKernelRidge
 from surrogate_is.surrogates.network import Network, _with_ones
+from surrogate_is.surrogates.process import GaussianProcess
 from surrogate_is.surrogates.ridge import LeaveOneOutRidge
 from surrogate_is.surrogates.spline import AdditiveSpline
 
@@ -52,3 +55,33 @@ def test_network_jacobian_matches_differences(pieces):
     ]
     jacobian = network._jacobian(x, weights, np.ones(9, np.float32))
     np.testing.assert_allclose(jacobian, np.array(differences) / 1e-2, atol=2e-3)
+
+
+def test_a_process_finds_the_inputs_that_matter_and_knows_its_errors():
+    rng = np.random.default_rng(0)
+    X = rng.normal(size=(2100, 5))
+    y = np.sin(2 * X[:, 0]) * X[:, 1] + 0.1 * rng.normal(size=len(X))
+    process = GaussianProcess().fit(X[:100], y[:100])
+    assert process.lengths_[:2].max() < process.lengths_[2:].min()
+    errors = (process.predict(X[100:]) - y[100:]) / process.deviation(X[100:])
+    # A variance from 100 runs is good to 14%, so a deviation to 7%.
+    assert errors.std() == pytest.approx(1, abs=4 * 0.07)
+    assert np.sqrt(process.covariance(X[-5:]).diagonal()) == pytest.approx(
+        process.deviation(X[-5:])
+    )
+
+
+def test_a_process_leaves_each_run_out_exactly():
+    rng = np.random.default_rng(1)
+    X, y = rng.normal(size=(30, 2)), rng.normal(size=30)
+    process = GaussianProcess(wary_noise=0.1).fit(X, y)
+    kernel = process.kernel_(X) + 0.1 * np.eye(30)
+    direct = y.mean() + kernel[0, 1:] @ np.linalg.solve(kernel[1:, 1:], y[1:] - y.mean())
+    assert process.held_out_[0] == pytest.approx(direct)
+
+
+def test_a_gate_keeps_a_step_sharp():
+    X = np.random.default_rng(2).random((400, 3))
+    y = np.exp(X.sum(axis=1)) * (X[:, 0] < 0.6)
+    model = GatedModel(DecisionTreeClassifier(random_state=0)).fit(X, y)
+    assert model.predict(np.array([[0.58, 1, 1], [0.62, 1, 1]])) == pytest.approx([np.exp(2.58), 0])

@@ -38,6 +38,8 @@ StorePath = str | os.PathLike[str] | None
 SimulatorLike = Simulator | Callable[..., Any] | None
 
 _MOST_STORED_VALUES = 5 * 10**7
+# Far more than one machine can run.
+_MOST_WORKERS = 100_000
 
 
 class Estimator(BaseEstimator, ABC):
@@ -127,6 +129,7 @@ class Estimator(BaseEstimator, ABC):
                     f"{driver.ledger.n_proposed}. Give at least that."
                 )
             driver.budget = budget
+        driver.may_stop_early = rtol is not None
         self._run_until(lambda: not driver.ledger.n_pending and driver.is_precise(rtol))
         result = driver.result()
         if rtol is not None and (loose := looser_than(result, rtol)):
@@ -245,10 +248,11 @@ class Estimator(BaseEstimator, ABC):
 
     def _workers(self) -> Workers:
         if self.n_jobs is not None and not (
-            isinstance(self.n_jobs, numbers.Integral) and self.n_jobs != 0
+            isinstance(self.n_jobs, numbers.Integral) and 0 < abs(self.n_jobs) <= _MOST_WORKERS
         ):
             raise ValueError(
-                f"n_jobs must be a number of workers, or -1 for one per core, got {self.n_jobs!r}."
+                f"n_jobs must be a number of workers up to {_MOST_WORKERS:,}, or -1 for one per "
+                f"core, got {self.n_jobs!r}."
             )
         if self.executor is not None and not hasattr(self.executor, "submit"):
             raise TypeError(

@@ -36,6 +36,12 @@ class CrudeMonteCarlo(Estimator):
 
 
 class _CrudePlan(Plan):
+    def batch_sizes(self, spent: int, rounds_done: int, budget: int) -> list[int]:
+        sizes: list[int] = []
+        while spent + sum(sizes) < budget:
+            sizes.append(next_size(spent + sum(sizes), budget, _FIRST_BATCH))
+        return sizes
+
     def propose(self, rounds: Sequence[Round], budget: int, rng: np.random.Generator) -> Batch:
         size = next_size(calls_in(rounds), budget, _FIRST_BATCH)
         points = rng.standard_normal((size, self.task.inputs.dimension))

@@ -16,7 +16,7 @@ from surrogate_is.estimators.plan import Plan
 from surrogate_is.estimators.telling import record_told
 from surrogate_is.measures.base import Measure
 from surrogate_is.results.nominal import SCORES, Nominal
-from surrogate_is.results.result import Result
+from surrogate_is.results.result import Result, add_context
 from surrogate_is.simulators.base import Remarked, Runs
 from surrogate_is.simulators.outcome import Outcome
 from surrogate_is.simulators.survey import Survey
@@ -41,6 +41,7 @@ class Driver:
         self.ledger = ledger
         self.watch = watch
         self.budget = budget
+        self.may_stop_early = False
 
     @property
     def n_calls(self) -> int:
@@ -64,6 +65,21 @@ class Driver:
     @property
     def has_result(self) -> bool:
         return any(one.batch.precision > 0 for one in self.ledger.finished_rounds)
+
+    def horizon(self, spent: int) -> int:
+        """The budget that the round after `spent` calls is planned for."""
+        return self.plan.next_stop(spent, self.budget) if self.may_stop_early else self.budget
+
+    def batches_to_come(self) -> list[int] | None:
+        """The sizes of the batches that are not yet proposed, if the plan can tell."""
+        rounds, spent, sizes = self.ledger.rounds, self.ledger.n_proposed, list[int]()
+        done = rounds[-1].index + 1 if rounds else 0
+        while spent < self.budget:
+            coming = self.plan.batch_sizes(spent, done + len(sizes), self.horizon(spent))
+            if coming is None:
+                return None
+            sizes, spent = [*sizes, coming[0]], spent + coming[0]
+        return sizes
 
     def rng(self, round_index: int) -> np.random.Generator:
         """The random numbers of one round, whatever the other rounds drew."""
@@ -116,8 +132,7 @@ class Driver:
         """The result of the rounds that are finished."""
         with one_thread():
             result = self.plan.summarise(self.ledger.finished_rounds)
-            # A table, so that a result can be pickled whatever its inputs are made of.
-            result._nominal = self._nominal if hasattr(result, "sample") else None
+            add_context(result, lambda: self._nominal, self.ledger.line_names or ())
         result.warnings += self.doubts()
         return result
 
@@ -176,7 +191,9 @@ class Driver:
         ledger, inputs = self.ledger, self.plan.task.inputs
         index = ledger.rounds[-1].index + 1 if ledger.rounds else 0
         with one_thread():
-            batch = self.plan.propose(ledger.rounds, self.budget, self.rng(index))
+            batch = self.plan.propose(
+                ledger.rounds, self.horizon(ledger.n_proposed), self.rng(index)
+            )
             values = inputs.transform(batch.points)
         ids = ledger.n_proposed + np.arange(len(values))
         ledger.add(batch, Runs(ids, values, _run_seeds(ledger.entropy, ids), inputs.names))

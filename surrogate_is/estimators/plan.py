@@ -2,7 +2,7 @@
 
 from abc import ABC, abstractmethod
 from collections.abc import Iterable, Sequence
-from dataclasses import dataclass, replace
+from dataclasses import dataclass
 from typing import ClassVar
 
 import numpy as np
@@ -12,6 +12,8 @@ from surrogate_is.inputs import Inputs
 from surrogate_is.measures.base import Measure
 from surrogate_is.results.evaluation import estimate_from
 from surrogate_is.results.result import Result
+from surrogate_is.samples.audited import AuditedSample
+from surrogate_is.samples.guess import PROSPECT_SCORES, FirstGuess
 from surrogate_is.samples.sample import Sample
 from surrogate_is.store.ledger import Batch, Round
 
@@ -45,8 +47,6 @@ class Plan(ABC):
 
     forgetful: ClassVar[bool] = False
     """Whether the last round is all that the plan needs, so that memory stays constant."""
-    interpolates: ClassVar[bool] = False
-    """As in `Sample`. The methods that come from a paper keep to its quantile."""
 
     def __init__(self, task: Task) -> None:
         self.task = task
@@ -55,9 +55,17 @@ class Plan(ABC):
     def propose(self, rounds: Sequence[Round], budget: int, rng: np.random.Generator) -> Batch:
         """The next batch after the finished `rounds`, within `budget` calls in all."""
 
+    def batch_sizes(self, spent: int, rounds_done: int, budget: int) -> list[int] | None:
+        """The batches that are still to come, if they can be told beforehand."""
+        return None
+
+    def next_stop(self, spent: int, budget: int) -> int:
+        """The budget to plan for next, in a study that ends as soon as it is precise enough."""
+        return budget
+
     def summarise(self, rounds: Sequence[Round]) -> Result:
         """The result of the finished `rounds`."""
-        sample, task = replace(combine(rounds), interpolates=self.interpolates), self.task
+        sample, task = self.sample(rounds), self.task
         return Result(
             [estimate_from(m, sample, task.confidence, task.tail) for m in task.measures],
             sample,
@@ -66,6 +74,10 @@ class Plan(ABC):
             tail=task.tail,
             warnings=self.doubts(rounds),
         )
+
+    def sample(self, rounds: Sequence[Round]) -> Sample:
+        """The weighted runs of the finished `rounds`."""
+        return combine(rounds)
 
     def doubts(self, rounds: Sequence[Round]) -> Iterable[str]:
         """Warnings about the run as a whole."""
@@ -96,7 +108,7 @@ def next_size(spent: int, budget: int, first: int) -> int:
 
 def combine(rounds: Sequence[Round]) -> Sample:
     """One sample from several rounds, each weighted by the precision that it was given."""
-    used = [one for one in rounds if one.batch.precision > 0]
+    used = [one for one in rounds if one.batch.precision > 0 or one.batch.only_teaches]
     batches = [one.batch for one in used]
     total = sum(batch.precision for batch in batches)
     groups = max(batch.pool_shifts.shape[1] for batch in batches)
@@ -104,14 +116,15 @@ def combine(rounds: Sequence[Round]) -> Sample:
     for batch in batches:
         share = batch.precision / total
         weights.append(share * batch.weights)
-        strata.append(n_strata + batch.strata)
+        strata.append(batch.strata if batch.only_teaches else n_strata + batch.strata)
         # The rounds' pools are independent, so their groups can be matched in any order.
         missing = groups - batch.pool_shifts.shape[1]
         shifts.append(share * np.pad(batch.pool_shifts, ((0, 0), (0, missing))))
         n_strata += int(batch.strata.max()) + 1
     rows = np.cumsum([len(one.losses) for one in used])
     shares = np.cumsum([batch.precision for batch in batches]) / total
-    return Sample(
+    stages = zip([one.end for one in used], rows.tolist(), shares.tolist(), strict=True)
+    sample = Sample(
         np.vstack([one.runs.inputs for one in used]),
         np.concatenate([one.losses for one in used]),
         np.concatenate(weights),
@@ -120,19 +133,38 @@ def combine(rounds: Sequence[Round]) -> Sample:
         names=used[0].runs.names,
         points=np.vstack([batch.points for batch in batches]),
         lines=_lines(used),
-        prospects=_prospects(batches),
-        stages=tuple(zip([one.end for one in used], rows.tolist(), shares.tolist(), strict=True)),
+        slips=_slips(batches),
+        stages=tuple(
+            stage for stage, batch in zip(stages, batches, strict=True) if batch.precision
+        ),
+    )
+    return _with_guesses(sample, batches) if any(batch.guess for batch in batches) else sample
+
+
+def _with_guesses(sample: Sample, batches: Sequence[Batch]) -> AuditedSample:
+    total = sum(batch.precision for batch in batches)
+    prospects = np.full((len(sample), len(PROSPECT_SCORES)), np.nan)
+    values, masses, cell_rows, start = [], [], [], 0
+    for batch in batches:
+        if guess := batch.guess:
+            prospects[start : start + len(batch.weights)] = guess.prospects
+            values.append(guess.values)
+            masses.append(guess.masses * (batch.precision / total))
+            cell_rows.append(np.full(len(guess.values), start))
+        start += len(batch.weights)
+    return AuditedSample(
+        **vars(sample),
+        guess=FirstGuess(np.concatenate(values), np.hstack(masses), prospects),
+        design_weights=sample.weights,
+        cell_rows=np.concatenate(cell_rows),
     )
 
 
-def _prospects(batches: Sequence[Batch]) -> Floats:
-    """Runs that no surrogate chose get a row of equal values, which is no prospect of a slip."""
-    width = max(batch.prospects.shape[1] for batch in batches)
+def _slips(batches: Sequence[Batch]) -> Floats:
+    """Runs that have none get a row of equal values, which is no slip."""
+    width = max(batch.slips.shape[1] for batch in batches)
     return np.vstack(
-        [
-            batch.prospects if batch.prospects.size else np.zeros((len(batch.weights), width))
-            for batch in batches
-        ]
+        [one.slips if one.slips.size else np.zeros((len(one.weights), width)) for one in batches]
     )
 
 

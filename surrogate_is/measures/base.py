@@ -9,7 +9,7 @@ from typing import Any
 
 import numpy as np
 
-from surrogate_is.checks import Floats, check_probability
+from surrogate_is.checks import Floats, as_floats, check_probability
 from surrogate_is.errors import RiskWarning
 from surrogate_is.samples.intervals import Bounds
 from surrogate_is.samples.law import Law
@@ -109,7 +109,7 @@ def apply_elementwise(function: Callable[..., Any], values: Floats) -> Floats:
     """Apply a user's function, whether it was written for arrays or for single numbers."""
     with np.errstate(all="ignore"):
         try:
-            result = np.asarray(function(values.copy()), dtype=float)
+            result = as_floats("The function's result", function(values.copy()))
             if result.shape == values.shape:
                 return result
         except (TypeError, ValueError):

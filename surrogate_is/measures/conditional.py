@@ -68,9 +68,7 @@ class TailExpectation(Measure):
         return np.append(np.zeros(start), heights - heights[0]) / law.masses[start:].sum()
 
     def aims(self, law: Law) -> list[Floats]:
-        # A design sees predicted losses, which may lie where the function is not defined.
-        influence = np.nan_to_num(self.influence(law), nan=0.0, posinf=0.0, neginf=0.0)
-        return [influence, VaR(self.level).influence(law)]
+        return [self.influence(law), VaR(self.level).influence(law)]
 
     def depth(self, law: Law | None = None) -> float:
         return 1 - self.level
@@ -87,26 +85,28 @@ class TailExpectation(Measure):
     def bounds(self, sample: Sample, confidence: float) -> Bounds:
         law = sample.law
         start, heights = self._tail(law)
-        if not np.isfinite(heights).all():
-            at = np.argmin(np.isfinite(heights))
+        seen = sample.losses[law.position >= start]
+        if not np.isfinite(given := apply_elementwise(self.function, seen)).all():
+            at = np.argmin(np.isfinite(given))
             raise ValueError(
-                f"TailExpectation's function gave {heights[at]} for the loss "
-                f"{law.values[start + at]:g}. It must be finite throughout the tail."
+                f"TailExpectation's function gave {given[at]} for the loss "
+                f"{seen[at]:g}. It must be finite throughout the tail."
             )
         mass = law.masses[start:].sum()
         rise = float(law.masses[start:] @ (heights - heights[0]) / mass)
         quantile = quantile_bounds(sample, 1 - self.level, confidence)
         influence = self.influence(law)
-        scores = influence[law.position]
         if quantile.low == quantile.high:
             # VaR sits firmly on an atom, so this is a ratio of two sums over a fixed event.
-            spread = sample.spread(scores - rise / mass * (law.position >= start))
+            influence = influence - rise / mass * (law.values >= law.values[start])
+            spread = sample.spread_of_heights(influence)
         else:
             # The edge of the event is uncertain by the mass that lies on it.
-            spread = sample.spread(scores)
+            spread = sample.spread_of_heights(influence)
             edge = rise * law.masses[start] / mass
             spread = spread._replace(variance=spread.variance + edge**2)
-        bounds = skewed_bounds(float(heights[0]) + rise, spread, confidence)
+        value = float(heights[0]) + rise + law.correction(influence)
+        bounds = skewed_bounds(value, spread, confidence)
         bounds = bounds.reaching(math.copysign(sample.hidden_error(influence), rise), confidence)
         if reaches(sample, 1 - self.level, confidence):
             return bounds
@@ -115,7 +115,11 @@ class TailExpectation(Measure):
     def _tail(self, law: Law) -> tuple[int, Floats]:
         """Where the tail starts in `law.values`, and the function's values from there on."""
         start = law.locate(1 - self.level)
-        return start, apply_elementwise(self.function, law.values[start:])
+        heights = apply_elementwise(self.function, law.values[start:])
+        # A surrogate may predict losses at which the function is not defined. Any value will do
+        # there, since the runs correct it.
+        is_finite = np.isfinite(heights)
+        return start, np.where(is_finite, heights, heights[is_finite][-1] if is_finite.any() else 0)
 
 
 @dataclass(frozen=True)

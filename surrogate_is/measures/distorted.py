@@ -18,8 +18,6 @@ from surrogate_is.samples.intervals import (
 from surrogate_is.samples.law import Law
 from surrogate_is.samples.sample import Sample
 
-_TOP_VALUES = 5
-
 
 class DistortionMeasure(Measure):
     """The mean of a loss after its tail probabilities s are replaced by g(s)."""
@@ -65,19 +63,15 @@ class DistortionMeasure(Measure):
             doubt = probability_bounds(sample, law.quantile(depth), confidence).standard_error
             blur = min(max(doubt, 2 * sample.resolution(depth)) / depth, 0.5)
         influence = self.influence(law, blur)
-        bounds = skewed_bounds(self.value(law), sample.spread_of_heights(influence), confidence)
+        value = self.value(law) + law.correction(influence)
+        spread = sample.spread_of_heights(influence)
+        if self.may_jump:
+            rounding = sample.rounding_variance(self.mixture(law))
+            spread = spread._replace(variance=spread.variance + rounding)
+        bounds = skewed_bounds(value, spread, confidence)
         bounds = bounds.reaching(sample.hidden_error(influence), confidence)
         if not reaches(sample, depth, confidence):
             return bounds._replace(high=math.inf)
-        unseen = critical_value(confidence) * self._beyond_the_largest_run(sample)
+        mass, distance = sample.beyond_the_largest_run()
+        unseen = critical_value(confidence) * float(self.distort(np.array([mass]))[0]) * distance
         return bounds._replace(high=bounds.value + math.hypot(bounds.high - bounds.value, unseen))
-
-    def _beyond_the_largest_run(self, sample: Sample) -> float:
-        """About how much of the measure lies past the sample, by the spacing of its top values."""
-        law = sample.law
-        values, masses = law.values[-_TOP_VALUES:], law.masses[-_TOP_VALUES:]
-        # Tied top runs are a cap, with nothing beyond it.
-        if len(values) < 2 or np.count_nonzero(sample.losses == values[-1]) > 1:
-            return 0.0
-        mean_excess = np.average(values[1:] - values[0], weights=masses[1:])
-        return float(self.distort(masses[-1:].clip(max=1.0))[0] * mean_excess)

@@ -67,9 +67,7 @@ class EconomicCapital(Measure):
 
     def bounds(self, sample: Sample, confidence: float) -> Bounds:
         law, (quantile, center) = sample.law, self.parts
-        correlation = sample.correlation(
-            quantile.influence(law)[law.position], center.influence(law)[law.position]
-        )
+        correlation = sample.correlation(quantile.influence(law), center.influence(law))
         return difference_bounds(
             quantile.bounds(sample, confidence), center.bounds(sample, confidence), correlation
         )

@@ -93,7 +93,7 @@ def weights(result: Result, *, ax: "Axes | None" = None) -> "Axes":
     """The probability that each run stands for, against its loss. The tail's should be small."""
     sample = check_result(result).sample
     ax = axes(ax, "Weights", loss_label(result), "probability that a run stands for")
-    rows = np.arange(0, len(sample), -(-len(sample) // _MOST_DOTS))
+    rows = np.flatnonzero(sample.weights > 0)[:: -(-len(sample) // _MOST_DOTS)]
     last = rows >= (sample.stages[-2][1] if len(sample.stages) > 1 else 0)
     for part, colour, label in ((~last, GREY, "earlier rounds"), (last, BLUE, "last round")):
         dots = sample.losses[rows[part]], sample.weights[rows[part]]

@@ -132,15 +132,15 @@ def _method_figures(estimator: Any, result: Result) -> dict[str, Callable[..., A
         "Runs are moved towards the tail, and weighted to undo it.": partial(
             plots.proposal, result
         ),
-        "A heavy run in the tail is a surprise, and widens the interval.": partial(
+        "The weights. Runs that only taught the surrogate have none.": partial(
             plots.weights, result
         ),
     }
     if hasattr(estimator, "surrogate_"):
         figures |= {
-            "The surrogate, fitted again from the stored runs. It only chooses where to run, so "
+            "The surrogate, fitted again from the stored runs. Random runs correct it, so "
             "its errors cost precision and add no bias.": partial(plots.held_out, estimator),
-            "Errors in ranking the tail, in normal scores.": partial(plots.leaderboard, estimator),
+            "Held-out errors in the tail, in normal scores.": partial(plots.leaderboard, estimator),
             "One line per independent group of chains. Lines several units apart mean that part "
             "of the tail was hard to reach.": partial(plots.chains, estimator),
         }

@@ -11,15 +11,15 @@ from surrogate_is.checks import Floats, Integers
 from surrogate_is.proposals.normals import Widened, sobol_normals
 from surrogate_is.proposals.pool import GROUPS, Pool
 from surrogate_is.proposals.tilting import resample
-from surrogate_is.surrogates.model import consensus
 
 # Components take whole blocks of a Sobol sequence, which are evenly spread on their own.
 _BLOCKS = 64
 _DEFENSIVE_BLOCKS = 4
 _MOST_SOBOL_AXES = 24
-_MOST_SHAPED_AXES = 12
 _COMPONENTS = (1, 4, 12)
-_FITTING_POINTS = 1500
+# The fit takes one point in this many, within these limits.
+_POINTS_PER_FITTED = 10
+_FITTING_POINTS = (1000, 3000)
 # Below a variance of one half, the density ratio would have no finite variance.
 _LEAST_VARIANCE = 0.6
 
@@ -63,18 +63,17 @@ class NormalMixture:
         return largest + np.log(shares @ np.exp((stacked - largest).clip(min=-60)))
 
     def draw_pool(
-        self, opinions: Callable[[Floats], Floats], size: int, rng: np.random.Generator
+        self, severity: Callable[[Floats], Floats], size: int, rng: np.random.Generator
     ) -> Pool:
         """A pool of at most `size` points, with a power of two in each group."""
         n = 2 ** max(int(np.log2(size / GROUPS)), 8)
         points = np.empty((GROUPS, n, len(self.axes)), np.float32)
-        severities, weights, doubts = np.empty((3, GROUPS, n))
+        severities, weights = np.empty((2, GROUPS, n))
         for group in range(GROUPS):
             points[group] = self._draw(n, rng)
-            predicted = opinions(points[group])
-            severities[group], doubts[group] = consensus(predicted), predicted.std(axis=0)
+            severities[group] = severity(points[group])
             weights[group] = np.exp(-self.log_ratio(points[group])) / n
-        return Pool(points, severities, weights, doubts)
+        return Pool(points, severities, weights)
 
     def _draw(self, n: int, rng: np.random.Generator) -> Floats:
         (dimension, k), shaped = self.axes.shape, self.means.shape[1]
@@ -101,9 +100,12 @@ def fit_mixture(
     """
     points = pool.flat_points
     axes, shaped = _principal_axes(points, wanted)
-    half = len(points) // 2
-    fitting = points[resample(wanted[:half], _FITTING_POINTS, rng)] @ axes[:, :shaped]
-    judges = half + resample(wanted[half:], _FITTING_POINTS, rng)
+    half, count = (
+        len(points) // 2,
+        int(np.clip(len(points) // _POINTS_PER_FITTED, *_FITTING_POINTS)),
+    )
+    fitting = points[resample(wanted[:half], count, rng)] @ axes[:, :shaped]
+    judges = half + resample(wanted[half:], count, rng)
     log_wanted_ratio = np.log(wanted[judges] / pool.masses[judges])
 
     def fitted(components: int) -> NormalMixture:
@@ -142,7 +144,7 @@ def _principal_axes(points: Floats, probabilities: Floats) -> tuple[Floats, int]
     moments, axes = np.linalg.eigh((scaled.T @ scaled).astype(float))
     excess = np.abs(np.sqrt(moments.clip(min=0)) - 1)
     axes = axes[:, np.argsort(-excess)[:_MOST_SOBOL_AXES]]
-    shaped = int(np.clip(np.count_nonzero(excess > 1.5 * noise + 0.03), 1, _MOST_SHAPED_AXES))
+    shaped = int(np.clip(np.count_nonzero(excess > 1.5 * noise + 0.03), 1, _MOST_SOBOL_AXES))
     mean = probabilities @ points
     if np.linalg.norm(mean) > 0.5 + 2 * noise:
         # The mean is known better than any eigenvector, above all among many inputs.

@@ -12,20 +12,20 @@ GROUPS = 8
 """A pool is made of this many independent groups, whose spread is its error."""
 
 _BODY = 0.8
+# Quantiles this many normal scores apart differ by much more than their noise.
+_SLOPE_STEP = 0.25
 
 
 @dataclass(frozen=True, eq=False)
 class Pool:
     """Points of shape (groups, n, dimension), with a severity and a weight of shape (groups, n).
 
-    Each group on its own is a weighted sample of the standard normal law. `doubts`, where
-    known, are the standard deviations of the severities among the surrogate's regressors.
+    Each group on its own is a weighted sample of the standard normal law.
     """
 
     points: Floats
     severities: Floats
     weights: Floats
-    doubts: Floats | None = None
 
     @cached_property
     def order(self) -> Integers:
@@ -65,6 +65,12 @@ class Pool:
         """The severities that have these normal scores."""
         rising = self.order[::-1]
         return np.interp(ranks, self.ranks[rising], self.severities.ravel()[rising])
+
+    @cached_property
+    def slopes(self) -> Floats:
+        """How fast the severity climbs with its normal score at each point, flat."""
+        ranks = np.arange(self.ranks.min(), self.ranks.max() + _SLOPE_STEP, _SLOPE_STEP)
+        return np.interp(self.ranks, ranks, np.gradient(self.severity_at(ranks), _SLOPE_STEP))
 
     def variance(self, scores: Floats) -> float:
         """The variance of `masses @ scores`, from the spread between the groups."""

@@ -1,7 +1,7 @@
 """Which inputs and business lines drive a measure."""
 
 import textwrap
-from dataclasses import dataclass, replace
+from dataclasses import dataclass
 from html import escape
 from typing import TYPE_CHECKING, NamedTuple
 
@@ -103,7 +103,7 @@ class Contributions:
 def explain(measure: Measure, sample: Sample, nominal: Nominal, tail: str) -> Contributions:
     """The contributions to `measure` of a sample whose losses are on the simulator's own scale."""
     sign, upper = (1, measure) if tail == "upper" else (-1, measure.mirrored()[0])
-    sample, doubts = replace(sample, losses=sign * sample.losses), []
+    sample, doubts = sample.facing(tail), []
     if failed := int(np.isnan(sample.losses).sum()):
         sample = sample.with_failures_at(float(np.nanmax(sample.losses)))
         doubts.append(

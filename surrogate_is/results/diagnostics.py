@@ -12,6 +12,8 @@ from surrogate_is.samples.sample import Sample
 
 _FEW_RUNS = 10
 _SPACINGS = 4
+# A first guess shows the tail's shape to this many times deeper than the level that it was for.
+_GUESSED_REACH = 100
 # The tail index is a rough estimate, so the warning starts short of the critical value.
 _HEAVY_MARGIN = 0.8
 
@@ -28,7 +30,8 @@ def diagnose(
             "and the value probably understates the risk. Raise the budget, or ask for a less "
             "extreme level."
         )
-    if effective := _dominant_runs(sample, depth):
+    is_audited = sample.vouches_for(sample.law.quantile(depth))
+    if not is_audited and (effective := _dominant_runs(sample, depth)):
         found.append(
             f"A few weights dominate {name}: its runs count as only {effective:.1f} equally "
             "weighted ones, so the interval may be too narrow. Raise the budget, and look at the "
@@ -59,9 +62,12 @@ def tail_index(sample: Sample, depth: float) -> float:
     """The extreme value index, from how the gaps between deep quantiles grow; 0 if unknown."""
     weights = sample.weights_from_the_top
     supported = _effective_counts(weights) >= _FEW_RUNS * 0.999
-    if not supported.any():
+    if sample.vouches_for(sample.law.quantile(depth)):
+        deepest = depth / _GUESSED_REACH
+    elif supported.any():
+        deepest = max(np.cumsum(weights)[supported.argmax()], depth / 1e4)
+    else:
         return 0.0
-    deepest = max(np.cumsum(weights)[supported.argmax()], depth / 1e4)
     shallowest = min(300 * deepest, 0.25)
     if shallowest < 8 * deepest:
         return 0.0
@@ -75,7 +81,7 @@ def tail_index(sample: Sample, depth: float) -> float:
 
 def _is_still_learning(measure: Measure, sample: Sample) -> bool:
     """Whether slips would cause more error than the runs show, and a tenth of crude sampling's."""
-    if not sample.prospects.size:
+    if not sample.slips.size:
         return False
     law = sample.law
     influence = measure.influence(law)

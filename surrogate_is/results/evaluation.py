@@ -13,17 +13,15 @@ from surrogate_is.measures.base import Measure, check_measure
 from surrogate_is.results.diagnostics import diagnose
 from surrogate_is.results.estimate import Estimate
 from surrogate_is.results.weights import READINGS, as_masses
-from surrogate_is.samples.sample import Sample
+from surrogate_is.samples.sample import NEGLIGIBLE_WEIGHT, Sample
 
 TAILS = ("upper", "lower")
 
 
 def estimate_from(measure: Measure, sample: Sample, confidence: float, tail: str) -> Estimate:
     """Estimate `measure` from a sample whose losses are on the simulator's own scale."""
-    upper_measure, sign = measure, 1
-    if tail == "lower":
-        upper_measure, sign = measure.mirrored()
-        sample = replace(sample, losses=-sample.losses)
+    upper_measure, sign = measure.mirrored() if tail == "lower" else (measure, 1)
+    n_runs, sample = len(sample), sample.facing(tail)
     failed = np.isnan(sample.losses)
     if failed.all():
         return Estimate(measure, np.nan, np.inf, -np.inf, np.inf, confidence)
@@ -33,9 +31,11 @@ def estimate_from(measure: Measure, sample: Sample, confidence: float, tail: str
     if failed.any():
         low, high = upper_measure.ends_with_failures(sample, confidence)
         bounds = bounds._replace(low=min(low, bounds.low), high=max(high, bounds.high))
+        weights = sample.weights[failed]
+        chance = f"of {weights.sum():.2g}" if weights.max() > NEGLIGIBLE_WEIGHT else "near 0"
         doubts += (
-            f"Runs failed: {failed.sum():,} of {len(sample):,}, standing for a probability of "
-            f"{sample.weights[failed].sum():.2g}. Values count them as the worst loss seen, and "
+            f"Runs failed: {failed.sum():,} of {n_runs:,}, standing for a probability "
+            f"{chance}. Values count them as the worst loss seen, and "
             "intervals hold whatever they could have been, so an end may be infinite. To narrow "
             "them, find those runs' losses and tell them.",
         )

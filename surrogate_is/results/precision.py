@@ -1,7 +1,6 @@
 """An estimate's precision, put in terms of simulator runs."""
 
 import math
-from dataclasses import replace
 
 import numpy as np
 
@@ -15,10 +14,8 @@ def crude_runs(estimate: Estimate, sample: Sample, tail: str) -> float:
         return math.nan
     if math.isinf(estimate.high - estimate.low):
         return math.nan
-    measure = estimate.measure
-    if tail == "lower":
-        measure, sample = measure.mirrored()[0], replace(sample, losses=-sample.losses)
-    law = sample.law
+    measure = estimate.measure if tail == "upper" else estimate.measure.mirrored()[0]
+    law = sample.facing(tail).law
     influence = measure.influence(law)
     influence = influence - influence[law.locate(0.5)]
     variance = law.masses @ influence**2 - (law.masses @ influence) ** 2

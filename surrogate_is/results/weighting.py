@@ -27,7 +27,7 @@ class Weighting:
     @classmethod
     def of(cls, measure: Measure, sample: Sample) -> "Weighting":
         """A distortion's own weighting, or for other measures that of their tail event."""
-        law = sample.law
+        law, whole, sample = sample.law, sample, sample.runs_alone()
         if not isinstance(measure, DistortionMeasure):
             if isinstance(measure, TailProbability):
                 shares = sample.weights * (sample.losses > measure.threshold)
@@ -38,8 +38,8 @@ class Weighting:
                     "No run lies beyond the threshold, so there is nothing to explain."
                 )
             return cls(sample, shares / shares.sum(), shares @ sample.losses / shares.sum(), 0.0)
-        value, error, *_ = measure.bounds(sample, 0.95)
-        shares = _per_run(measure.mixture(law), sample)
+        value, error, *_ = measure.bounds(whole, 0.95)
+        shares = _per_run(measure.mixture(sample.law), sample)
         if measure.may_jump and _count(shares) < _ENOUGH_RUNS:
             # A jump in g picks out one run, so it is spread over the band that holds most runs.
             shares = max((_blurred(measure, sample, blur) for blur in _BLURS), key=_count)

@@ -9,6 +9,8 @@ from scipy import special
 from surrogate_is.samples.sample import Sample, Spread
 
 _RUNS_SEARCHED_FOR_TIES = 20
+# As a share of a probability. It only keeps the size of an equally precise sample finite.
+_FINEST_STEP = 1e-14
 
 
 class Bounds(NamedTuple):
@@ -65,6 +67,8 @@ def quantile_bounds(sample: Sample, tail_probability: float, confidence: float) 
     law, z = sample.law, critical_value(confidence)
     index = law.locate(tail_probability)
     value = float(law.values[index])
+    if sample.vouches_for(value):
+        return _inverted_bounds(sample, value, tail_probability, confidence)
     log_risk = math.log((1 - confidence) / 2)
 
     def binomial_quantile(size: float, score: float) -> float:
@@ -87,7 +91,7 @@ def quantile_bounds(sample: Sample, tail_probability: float, confidence: float) 
 
     # The interval errs on the wide side by design, so the standard error is not read off it.
     error = math.sqrt(tail_probability * (1 - tail_probability) / size)
-    error *= z / critical_value(confidence, _exceedance_spread(sample, value).degrees_of_freedom)
+    error *= z / critical_value(confidence, sample.spread_of_exceedance(value).degrees_of_freedom)
     # The slope of the quantile function is taken across enough runs to be steady.
     band = max(z * error, min(4 * sample.resolution(tail_probability), tail_probability / 2))
     deep, shallow = max(tail_probability - band, 0.0), min(tail_probability + band, 1.0)
@@ -99,6 +103,8 @@ def quantile_bounds(sample: Sample, tail_probability: float, confidence: float) 
 
 def reaches(sample: Sample, tail_probability: float, confidence: float) -> bool:
     """Whether runs lie densely enough beyond a level that a crude sample would surely have one."""
+    if sample.vouches_for(sample.law.quantile(tail_probability)):
+        return True
     step = sample.resolution(tail_probability / 4)
     return math.log1p(-tail_probability) / step <= math.log((1 - confidence) / 2)
 
@@ -120,6 +126,46 @@ def difference_bounds(first: Bounds, second: Bounds, correlation: float) -> Boun
     )
 
 
+def _inverted_bounds(
+    sample: Sample, value: float, tail_probability: float, confidence: float
+) -> Bounds:
+    """The losses on either side of a quantile whose tail may have this probability."""
+    law, losses = sample.law, sample.possible_losses
+
+    def reach(loss: float) -> float:
+        spread = sample.spread_of_exceedance(loss)
+        return critical_value(confidence, spread.degrees_of_freedom) * math.sqrt(spread.variance)
+
+    def margin(at: int, side: int) -> float:
+        """How far the tail's own interval, at its near end, lies past the probability."""
+        known = np.searchsorted(law.values, losses[at], side="right")
+        return side * (tail_probability - (law.above[known - 1] if known else 1.0)) - reach(
+            losses[at]
+        )
+
+    def first_refused(start: int, side: int) -> int:
+        """Go outwards in doubling steps, and then halve the last. It may lie one past the ends."""
+        held, step = start - side, 1
+        while 0 <= (refused := held + side * step) < len(losses) and margin(refused, side) < 0:
+            held, step = refused, 2 * step
+        refused = min(max(refused, -1), len(losses))
+        while abs(refused - held) > 1:
+            middle = (held + refused) // 2
+            held, refused = (middle, refused) if margin(middle, side) < 0 else (held, middle)
+        return refused
+
+    at = int(np.searchsorted(losses, value))
+    low = float(losses[first_refused(at - 1, -1) + 1])
+    high = float(losses[min(first_refused(at, 1), len(losses) - 1)])
+    # One run's step next to the quantile would cut a side short, so each is at least as long as
+    # the same doubt makes it on a smooth law.
+    smooth, factor = sample.smooth_law, 1 + reach(value) / tail_probability
+    shift = value - smooth.quantile(tail_probability)
+    low = min(low, shift + smooth.quantile(tail_probability * factor))
+    high = max(high, shift + smooth.quantile(tail_probability / factor))
+    return Bounds(value, (high - low) / (2 * critical_value(confidence)), low, high)
+
+
 def _between_runs(sample: Sample, tail_probability: float) -> float:
     """A quantile of the line through the middle of each run's step, unless the top losses tie.
 
@@ -133,17 +179,15 @@ def _between_runs(sample: Sample, tail_probability: float) -> float:
     return float(np.interp(-tail_probability, -(law.above + law.masses / 2), law.values))
 
 
-def _exceedance_spread(sample: Sample, threshold: float) -> Spread:
-    return sample.spread((sample.losses > threshold).astype(float))
-
-
 def _crude_size(sample: Sample, threshold: float, probability: float, confidence: float) -> float:
     """The number of crude runs that would estimate P(loss > threshold) as well as `sample`."""
     seen, step = sample.law.exceedance(threshold), sample.resolution(probability)
     if not 0 < seen < 1:
         return 1 / step
-    spread = _exceedance_spread(sample, threshold)
+    spread = sample.spread_of_exceedance(threshold)
     # Under a near-perfect surrogate all pairs agree, yet the count is still off by up to a run.
     step_variance = step * min(step / (2 * probability * (1 - probability)), 1.0)
+    if sample.vouches_for(threshold):
+        step_variance = _FINEST_STEP * seen
     penalty = critical_value(confidence, spread.degrees_of_freedom) / critical_value(confidence)
     return 1 / max(penalty**2 * spread.variance / (seen * (1 - seen)), step_variance)

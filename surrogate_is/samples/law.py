@@ -44,3 +44,7 @@ class Law:
         """The mass strictly above `threshold`."""
         index = int(np.searchsorted(self.values, threshold, side="right"))
         return float(self.above[index - 1]) if index else 1.0
+
+    def correction(self, heights: Floats) -> float:
+        """What a mean of `heights`, taken over this law, lacks to be unbiased."""
+        return 0.0

@@ -2,7 +2,7 @@
 
 from dataclasses import dataclass, field, replace
 from functools import cached_property
-from typing import NamedTuple
+from typing import Any, NamedTuple, Self
 
 import numpy as np
 from scipy import linalg, special
@@ -13,9 +13,15 @@ from surrogate_is.samples.law import Law
 # Pairs give one degree of freedom each, and Student's t on fewer than this is too wide to use.
 _FEWEST_DEGREES_OF_FREEDOM = 4.0
 _NEIGHBOURS = 5
+_TOP_VALUES = 5
+
+NOT_DRAWN = -1
+"""The stratum of a run that was picked to teach a surrogate. It has no weight."""
+NEGLIGIBLE_WEIGHT = 1e-14
+"""Far below the smallest tail probability that a measure may have, and above rounding."""
 
 SLIP_CHANCES = 0.5 ** np.arange(2, 14)
-"""The chances of ever larger errors in a run's predicted rank. Stores depend on these values."""
+"""The chances of ever larger errors in a run's predicted rank, in stores of format 1."""
 
 
 class Spread(NamedTuple):
@@ -39,6 +45,7 @@ class Sample:
         Probabilities: their sum over the runs with a loss above y estimates P(loss > y).
     strata : ndarray of shape (n,)
         Runs with the same label, counted from 0, are independent draws from one law.
+        Those that were not drawn at random have `NOT_DRAWN`.
     pool_shifts : ndarray of shape (n, groups)
         How each weight would change had only one of the pool's independent groups been used.
         It has no columns where the runs were not chosen from a pool.
@@ -48,9 +55,9 @@ class Sample:
         The independent standard normals behind `inputs`.
     lines : dict of ndarray of shape (n,)
         The losses by business line, if the simulator gives them.
-    prospects : ndarray of shape (n, 1 + len(SLIP_CHANCES))
-        The normal score that each loss was predicted to have, and the worse ones to which it
-        could slip by the surrogate's record. It is empty where no surrogate chose the runs.
+    slips : ndarray of shape (n, 1 + len(SLIP_CHANCES))
+        Empty, but for rounds stored in format 1, which have no first guess. There it is the normal
+        score that each loss was predicted to have, and the worse ones to which it could slip.
     stages : tuple of (calls, rows, share)
         After each round: the calls spent, and the rows and share of the weight that it covers.
     interpolates : bool
@@ -65,7 +72,7 @@ class Sample:
     names: tuple[str, ...] = ()
     points: Floats = field(default_factory=lambda: np.empty((0, 0)))
     lines: dict[str, Floats] = field(default_factory=dict)
-    prospects: Floats = field(default_factory=lambda: np.empty((0, 0)))
+    slips: Floats = field(default_factory=lambda: np.empty((0, 0)))
     stages: tuple[tuple[int, int, float], ...] = ()
     interpolates: bool = False
 
@@ -81,15 +88,27 @@ class Sample:
     def __repr__(self) -> str:
         return f"<Sample of {len(self):,} weighted runs>"
 
-    def with_failures_at(self, loss: float) -> "Sample":
+    def with_failures_at(self, loss: float) -> Self:
         """The sample as it would be had every failed run given `loss`."""
         return replace(self, losses=np.where(np.isnan(self.losses), loss, self.losses))
 
+    def negated(self) -> Self:
+        """The sample of minus the loss."""
+        return replace(self, losses=-self.losses)
+
+    def facing(self, tail: str) -> Self:
+        """What estimates are made from: the random runs, with larger losses the worse ones."""
+        is_drawn = self.strata != NOT_DRAWN
+        drawn = self if is_drawn.all() else self._take(is_drawn)
+        return drawn if tail == "upper" else drawn.negated()
+
     def first(self, rows: int, share: float) -> "Sample":
         """The sample as it stood at one of `stages`."""
-        weights, shifts = self.weights[:rows] / share, self.pool_shifts[:rows] / share
-        columns = self.inputs[:rows], self.losses[:rows], weights, self.strata[:rows], shifts
-        return Sample(*columns, prospects=self.prospects[:rows], interpolates=self.interpolates)
+        return self._take(slice(rows), share)
+
+    def runs_alone(self) -> "Sample":
+        """The sample without anything that a surrogate guessed."""
+        return self
 
     @cached_property
     def law(self) -> Law:
@@ -115,7 +134,73 @@ class Sample:
 
     def spread(self, scores: Floats) -> Spread:
         """The error of `weights @ scores`: that within strata, plus the pool's."""
-        within, pool = self._deviations(scores)
+        return self._spread_of(*self._deviations(scores))
+
+    def spread_of_heights(self, heights: Floats) -> Spread:
+        """The same for a function of the loss, given by its `heights` at `law.values`.
+
+        A well-ranked discrete loss is constant within nearly every stratum, so pairs agree. Yet
+        each step up to an atom falls anywhere in its stratum, which sets a floor.
+        """
+        law = self.law
+        spread, is_atom = self.spread(heights[law.position]), np.bincount(law.position) > 1
+        typical = np.bincount(law.position, self.weights**2) / law.masses.clip(min=1e-300)
+        steps = (typical[1:] * np.diff(heights))[is_atom[1:]]
+        return spread._replace(variance=max(spread.variance, float(steps @ steps) / 3))
+
+    def spread_of_exceedance(self, threshold: float) -> Spread:
+        """The same for the probability of a loss above `threshold`."""
+        return self.spread((self.losses > threshold).astype(float))
+
+    def vouches_for(self, loss: float) -> bool:
+        """Whether the law is known near `loss` more finely than the runs' weights would give it."""
+        return False
+
+    @cached_property
+    def possible_losses(self) -> Floats:
+        """The values, ascending, at which an interval may end."""
+        return self.law.values
+
+    @cached_property
+    def smooth_law(self) -> Law:
+        """A law of about the same shape as `law`, with the finest steps that are known."""
+        return self.law
+
+    def beyond_the_largest_run(self) -> tuple[float, float]:
+        """About how much probability the sample cannot see, and how far past it that lies."""
+        values, masses = self.law.values[-_TOP_VALUES:], self.law.masses[-_TOP_VALUES:]
+        # Tied top runs are a cap, with nothing beyond it.
+        if len(values) < 2 or np.count_nonzero(self.losses == values[-1]) > 1:
+            return 0.0, 0.0
+        return min(masses[-1], 1.0), float(np.average(values[1:] - values[0], weights=masses[1:]))
+
+    def rounding_variance(self, shares: Floats) -> float:
+        """That of a mixture of quantiles with these shares, from a law that is held in cells."""
+        return 0.0
+
+    def hidden_error(self, heights: Floats) -> float:
+        """The standard error that slips would give a weighted sum of `heights` at `law.values`.
+
+        Heavy runs in the body seldom turn out to lie in the tail. A sample in which none did is
+        too low, and its own spread does not show it. The surrogate's record does.
+        """
+        if not self.slips.size:
+            return 0.0
+        reached = heights[self._slip_positions]
+        rises = self.weights[:, None] * (reached[:, 1:] - reached[:, :1])
+        return float(linalg.norm((rises * np.sqrt(SLIP_CHANCES)).ravel(), check_finite=False))
+
+    def correlation(self, first: Floats, second: Floats) -> float:
+        """The correlation between the errors of two functions of the loss, given as heights."""
+        one, other = (np.concatenate(self._deviations_of_heights(h)) for h in (first, second))
+        norms = np.linalg.norm(one) * np.linalg.norm(other)
+        return float(one @ other / norms) if norms else 0.0
+
+    @cached_property
+    def _slip_positions(self) -> Integers:
+        return np.searchsorted(-self.law.above, -special.ndtr(-self.slips.astype(float)))
+
+    def _spread_of(self, within: Floats, pool: Floats) -> Spread:
         unit = max(np.abs(within).max(), np.abs(pool).max(initial=0.0))
         if unit == 0:
             return Spread(0.0, np.inf, 0.0)
@@ -134,48 +219,38 @@ class Sample:
             float(cubes.sum() / variance**1.5),
         )
 
-    def spread_of_heights(self, heights: Floats) -> Spread:
-        """The same for a function of the loss, given by its `heights` at `law.values`.
+    def _take(self, rows: Any, share: float = 1.0) -> Self:
+        """Some of the runs, which held `share` of the weight."""
+        kept = {
+            name: column[rows]
+            for name in ("inputs", "losses", "strata", "points", "slips")
+            if len(column := getattr(self, name))
+        }
+        return replace(
+            self,
+            **kept,
+            weights=self.weights[rows] / share,
+            pool_shifts=self.pool_shifts[rows] / share,
+            lines={name: line[rows] for name, line in self.lines.items()},
+            stages=(),
+        )
 
-        A well-ranked discrete loss is constant within nearly every stratum, so pairs agree. Yet
-        each step up to an atom falls anywhere in its stratum, which sets a floor.
-        """
-        law = self.law
-        spread, is_atom = self.spread(heights[law.position]), np.bincount(law.position) > 1
-        typical = np.bincount(law.position, self.weights**2) / law.masses.clip(min=1e-300)
-        steps = (typical[1:] * np.diff(heights))[is_atom[1:]]
-        return spread._replace(variance=max(spread.variance, float(steps @ steps) / 3))
-
-    def hidden_error(self, heights: Floats) -> float:
-        """The standard error that slips would give a weighted sum of `heights` at `law.values`.
-
-        Heavy runs in the body seldom turn out to lie in the tail. A sample in which none did is
-        too low, and its own spread does not show it. The surrogate's record does.
-        """
-        if not self.prospects.size:
-            return 0.0
-        reached = heights[self._prospect_positions]
-        rises = self.weights[:, None] * (reached[:, 1:] - reached[:, :1])
-        return float(linalg.norm((rises * np.sqrt(SLIP_CHANCES)).ravel(), check_finite=False))
-
-    def correlation(self, first: Floats, second: Floats) -> float:
-        """The correlation between the errors of two weighted sums."""
-        one, other = (np.concatenate(self._deviations(scores)) for scores in (first, second))
-        norms = np.linalg.norm(one) * np.linalg.norm(other)
-        return float(one @ other / norms) if norms else 0.0
-
-    @cached_property
-    def _prospect_positions(self) -> Integers:
-        return np.searchsorted(-self.law.above, -special.ndtr(-self.prospects.astype(float)))
+    def _deviations_of_heights(self, heights: Floats) -> tuple[Floats, Floats]:
+        return self._deviations(heights[self.law.position])
 
     def _deviations(self, scores: Floats) -> tuple[Floats, Floats]:
         """Terms, one per run and one per pool group, whose squares add up to the variance."""
         if abs(self.weights.sum() - 1) < 1e-9:
             # The total weight is fixed, so a constant in the scores carries no error.
             scores = scores - (self.weights @ scores if np.ptp(scores) else scores[0])
-        terms = self.weights * scores
+        shifts = scores @ self.pool_shifts
+        return self._within_strata(self.weights * scores), self._between_groups(shifts)
+
+    def _within_strata(self, terms: Floats) -> Floats:
         sizes = np.bincount(self.strata)[self.strata]
         means = np.bincount(self.strata, terms)[self.strata] / sizes
-        within = np.where(sizes > 1, (terms - means) * np.sqrt(sizes / (sizes - 1).clip(1)), terms)
-        groups = self.pool_shifts.shape[1]
-        return within, scores @ self.pool_shifts / np.sqrt(max(groups * (groups - 1), 1))
+        return np.where(sizes > 1, (terms - means) * np.sqrt(sizes / (sizes - 1).clip(1)), terms)
+
+    @staticmethod
+    def _between_groups(shifts: Floats) -> Floats:
+        return shifts / np.sqrt(max(len(shifts) * (len(shifts) - 1), 1))

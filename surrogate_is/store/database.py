@@ -12,13 +12,17 @@ from typing import Any
 import numpy as np
 
 from surrogate_is.errors import StoreError
+from surrogate_is.samples.guess import FirstGuess
 from surrogate_is.simulators.base import Runs
 from surrogate_is.simulators.outcome import Failure, Outcome
 from surrogate_is.store.ledger import Batch
 
-FORMAT_VERSION = 1
+FORMAT_VERSION = 2
 _APPLICATION_ID = int.from_bytes(b"SuIS")
-_BATCH_ARRAYS = ("points", "weights", "strata", "pool_shifts", "prospects")
+# A batch's fields, by the names of their arrays in the file.
+_BATCH_ARRAYS = {name: name for name in ("points", "weights", "strata", "pool_shifts")}
+_BATCH_ARRAYS["prospects"] = "slips"
+_GUESS_ARRAYS = {f"guess_{name}": name for name in ("values", "masses", "prospects")}
 _SCHEMA = (
     "CREATE TABLE facts (name TEXT PRIMARY KEY, value TEXT NOT NULL, checksum INTEGER NOT NULL)",
     "CREATE TABLE batches (number INTEGER PRIMARY KEY, header TEXT NOT NULL,"
@@ -87,7 +91,9 @@ class Database:
         order = "DESC LIMIT 1" if only_last else ""
         for number, text, blob in self._rows(f"SELECT * FROM batches ORDER BY number {order}"):
             header, arrays = json.loads(text), np.load(io.BytesIO(blob), allow_pickle=False)
-            design = {name: arrays[name] for name in _BATCH_ARRAYS}
+            design = {field: arrays[name] for name, field in _BATCH_ARRAYS.items()}
+            if guess := {field: arrays[n] for n, field in _GUESS_ARRAYS.items() if n in arrays}:
+                design["guess"] = FirstGuess(**guess)
             runs = Runs(arrays["run_id"], arrays["inputs"], arrays["seed"], tuple(header["names"]))
             yield (
                 number,
@@ -97,11 +103,15 @@ class Database:
 
     def write_batch(self, number: int, batch: Batch, runs: Runs) -> None:
         header = {"names": runs.names, "precision": batch.precision, "notes": batch.notes}
-        arrays = {name: getattr(batch, name) for name in _BATCH_ARRAYS}
+        arrays = {name: getattr(batch, field) for name, field in _BATCH_ARRAYS.items()}
+        if batch.guess is not None:
+            arrays |= {name: getattr(batch.guess, field) for name, field in _GUESS_ARRAYS.items()}
         arrays |= {name: getattr(runs, name) for name in ("run_id", "inputs", "seed")}
         blob = io.BytesIO()
         np.savez(blob, **arrays)
         self._insert("batches", [(number, json.dumps(header), blob.getvalue())])
+        # Format 2 only adds to format 1, but a release that knows just that would misread a batch.
+        self._connection.execute(f"PRAGMA user_version = {FORMAT_VERSION}")
 
     def read_outcome(self, first_run: int, line_names: tuple[str, ...]) -> Outcome:
         rows = list(self._rows(f"SELECT * FROM runs WHERE run_id >= {first_run:d}"))

@@ -8,6 +8,8 @@ from typing import Any
 import numpy as np
 
 from surrogate_is.checks import Floats, Integers
+from surrogate_is.samples.guess import FirstGuess
+from surrogate_is.samples.sample import NOT_DRAWN
 from surrogate_is.simulators.base import Runs
 from surrogate_is.simulators.outcome import Outcome
 
@@ -20,12 +22,14 @@ class Batch:
     ----------
     points : ndarray of shape (n, latent dimension)
         Where to run, in the space of independent standard normals.
-    weights, strata, pool_shifts, prospects : ndarray
+    weights, strata, pool_shifts, slips : ndarray
         As in `Sample`, for this batch on its own.
     precision : float
         The batch's weight beside other batches, fixed before its losses are seen.
     notes : dict
         Whatever else the plan needs to go on from here, or to report.
+    guess : FirstGuess or None
+        What a surrogate predicted, on the simulator's own scale, for the runs to correct.
     """
 
     points: Floats
@@ -34,7 +38,19 @@ class Batch:
     pool_shifts: Floats
     precision: float
     notes: dict[str, Any] = field(default_factory=dict)
-    prospects: Floats = field(default_factory=lambda: np.empty((0, 0)))
+    slips: Floats = field(default_factory=lambda: np.empty((0, 0)))
+    guess: FirstGuess | None = None
+
+    @property
+    def only_teaches(self) -> bool:
+        """Whether the runs were picked, not drawn, and so have no weight in any estimate."""
+        return bool(self.strata[0] == NOT_DRAWN)
+
+    @classmethod
+    def teaching(cls, points: Floats) -> "Batch":
+        """Runs that were picked and not drawn."""
+        n = len(points)
+        return cls(points, np.zeros(n), np.full(n, NOT_DRAWN), np.empty((n, 0)), 0.0)
 
     @classmethod
     def independent(
@@ -160,6 +176,9 @@ class Ledger:
         names = self.line_names
         if names is None or names == outcome.line_names or np.isnan(outcome.losses).all():
             return outcome
+        if names and names == tuple(f"line{i + 1}" for i in range(len(outcome.line_names))):
+            # Earlier runs had their lines by position, so these go by position too.
+            return replace(outcome, line_names=names)
         if outcome.lines is None or set(names) != set(outcome.line_names):
             raise ValueError(
                 f"Run {outcome.run_id[0]} has {list(outcome.line_names) or 'one loss'}, but "

@@ -13,8 +13,10 @@ import numpy as np
 
 from surrogate_is.errors import SimulatorError, StoreError
 from surrogate_is.estimators.driver import Driver
+from surrogate_is.estimators.surrogate.plan import SurrogatePlan
 from surrogate_is.plots.report import render_report
 from surrogate_is.results.result import Result
+from surrogate_is.results.summing import describe_sum
 from surrogate_is.simulators.base import Runs
 from surrogate_is.simulators.fingerprint import digest
 from surrogate_is.simulators.outcome import Outcome
@@ -25,6 +27,9 @@ from surrogate_is.study.exchange import tell_table, write_runs
 from surrogate_is.study.file import Study
 from surrogate_is.workers.job import Job
 
+# With more batches than this, it is worth saying that there can be fewer.
+_FEW_BATCHES = 3
+
 
 def check(study: Study, arguments: Namespace) -> str:
     simulator = study.simulator()
@@ -33,6 +38,7 @@ def check(study: Study, arguments: Namespace) -> str:
         f"{study.path} is valid: {len(study.inputs.names)} inputs, "
         f"{', '.join(map(repr, driver.plan.task.measures))}, {driver.budget:,} calls."
     )
+    summary += f"\n{expected}" if (expected := _batches_to_come(driver)) else ""
     if simulator is None:
         return f"{summary}\nIt has no simulator, so use ask and tell."
     medians = study.inputs.transform(np.zeros((1, study.inputs.dimension)))
@@ -56,7 +62,9 @@ def check(study: Study, arguments: Namespace) -> str:
             f"{failure.evidence}".strip()
         )
     loss = float(outcomes[0].losses[0])
-    return f"{summary}\nA trial run at the inputs' medians gave {loss!r} in {seconds:.2g} s."
+    summed = f"; {describe_sum(lines)}" if len(lines := outcomes[0].line_names) > 1 else ""
+    trial = f"A trial run at the inputs' medians gave {loss!r} in {seconds:.2g} s{summed}."
+    return f"{summary}\n{trial}"
 
 
 def run(study: Study, arguments: Namespace) -> str:
@@ -78,8 +86,11 @@ def ask(study: Study, arguments: Namespace) -> str:
     with driver.ledger.writing():
         runs = driver.ledger.rounds[-1].runs.take([]) if study.is_complete(driver) else driver.ask()
     write_runs(driver, runs, arguments.out)
-    done = "" if len(runs) else " The study is complete."
-    print(f"Wrote {len(runs):,} runs to {arguments.out}.{done}", file=sys.stderr)
+    after = _batches_to_come(driver) if len(runs) else "The study is complete."
+    after = after or (
+        "This is the last batch." if driver.ledger.n_proposed >= driver.budget else ""
+    )
+    print(f"Wrote {len(runs):,} runs to {arguments.out}. {after}".strip(), file=sys.stderr)
     return ""
 
 
@@ -133,6 +144,18 @@ def report(study: Study, arguments: Namespace) -> str:
     )
     arguments.out.write_text(page, encoding="utf-8", errors="replace")
     return f"Wrote {arguments.out}."
+
+
+def _batches_to_come(driver: Driver) -> str:
+    if not (sizes := driver.batches_to_come()):
+        return ""
+    more = " more" * bool(driver.ledger.rounds)
+    count = f"{len(sizes)}{more} batch{'es' * (len(sizes) > 1)}"
+    fewer = isinstance(driver.plan, SurrogatePlan) and len(sizes) > _FEW_BATCHES
+    return (
+        f"Expect {'at most ' * driver.may_stop_early}{count}, of {', '.join(map(str, sizes))} runs."
+        + " For fewer, set rounds under [options]." * (fewer and not more)
+    )
 
 
 def _refuse_to_overwrite(study: Study, out: Path) -> None:

@@ -18,6 +18,7 @@ measures = [
     { name = "ExpectedShortfall", level = 0.99 },
 ]
 correlation = [[1, 0.3], [0.3, 1]]    # in the order of the inputs; or the path of a table
+# options = { rounds = 3 }    # fewer batches, for runs that take days
 
 [inputs]    # SciPy's distribution and parameter names, or { observed = "history.csv" }
 equity = { distribution = "t", df = 5, scale = 0.12 }

@@ -86,6 +86,7 @@ class Study:
             plan = estimator._make_plan(estimator._make_task(self.inputs), *given)
             estimator._start(plan, simulator, accept_changes, lenient=lenient)
         estimator._isolates = True
+        estimator._driver.may_stop_early = self.rtol is not None
         estimator._driver.ledger.extra_facts = {"study": self.text}
         return estimator._driver
 

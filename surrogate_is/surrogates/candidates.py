@@ -10,10 +10,14 @@ from sklearn.ensemble import HistGradientBoostingRegressor
 from sklearn.linear_model import OrthogonalMatchingPursuit
 from sklearn.pipeline import make_pipeline
 from sklearn.preprocessing import PolynomialFeatures
+from sklearn.svm import SVC
+from sklearn.tree import DecisionTreeClassifier
 
+from surrogate_is.surrogates.gate import GatedModel
 from surrogate_is.surrogates.hinges import HingeModel
 from surrogate_is.surrogates.kernel import AdaptiveKernelRidge
 from surrogate_is.surrogates.network import Network
+from surrogate_is.surrogates.process import GaussianProcess
 from surrogate_is.surrogates.ridge import LeaveOneOutRidge
 from surrogate_is.surrogates.spline import AdditiveSpline
 
@@ -78,6 +82,16 @@ def threshold_candidates(n: int, d: int) -> Iterator[Candidate]:
         yield Candidate("trees", trees, 2.0, weighted=False)
 
 
+def gated_candidates(n: int, d: int) -> Iterator[Candidate]:
+    """Models of a loss that is often at a floor: within limits on single inputs, or any border."""
+    yield Candidate(
+        "limits", GatedModel(DecisionTreeClassifier(max_leaf_nodes=12)), 1.5, bagged=True
+    )
+    if d <= 30:
+        border = GatedModel(SVC(C=1e3, kernel="poly", degree=2, coef0=1.0, max_iter=20_000))
+        yield Candidate("border", border, 4.0, bagged=True, most_runs=1000)
+
+
 def flexible_candidates(n: int, d: int) -> Iterator[Candidate]:
     """Models of any shape in any direction, which take longest to fit."""
     weights = min(_MOST_NETWORK_WEIGHTS, max(int(1.3 * n), 120))
@@ -86,6 +100,9 @@ def flexible_candidates(n: int, d: int) -> Iterator[Candidate]:
         if hinges >= 1:
             yield Candidate(name, Network(hinges, pieces), 1.0, bagged=True, most_runs=2500)
     yield Candidate("kernel", AdaptiveKernelRidge(), 0.006 * min(n, 1200), most_runs=1200)
+
+
+PROCESS = Candidate("process", GaussianProcess(), 0.0, weighted=False, most_runs=400)
 
 
 def own_candidates(surrogates: Any) -> list[Candidate]:

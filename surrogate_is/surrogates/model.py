@@ -11,6 +11,7 @@ from sklearn.pipeline import Pipeline
 
 from surrogate_is.checks import Floats, check_array
 from surrogate_is.inputs import Inputs
+from surrogate_is.labels import columns_by_name
 from surrogate_is.surrogates.candidates import Candidate
 from surrogate_is.surrogates.views import Features, Target, View
 
@@ -27,8 +28,7 @@ class Recipe:
 
     @property
     def name(self) -> str:
-        target = "loss" if self.target.floor is None else "log loss"
-        return f"{self.candidate.name} ({target} from {self.view.kind})"
+        return f"{self.candidate.name} ({self.target.kind} from {self.view.kind})"
 
     def fit(self, X: Floats, y: Floats, emphasis: Floats, rng: np.random.Generator) -> Any:
         """Fit a copy of the regressor, seeding whatever in it would use the global state."""
@@ -76,11 +76,7 @@ class Surrogate:
 
     def predict(self, X: ArrayLike) -> Floats:
         """The predicted output of the simulator at inputs `X` of shape (n, d)."""
-        values = check_array("X", X, ndim=2)
-        if values.shape[1] != len(self.inputs.names):
-            raise ValueError(
-                f"X must have shape (n, {len(self.inputs.names)}), got {values.shape}."
-            )
+        values = check_array("X", columns_by_name("X", X, self.inputs.names), ndim=2)
         targets = consensus(self._targets(Features.at_values(self.inputs, values)))
         return self.sign * self.recipe.target.inverse(targets)
 
@@ -94,8 +90,12 @@ class Surrogate:
 
     def opinions(self, points: Floats) -> Floats:
         """Each regressor's own severity, of shape (regressors, n)."""
-        blocks = np.array_split(points, -(-len(points) // _ROWS_PER_CALL))
-        return np.hstack([self._targets(Features.at_points(self.inputs, b)) for b in blocks])
+        features = (Features.at_points(self.inputs, block) for block in in_blocks(points))
+        return np.hstack(list(map(self._targets, features)))
+
+    def features(self, points: Floats) -> Floats:
+        """What the regressors see of these points."""
+        return self.recipe.view(Features.at_points(self.inputs, points))
 
     def __repr__(self) -> str:
         return f"<Surrogate: {self.name}>"
@@ -103,6 +103,11 @@ class Surrogate:
     def _targets(self, features: Features) -> Floats:
         X = self.recipe.view(features)
         return np.array([predict_with(regressor, X) for regressor in self.regressors])
+
+
+def in_blocks(points: Floats) -> list[Floats]:
+    """A few rows at a time, so that their features take little memory."""
+    return np.array_split(points, -(-len(points) // _ROWS_PER_CALL))
 
 
 def consensus(opinions: Floats) -> Floats:

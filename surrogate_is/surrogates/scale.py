@@ -8,6 +8,18 @@ from scipy import special
 from surrogate_is.checks import Floats
 from surrogate_is.samples.law import Law
 
+# The law is tabulated at these normal scores.
+_SCORES = np.arange(-3, 7, 0.25)
+# An error counts in full from this many normal scores below the levels to this many above them,
+# and at least among the worst 30% of the runs. Elsewhere it counts by a quarter.
+_BELOW, _ABOVE = 0.5, 1.0
+_WORST_RUNS = 0.3
+_ELSEWHERE = 0.25
+# A law is skewed if its 95% quantile lies this many times farther from the median than its 5%.
+_SKEW = 1.3
+# A run this share of the law's range below the fence has a quarter of the weight.
+_FADING = 0.1
+
 
 class TailScale:
     """Measures losses by their normal score, with less regard for those far from the levels.
@@ -17,25 +29,28 @@ class TailScale:
     """
 
     def __init__(self, losses: Floats, law: Law, depths: Sequence[float]) -> None:
-        low = law.quantile(0.95)
-        reach = float(law.quantile(0.01) - low or np.ptp(losses) or 1.0)
+        low, middle, high, top = (law.quantile(tail) for tail in (0.95, 0.5, 0.05, 0.01))
+        self.is_skewed = high - middle > _SKEW * (middle - low)
+        reach = float(top - low or np.ptp(losses) or 1.0)
         self.fence = low - reach
-        outlying = (self.fence - losses).clip(min=0) / reach
-        scores = np.arange(-3, 7, 0.25)
-        knots = [law.quantile(s) for s in special.ndtr(-scores)]
-        reached = special.ndtr(-scores) >= law.masses[-1]
-        self.knots, first = np.unique(np.compress(reached, knots), return_index=True)
-        scores = scores[first] if len(first) else np.zeros(0)
+        self.emphasis = 1 / (1 + (self.fence - losses).clip(min=0) / (_FADING * reach)) ** 2
+
+        scores = _SCORES[special.ndtr(-_SCORES) >= law.masses[-1]]
+        levels = -special.ndtri(np.clip(depths, 1e-12, 0.5))
+        knots, first, counts = np.unique(
+            [law.quantile(s) for s in special.ndtr(-scores)], return_index=True, return_counts=True
+        )
+        # An atom spans many scores. It takes the one nearest the levels, so that a floor or a cap
+        # makes no step in the scale.
+        scores = np.clip(levels.mean(), scores[first], scores[first + counts - 1])
         # Ends far beyond the data keep the scale strictly increasing wherever predictions fall.
         span = np.ptp(losses.clip(min=self.fence)) or 1.0
-        self.knots = np.r_[losses.min() - span, self.knots, losses.max() + span]
+        known = np.append(losses, knots)
+        self.knots = np.r_[known.min() - span, knots, known.max() + span]
         scores = np.r_[scores[:1] - 1, scores, scores[-1:] + 2] if len(scores) else np.r_[0.0, 4.0]
-        levels = -special.ndtri(np.clip(depths, 1e-12, 0.5))
-        start = min(levels.min() - 0.5, np.interp(np.quantile(losses, 0.7), self.knots, scores))
-        end = levels.max() + 1
-        self.heights = 0.25 * scores + 0.75 * scores.clip(start, end)
-        shortfall = (start - np.interp(losses, self.knots, scores)).clip(min=0)
-        self.emphasis = (0.1 + 0.9 * np.exp(-shortfall)) / (1 + 10 * outlying) ** 2
+        worst = np.interp(np.quantile(losses, 1 - _WORST_RUNS), self.knots, scores)
+        focus = scores.clip(min(levels.min() - _BELOW, worst), levels.max() + _ABOVE)
+        self.heights = _ELSEWHERE * scores + (1 - _ELSEWHERE) * focus
 
     def __call__(self, losses: Floats) -> Floats:
         return np.interp(losses, self.knots, self.heights)
@@ -43,11 +58,13 @@ class TailScale:
     def ranking_error(self, predicted: Floats, losses: Floats) -> float:
         """The root mean square gap between each loss and the loss that has its predicted rank."""
         heights = self(losses)
-        # The runs come shuffled, so ties fall at random, as they will in the strata.
+        # The runs come shuffled, so ties fall at random.
         ranked = heights[np.argsort(predicted, kind="stable")]
         return float(np.sqrt(np.mean((ranked - np.sort(heights)) ** 2)))
 
     def error(self, predicted: Floats, losses: Floats) -> float:
-        """Mostly the ranking error. The values count a little, as they set the strata's widths."""
-        misses = self(predicted) - self(losses)
-        return float(np.sqrt(self.ranking_error(predicted, losses) ** 2 + 0.2 * np.mean(misses**2)))
+        """The mean gap between the losses and their predictions.
+
+        The probability that is put on the wrong side of a level grows with the gap, not its square.
+        """
+        return float(np.abs(self(predicted) - self(losses)).mean())

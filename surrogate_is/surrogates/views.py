@@ -10,6 +10,10 @@ from surrogate_is.checks import Floats
 from surrogate_is.inputs import Inputs
 
 TRENDS = 12
+# Past any real loss, and small enough that its square is finite.
+_LARGEST_EXPONENT = 60
+# A logarithm starts this share of a typical loss below the least, which is then no outlier.
+_FLOOR_GAP = 0.2
 
 
 class Features:
@@ -82,14 +86,18 @@ class Target:
         return cls(float(losses.mean()), float(losses.std()) or 1.0)
 
     @classmethod
-    def compressed(cls, losses: Floats) -> "Target":
+    def logarithmic(cls, losses: Floats) -> "Target":
         """For losses that are not all equal."""
         least = losses.min()
         typical = np.median(losses[losses > least]) - least
         # A loss that comes close to zero without reaching it is likely to be a product.
-        floor = 0.0 if 1e-3 * typical < least < typical else float(least - 0.2 * typical)
+        floor = 0.0 if 0 < least < typical else float(least - _FLOOR_GAP * typical)
         logs = np.log((losses - floor).clip(min=1e-300))
         return cls(float(logs.mean()), float(logs.std()) or 1.0, floor)
+
+    @property
+    def kind(self) -> str:
+        return "loss" if self.floor is None else "log loss"
 
     def __call__(self, losses: Floats) -> Floats:
         if self.floor is not None:
@@ -99,4 +107,4 @@ class Target:
     def inverse(self, targets: Floats) -> Floats:
         if self.floor is None:
             return self.centre + self.scale * targets
-        return self.floor + np.exp(self.centre + (self.scale * targets).clip(max=60))
+        return self.floor + np.exp(self.centre + (self.scale * targets).clip(max=_LARGEST_EXPONENT))

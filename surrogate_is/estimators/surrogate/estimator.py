@@ -9,22 +9,27 @@ from sklearn.exceptions import NotFittedError
 from surrogate_is.checks import Floats, check_array, check_choice, check_count, check_positive
 from surrogate_is.estimators.base import Estimator, RandomState, SimulatorLike, StorePath
 from surrogate_is.estimators.driver import one_thread
-from surrogate_is.estimators.plan import Task
+from surrogate_is.estimators.plan import Task, calls_in
 from surrogate_is.estimators.surrogate.design import Design
-from surrogate_is.estimators.surrogate.plan import Settings, SurrogatePlan
+from surrogate_is.estimators.surrogate.learning import Learner
+from surrogate_is.estimators.surrogate.plan import SurrogatePlan
 from surrogate_is.inputs import Inputs
+from surrogate_is.labels import aligned, columns_by_name
 from surrogate_is.measures.base import Measure
 from surrogate_is.proposals.tilting import TiltedMixture
 from surrogate_is.store.ledger import Round
 from surrogate_is.surrogates.candidates import own_candidates
 from surrogate_is.surrogates.model import Surrogate
 
+# Memory allows no larger pool.
+_LARGEST_POOL_SCALE = 16.0
+
 
 class SurrogateIS(Estimator):
     """Estimate tail risk from few runs, placed where a surrogate says that they matter.
 
-    The surrogate only decides where the simulator runs. Every number reported comes from the
-    simulator's own output and its weights, so a poor surrogate costs precision and not accuracy.
+    The surrogate places the runs and makes a first guess. Random runs of the simulator, with known
+    weights, correct that guess, so a poor surrogate costs precision and not accuracy.
 
     Parameters
     ----------
@@ -34,6 +39,10 @@ class SurrogateIS(Estimator):
     surrogates : regressor, list or dict of regressors, optional
         scikit-learn regressors to choose among, in place of the built-in ones. They see the
         inputs and the output as they are.
+    rounds : int, optional
+        The most batches in which the budget is spent, pivots included. By default there are as
+        many as give the best precision, about nine. Three suit a simulator that takes days to
+        answer, or hundreds of workers.
     cv : int, default=5
         The number of folds.
     sampler : {"auto", "mcmc"}, default="auto"
@@ -90,6 +99,7 @@ class SurrogateIS(Estimator):
         budget: int = 2000,
         *,
         surrogates: Any = None,
+        rounds: int | None = None,
         cv: int = 5,
         sampler: str = "auto",
         pool_scale: float = 1.0,
@@ -115,6 +125,7 @@ class SurrogateIS(Estimator):
             progress=progress,
         )
         self.surrogates = surrogates
+        self.rounds = rounds
         self.cv = cv
         self.sampler = sampler
         self.pool_scale = pool_scale
@@ -167,14 +178,19 @@ class SurrogateIS(Estimator):
         return self._latest_design().mixture
 
     def _make_plan(self, task: Task, pivots: Any = None) -> SurrogatePlan:
-        settings = Settings(
+        learner = Learner(
+            task,
             None if self.surrogates is None else own_candidates(self.surrogates),
             check_count("cv", self.cv, 2, 20),
-            check_choice("sampler", self.sampler, ["auto", "mcmc"]),
-            min(check_positive("pool_scale", self.pool_scale), 16.0),
             None if pivots is None else _check_pivots(pivots, task.inputs.names),
         )
-        return SurrogatePlan(task, settings)
+        rounds = self.rounds
+        return SurrogatePlan(
+            learner,
+            None if rounds is None else check_count("rounds", rounds, 1, self._most_budget),
+            check_choice("sampler", self.sampler, ["auto", "mcmc"]),
+            min(check_positive("pool_scale", self.pool_scale), _LARGEST_POOL_SCALE),
+        )
 
     def _latest_design(self) -> Design:
         """The design behind the last round, or behind the next if there have been only pivots."""
@@ -191,19 +207,19 @@ class SurrogateIS(Estimator):
                 "There is no surrogate yet. The pivot runs need their losses first."
             )
         with one_thread():
-            return plan.design(rounds, self._driver.rng(len(rounds)))
+            return plan.design(
+                rounds, self._driver.horizon(calls_in(rounds)), self._driver.rng(len(rounds))
+            )
 
 
 def _check_pivots(pivots: Any, names: tuple[str, ...]) -> tuple[Floats, Floats]:
     if not isinstance(pivots, tuple | list) or len(pivots) != 2:
         raise TypeError(f"pivots must be a pair (X, y), got {type(pivots).__name__}.")
     X, y = pivots
-    if set(names) <= set(getattr(X, "columns", ())):
-        X = X[list(names)]
-    X, y = check_array("pivots' X", X, ndim=2), check_array("pivots' y", y, ndim=1)
-    if X.shape != (len(y), len(names)):
+    y = check_array("pivots' y", aligned("pivots' y", y, "pivots' X", X), ndim=1)
+    X = check_array("pivots' X", columns_by_name("pivots' X", X, names), ndim=2)
+    if len(X) != len(y):
         raise ValueError(
-            f"pivots' X has shape {X.shape}, but y has {len(y)} losses and there are {len(names)} "
-            "inputs. Give one row per loss and one column per input."
+            f"pivots' X has shape {X.shape}, but y has {len(y)} losses. Give one row per loss."
         )
     return X, y

@@ -1,168 +1,148 @@
-"""The plan of `SurrogateIS`: pivots, then rounds that each learn from all the runs before."""
+"""The plan of `SurrogateIS`: pivots, lessons that teach the surrogate, and audits that count."""
 
 from collections.abc import Iterable, Sequence
-from dataclasses import dataclass
-from typing import Any
+from dataclasses import asdict, replace
 
 import numpy as np
 
 from surrogate_is.checks import Floats
-from surrogate_is.estimators.plan import Plan, Task, calls_in
-from surrogate_is.estimators.surrogate.design import POINTS_PER_RUN, Design, normal_score
-from surrogate_is.proposals.normals import Widened
-from surrogate_is.samples.law import Law
+from surrogate_is.estimators.plan import Plan, calls_in
+from surrogate_is.estimators.surrogate.audit import choose_audit
+from surrogate_is.estimators.surrogate.design import Design
+from surrogate_is.estimators.surrogate.learning import LEAST_TRAINING_RUNS, Learner
+from surrogate_is.estimators.surrogate.lesson import choose_lesson
+from surrogate_is.estimators.surrogate.notes import Notes
+from surrogate_is.estimators.surrogate.pools import most_runs
+from surrogate_is.estimators.surrogate.schedule import MANY_RUNS, Schedule
+from surrogate_is.estimators.surrogate.weights import weighted_sample, worth_per_run
+from surrogate_is.proposals.normals import Widened, normal_score
+from surrogate_is.samples.sample import Sample
 from surrogate_is.store.ledger import Batch, Round
-from surrogate_is.surrogates.candidates import Candidate
-from surrogate_is.surrogates.scale import TailScale
-from surrogate_is.surrogates.selection import Training, select
-from surrogate_is.surrogates.views import Features
+from surrogate_is.surrogates.contest import Selection
 
-_LEAST_PIVOTS = 20
-_LEAST_ROUND = 10
-_LARGEST_ROUND = 10_000
-_MOST_TRAINING_RUNS = 5000
-# Precision per run, in crude runs, of a sample that is half from the widened law.
-_PIVOT_WORTH = 0.7
-_MOST_DISAGREEMENT = 0.7
-
-
-@dataclass(frozen=True, eq=False)
-class Settings:
-    """The checked options. `given` holds the inputs and outputs of runs that the user brought."""
-
-    candidates: list[Candidate] | None
-    folds: int
-    sampler: str
-    pool_scale: float
-    given: tuple[Floats, Floats] | None
+# The widened law's share of a plain round that looks for the tail, and of one that has given up.
+_SEARCHING, _RESIGNED = 0.5, 0.02
+# A run from the widened law is worth about this much less than a crude one, if nothing is learnt.
+_WIDENED_LOSS = 0.6
+# With fewer runs than this, a surrogate cannot yet tell noise from its own ignorance.
+_FEW_RUNS = 60
+# Fewer runs than this off a flat loss cannot trace the edge of the tail.
+_FEW_OTHERS = 10
+# A study of this budget gets a full pool. A smaller one needs less, but gets at least a quarter.
+_FULL_POOL_BUDGET = 600
+_LEAST_EFFORT = 0.25
 
 
 class SurrogatePlan(Plan):
-    """Each round is a valid weighted sample of its own, whatever the surrogate behind it."""
+    """Each round that counts is a valid weighted sample of its own, whatever the surrogate."""
 
-    interpolates = True
-
-    def __init__(self, task: Task, settings: Settings) -> None:
-        super().__init__(task)
-        self.settings = settings
-        self.n_given = 0 if settings.given is None else len(settings.given[1])
-        deepest = min(measure.depth() for measure in task.upper_measures)
-        self.widened = Widened.reaching(task.inputs.dimension, normal_score(deepest))
-        self._design: tuple[int, Design] | None = None
-
-    def pivots_needed(self, budget: int) -> int:
-        """A fifth of a small budget and less of a large one, less the user's own runs."""
-        enough = max(200, 4 * self.task.inputs.dimension, min(budget // 20, 500))
-        wanted = min(max(budget // 5, _LEAST_PIVOTS), enough)
-        return 0 if self.n_given >= wanted else max(wanted - self.n_given, _LEAST_ROUND)
+    def __init__(
+        self, learner: Learner, most_rounds: int | None, sampler: str, pool_scale: float
+    ) -> None:
+        super().__init__(learner.task)
+        self.learner, self.sampler, self.pool_scale = learner, sampler, pool_scale
+        dimension = self.task.inputs.dimension
+        self.schedule = Schedule(dimension, learner.n_given, most_rounds, most_runs(dimension))
+        self._design: tuple[tuple[int, bool], Design] | None = None
 
     def can_learn(self, rounds: Sequence[Round], budget: int) -> bool:
         """Whether there are enough losses to choose a surrogate."""
-        if not rounds:
-            return not self.pivots_needed(budget)
-        return self.n_given + sum(np.isfinite(one.losses).sum() for one in rounds) >= _LEAST_ROUND
+        known = self.learner.n_given + sum(np.isfinite(one.losses).sum() for one in rounds)
+        return bool(known >= (LEAST_TRAINING_RUNS if rounds else self.schedule.pivots(budget)))
+
+    def batch_sizes(self, spent: int, rounds_done: int, budget: int) -> list[int]:
+        return self.schedule.sizes(budget, spent, rounds_done)
+
+    def next_stop(self, spent: int, budget: int) -> int:
+        return self.schedule.next_stop(spent, budget)
 
     def propose(self, rounds: Sequence[Round], budget: int, rng: np.random.Generator) -> Batch:
+        spent = calls_in(rounds)
+        n = self.batch_sizes(spent, len(rounds), budget)[0]
         if not self.can_learn(rounds, budget):
             # Past the first round, this is because nearly all of the pivots failed.
-            pivots = min(max(self.pivots_needed(budget), _LEAST_ROUND), budget - calls_in(rounds))
-            points, weights = self.widened.draw_blend(pivots, 0.5, rng)
-            return Batch.independent(points, weights, _PIVOT_WORTH * pivots)
+            return self._plain(rounds, n, _SEARCHING, rng)
+        design = self.design(rounds, budget, rng)
+        notes = Notes.of(design, spent + self.learner.n_given)
+        selection, is_last = design.selection, spent + n == budget
+        if not is_last and _is_worth_a_lesson(selection, rounds, notes.learnt_from + n):
+            failed = [one.batch.points[np.isnan(one.losses)] for one in rounds]
+            batch = Batch.teaching(choose_lesson(design, n, failed, rng))
+        elif not selection.is_skilled:
+            # Early on, or where the losses are mostly alike, there is more to find farther out.
+            is_hopeful = _is_flat(selection.losses) or spent + n <= min(budget / 2, _FEW_RUNS)
+            batch = self._plain(rounds, n, _SEARCHING if is_hopeful else _RESIGNED, rng)
+        else:
+            # Earlier audits count for less in the estimate, so their pools can be smaller.
+            effort = min(max(budget / _FULL_POOL_BUDGET, _LEAST_EFFORT), 1.0)
+            effort *= 1.0 if is_last else (n / budget) ** 2
+            batch, gain = choose_audit(design, n, self.pool_scale * effort, self.sampler, rng)
+            worth = worth_per_run(rounds, gain, notes.learnt_from, selection.noise_share)
+            batch = replace(batch, precision=n * worth)
+        return replace(batch, notes=asdict(notes))
 
-        design, spent = self.design(rounds, rng), calls_in(rounds)
-        selection, n = design.selection, self._round_size(spent, budget)
-        notes = {
-            "surrogate": selection.surrogate.name,
-            "skill": selection.skill,
-            "guided": bool(selection.is_skilled),
-            "disagreement": design.mixture.disagreement(design.deepest_score),
-            "learnt_from": spent + self.n_given,
-            "regularity": design.forecast.regularity,
-            "gain": 1.0,
-        }
-        if not selection.is_skilled or n < _LEAST_ROUND:
-            # Where the losses are mostly alike, the rare ones are still to be found farther out.
-            flat = np.mean(selection.targets == np.median(selection.targets)) > 0.5
-            points, weights = self.widened.draw_blend(n, 0.5 if flat else 0.02, rng)
-            return Batch.independent(points, weights, n * (_PIVOT_WORTH if flat else 1.0), notes)
-        is_last = spent + n == budget
-        # Earlier rounds count for less in the estimate, so their pools can be smaller.
-        effort = self.settings.pool_scale * (1.0 if is_last else ((spent + n) / budget) ** 2 / 2)
-        choice, notes["gain"] = design.choose(n, is_last, effort, self.settings.sampler, rng)
-        prospects = design.forecast.slips.prospects(selection.surrogate.severity(choice.points))
-        return Batch(*choice, n * _worth_per_run(rounds, notes), notes, prospects)
-
-    def design(self, rounds: Sequence[Round], rng: np.random.Generator) -> Design:
+    def design(self, rounds: Sequence[Round], budget: int, rng: np.random.Generator) -> Design:
         """The surrogate and proposal that `rounds` lead to, given the next round's generator."""
         # A child generator, so that the parent's draws do not depend on whether this is cached.
         rng = rng.spawn(1)[0]
-        if self._design is None or self._design[0] != len(rounds):
-            measures, (training, law) = self.task.upper_measures, self._training(rounds, rng)
-            scale = TailScale(training.losses, law, [measure.depth(law) for measure in measures])
-            selection = select(training, scale, self.settings.candidates, self.settings.folds, rng)
-            self._design = len(rounds), Design.build(selection, measures, self.widened, rng)
+        # Once a surrogate has skill, the whole field competes only every other round, and the last.
+        notes = Notes.of_last(rounds)
+        is_brief = len(rounds) % 2 == 0 and notes is not None and notes.guided
+        is_brief &= len(self.batch_sizes(calls_in(rounds), len(rounds), budget)) > 1
+        if self._design is None or self._design[0] != (len(rounds), is_brief):
+            selection = self.learner.learn(rounds, is_brief, rng)
+            design = Design.build(selection, self.task.upper_measures, self._widened(rounds), rng)
+            self._design = (len(rounds), is_brief), design
         return self._design[1]
+
+    def sample(self, rounds: Sequence[Round]) -> Sample:
+        return weighted_sample(rounds, self.task)
 
     def doubts(self, rounds: Sequence[Round]) -> Iterable[str]:
         yield from super().doubts(rounds)
-        notes = max(rounds, key=lambda one: one.batch.precision).batch.notes
-        if "guided" not in notes:
-            return
-        if not notes["guided"]:
+        notes = Notes.of_last([max(rounds, key=lambda one: one.batch.precision)])
+        losses = np.concatenate([one.losses[~np.isnan(one.losses)] for one in rounds])
+        others = np.count_nonzero(losses != np.median(losses))
+        if _is_flat(losses) and 0 < others < _FEW_OTHERS:
             yield (
-                f"The surrogate has no skill: its held-out ranking scores {notes['skill']:.2f}, "
+                f"Nearly all runs gave one loss, and the {others} that did not are too few to show "
+                "where the tail begins, so the interval may understate the risk. Raise the budget, "
+                "or have the simulator return its margin before that is floored or made a flag."
+            )
+        elif notes and not notes.guided:
+            yield (
+                f"The surrogate has no skill: its held-out ranking scores {notes.skill:.2f}, "
                 "where 1 is perfect. The estimate is valid, but no more precise than crude Monte "
                 "Carlo. Make the simulator's main sources of noise inputs, raise the budget, or "
                 "pass surrogates that suit the model."
             )
-        elif notes["disagreement"] > _MOST_DISAGREEMENT:
-            yield (
-                "The Markov chains disagree on the size of the tail, by a factor of about "
-                f"{np.exp(notes['disagreement']):.1f}, so part of it may have been missed. Repeat "
-                "with another random_state and compare, or pass smoother surrogates."
-            )
 
-    def _round_size(self, spent: int, budget: int) -> int:
-        """Rounds end at the budget, at 60% of it, and then at each half of the next end."""
-        end, earlier = budget, budget * 3 // 5
-        while earlier >= 1.6 * (spent + self.n_given) and earlier - spent >= 2 * _LEAST_ROUND:
-            end, earlier = earlier, earlier // 2
-        most = min(_LARGEST_ROUND, 10**8 // (POINTS_PER_RUN * self.task.inputs.dimension))
-        parts = -(-(end - spent) // most)
-        return (end - spent) // parts
+    def _plain(
+        self, rounds: Sequence[Round], n: int, share: float, rng: np.random.Generator
+    ) -> Batch:
+        """Sobol points, `share` of them from the widened law."""
+        points, weights = self._widened(rounds).draw_blend(n, share, rng)
+        return Batch.independent(points, weights, n * (1 - _WIDENED_LOSS * share))
 
-    def _training(self, rounds: Sequence[Round], rng: np.random.Generator) -> tuple[Training, Law]:
-        """Every run so far, and the law of the loss as far as it is known."""
-        task, given = self.task, self.settings.given
-        parts: list[tuple[Any, Floats, Floats]]
-        parts = [(task.inputs._scores(r.batch.points), r.runs.inputs, r.losses) for r in rounds]
-        weights = [one.batch.precision * one.batch.weights for one in rounds]
-        if given is not None:
-            parts.append((Features.at_values(task.inputs, given[0]).scores, *given))
-            # How the user's runs were drawn is unknown, so they describe the law only at first.
-            weights.append(np.full(self.n_given, 1e-12 if rounds else 1.0))
-        scores, values, outputs = zip(*parts, strict=True)
-        losses, masses = task.sign * np.concatenate(outputs), np.concatenate(weights)
-        known = np.flatnonzero(~np.isnan(losses))
-        law = Law(losses[known], masses[known] / masses[known].sum())
-        rows = rng.permutation(known)[:_MOST_TRAINING_RUNS]
-        all_scores = None if scores[-1] is None else np.vstack(scores)[rows]
-        features = Features(task.inputs, all_scores, np.vstack(values)[rows])
-        return Training(features, losses[rows], task.sign), law
+    def _widened(self, rounds: Sequence[Round]) -> Widened:
+        """Wide enough for the deepest measure, as the last surrogate judged it."""
+        notes = Notes.of_last(rounds)
+        deepest = min(one.depth(notes.law if notes else None) for one in self.task.upper_measures)
+        return Widened.reaching(self.task.inputs.dimension, normal_score(deepest))
 
 
-def _worth_per_run(rounds: Sequence[Round], notes: dict[str, Any]) -> float:
-    """What one run of a new round counts for beside those of earlier rounds.
+def _is_flat(losses: Floats) -> bool:
+    """Whether most runs gave one loss."""
+    return bool(np.mean(losses == np.median(losses)) > 0.5)
 
-    Forecasts are too hopeful before a surprise is found, and a surrogate that has seen more is
-    not worse. So the worth never falls, and it grows with the runs learnt from, slowly if the
-    errors are mere noise and fast if they are surprises.
-    """
-    guided = [one.batch for one in rounds if one.batch.notes.get("gain", 1.0) != 1.0]
-    if not guided:
-        return max(notes["gain"], 1.0) ** 1.5
-    last = guided[-1]
-    rate = 2.5 - 2.3 * min(notes["regularity"], last.notes["regularity"])
-    growth = (notes["learnt_from"] / last.notes["learnt_from"]) ** rate
-    improvement = min(notes["gain"] / last.notes["gain"], 100)
-    return float(last.precision / len(last.weights) * growth * max(improvement, 1))
+
+def _is_worth_a_lesson(selection: Selection, rounds: Sequence[Round], runs_after: int) -> bool:
+    """Whether the next runs will do more by teaching than by counting."""
+    if runs_after > MANY_RUNS:
+        return False
+    if selection.is_skilled:
+        # Noise is averaged and not learnt.
+        return selection.noise_share < 0.5 or runs_after <= _FEW_RUNS
+    # A few runs off a flat loss show no skill, but are a lead to follow while it yields more.
+    is_cold = bool(rounds) and rounds[-1].batch.only_teaches and not np.ptp(rounds[-1].losses) > 0
+    return _is_flat(selection.losses) and bool(np.ptp(selection.losses)) and not is_cold
