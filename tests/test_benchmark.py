@@ -10,6 +10,7 @@ from pipelines.benchmark import convergence, overhead, peers, precision, scale, 
 from pipelines.benchmark.laws import GridLaw
 from pipelines.benchmark.problems import PROBLEMS
 from pipelines.benchmark.scoring import Truth
+from pipelines.benchmark.shapes import long_run
 from tests.helpers import Counted
 
 RUNS = {"quick": True, "repeats": 0, "first_seed": 0, "jobs": 1}
@@ -24,6 +25,13 @@ def test_each_law_is_that_of_its_loss(name):
         assert stats.binomtest(np.sum(losses > law.quantile(tail)), size, tail).pvalue > 1e-4
 
 
+def test_a_long_run_gives_a_known_law():
+    # The sum of two uniforms passes 2 - sqrt(2 p) with the probability p.
+    law, tail = long_run(lambda x: x.sum(axis=1), 2), 1e-3
+    crude_error = np.sqrt(tail / 2**23) / np.sqrt(2 * tail)
+    assert law.quantile(tail) == pytest.approx(2 - np.sqrt(2 * tail), abs=4 * crude_error)
+
+
 def test_crude_variances_match_the_exponential_closed_forms():
     truth = Truth.of(GridLaw.of(stats.expon()))
     assert truth.values == pytest.approx([np.log(200), 1 + np.log(100), np.log(1000)], rel=1e-6)
@@ -32,7 +40,7 @@ def test_crude_variances_match_the_exponential_closed_forms():
 
 
 def test_precision_quickly():
-    _, summary = precision.tables(**RUNS, problems=["linear"], budget=0)
+    _, summary, _ = precision.tables(**RUNS, problems=["linear"], budget=0)
     assert summary.rows[0]["lowest gain"] > 100
 
 

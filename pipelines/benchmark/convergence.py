@@ -14,7 +14,7 @@ from pipelines.benchmark.side_by_side import our_values
 from pipelines.tables import Table, make_parser, print_tables
 from surrogate_is.plots.style import BLUE, GREY, ORANGE
 
-BUDGETS = 150, 300, 600, 1200, 2400
+BUDGETS = 50, 100, 300, 1000
 SHOWN = LABELS.index("ES 99%")
 COLOURS = {"crude Monte Carlo": GREY, "Sobol": ORANGE, "SurrogateIS": BLUE}
 

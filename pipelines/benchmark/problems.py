@@ -22,6 +22,8 @@ class Problem:
     polynomial: bool = False
     hostile: bool = False
     """It tests safety and not gain, and stays out of the means."""
+    reference_runs: float = np.inf
+    """The size of the sample behind a law that is not exact."""
 
     @property
     def inputs(self) -> sis.Inputs:

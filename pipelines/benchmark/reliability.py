@@ -15,7 +15,7 @@ import surrogate_is as sis
 from pipelines.benchmark import active_kriging
 from pipelines.benchmark.laws import Array
 from pipelines.benchmark.limit_states import LIMIT_STATES, REFERENCE_ERROR, LimitState
-from pipelines.benchmark.scoring import repeat
+from pipelines.benchmark.scoring import repeat, warning_table
 from pipelines.tables import Table, print_tables
 
 # An error that few reliability studies would mind.
@@ -31,6 +31,11 @@ class Answer:
     high: float
     warnings: list[str]
     calls: int
+
+    def holds(self, truth: float) -> bool:
+        return self.low <= truth * (1 + REFERENCE_ERROR) and self.high >= truth * (
+            1 - REFERENCE_ERROR
+        )
 
 
 class Study(NamedTuple):
@@ -86,7 +91,7 @@ class Cell(NamedTuple):
         unanswered = np.isnan(values)
         # Leaving these out would reward giving up, so they are as wrong as an answer of zero.
         errors = np.where(unanswered, 1, values - 1)
-        holds = (lows <= 1 + REFERENCE_ERROR) & (highs >= 1 - REFERENCE_ERROR)
+        holds = np.array([answer.holds(truth) for answer in answers])
         silent = np.array([not answer.warnings for answer in answers])
         return cls(
             float(np.sqrt(np.mean(errors**2))),
@@ -123,6 +128,9 @@ def tables(
     title = f"{budget:,} calls, seeds {seeds[0]} to {seeds[-1]}; no answer counts as 100% off"
     yield Table(title, [_problem_row(name, cells[name]) for name in names])
     yield Table("Summary", [_summary_row(one, [cells[n][one] for n in names]) for one in methods])
+    if answers := [(s.problem, outcomes[s].answer) for s in studies if s.method == "ours"]:
+        holds = [answer.holds(LIMIT_STATES[name].probability) for name, answer in answers]
+        yield warning_table(holds, [answer.warnings for _, answer in answers])
 
 
 def _problem_row(name: str, cells: dict[str, Cell]) -> dict[str, object]:

@@ -3,7 +3,7 @@
 import argparse
 import time
 import warnings
-from collections.abc import Callable
+from collections.abc import Callable, Collection, Sequence
 from typing import Any, NamedTuple
 
 import numpy as np
@@ -13,6 +13,7 @@ from threadpoolctl import threadpool_limits
 import surrogate_is as sis
 from pipelines.benchmark.laws import Array, GridLaw
 from pipelines.benchmark.problems import PROBLEMS, Problem
+from pipelines.tables import Table
 
 MEASURES = sis.VaR(0.995), sis.ExpectedShortfall(0.99), sis.VaR(0.999)
 LABELS = "VaR 99.5%", "ES 99%", "VaR 99.9%"
@@ -65,11 +66,26 @@ def repeat(
     return np.array(answers), float(np.median(seconds))
 
 
-def add_run_options(parser: argparse.ArgumentParser) -> argparse.ArgumentParser:
+def warning_table(holds: Sequence[bool], doubts: Sequence[Sequence[str]]) -> Table:
+    """How often each warning comes with an interval that holds, and with one that misses."""
+    kinds = [{" ".join(doubt.split()[:4]) for doubt in study} for study in doubts]
+    rows: list[dict[str, object]] = []
+    for kind in [*sorted(set().union(*kinds)), None]:
+        rows.append({"warning": kind or "any"})
+        for label, outcome in (("hold", True), ("miss", False)):
+            among = [found for found, held in zip(kinds, holds, strict=True) if held == outcome]
+            warned = sum(kind in found if kind else bool(found) for found in among)
+            rows[-1][f"of those that {label}"] = f"{warned:,} of {len(among):,}"
+    return Table("Warnings", rows)
+
+
+def add_run_options(
+    parser: argparse.ArgumentParser, problems: Collection[str] = PROBLEMS
+) -> argparse.ArgumentParser:
     parser.add_argument("--first-seed", type=int, default=1000, help="the others follow it")
     parser.add_argument("--jobs", type=int, default=-1, help="worker processes; -1 is one per core")
     parser.add_argument(
-        "--problems", nargs="+", choices=PROBLEMS, default=list(PROBLEMS), metavar="NAME"
+        "--problems", nargs="+", choices=problems, default=list(PROBLEMS), metavar="NAME"
     )
     return parser
 
