@@ -196,7 +196,8 @@ class Driver:
             )
             values = inputs.transform(batch.points)
         ids = ledger.n_proposed + np.arange(len(values))
-        ledger.add(batch, Runs(ids, values, _run_seeds(ledger.entropy, ids), inputs.names))
+        seeds, scenarios = _run_seeds(ledger.entropy, ids), inputs._ids_at(batch.points)
+        ledger.add(batch, Runs(ids, values, seeds, inputs.names, scenarios, dict(inputs.codes)))
 
 
 @cache

@@ -2,6 +2,7 @@
 
 import reprlib
 from collections.abc import Callable, Iterable, Mapping, Sequence
+from types import MappingProxyType
 from typing import Any
 
 import numpy as np
@@ -44,6 +45,9 @@ class Inputs:
     ('equity', 'rate')
     """
 
+    codes: Mapping[str, tuple[str, ...]] = MappingProxyType({})
+    """As in `Runs`."""
+
     def __init__(
         self,
         marginals: Mapping[str, Any] | Sequence[Any],
@@ -85,6 +89,29 @@ class Inputs:
         """
         return _TransformedInputs(function, dimension, names)
 
+    @staticmethod
+    def from_scenarios(
+        table: Any, ids: Any = None, weights: Any = None, names: Sequence[str] | None = None
+    ) -> "Inputs":
+        """A fixed table of scenarios, whose rows reach the simulator whole.
+
+        Estimates are of the table's own measure, as valuing every row would give it.
+
+        Parameters
+        ----------
+        table : DataFrame or array-like of shape (n, d)
+            Up to 2 million rows of numbers.
+        ids : array-like of shape (n,), or the name of a column, optional
+            Whole numbers or text. By default a DataFrame's index, or else the rows' numbers.
+        weights : array-like of shape (n,), or the name of a column, optional
+            The rows' probabilities, up to a factor. By default they are equal.
+        names : sequence of str, optional
+            Of an array's columns. Of a DataFrame, they pick the columns that are inputs.
+        """
+        from surrogate_is.inputs.table import ScenarioTable  # It builds on this class.
+
+        return ScenarioTable(table, ids, weights, names)
+
     def transform(self, points: ArrayLike) -> Floats:
         """The inputs, of shape (n, d), at standard normal `points` of shape (n, dimension).
 
@@ -113,6 +140,14 @@ class Inputs:
         return np.column_stack(
             [m.values(z) for m, z in zip(self._marginals, scores.T, strict=True)]
         )
+
+    def _ids_at(self, points: Floats) -> np.ndarray | None:
+        """The scenario behind each point, if there is a table."""
+        return None
+
+    def _digests(self) -> dict[str, str]:
+        """By name, the parts that no few runs could show to be unchanged."""
+        return {}
 
     def _quantiles(self, scores: Floats) -> Floats:
         """Each input at each of these normal scores."""

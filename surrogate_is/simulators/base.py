@@ -24,25 +24,42 @@ class Runs:
         A distinct integer below 2**31 for each run, for simulators with noise of their own.
     names : tuple of str
         The names of the columns of `inputs`.
+    ids : ndarray of shape (n,) or None
+        The scenario behind each run, if the inputs are a table.
+    codes : dict
+        By an input's name, the categories that its numbers 0, 1, ... stand for. An input of whole
+        numbers has none.
     """
 
     run_id: Integers
     inputs: Floats
     seed: Integers
     names: tuple[str, ...]
+    ids: np.ndarray | None = None
+    codes: dict[str, tuple[str, ...]] = field(default_factory=dict)
 
     def __len__(self) -> int:
         return len(self.run_id)
 
     def take(self, rows: Any) -> "Runs":
         """The runs that an index array, mask or slice selects."""
-        return Runs(self.run_id[rows], self.inputs[rows], self.seed[rows], self.names)
+        ids = None if self.ids is None else self.ids[rows]
+        return Runs(
+            self.run_id[rows], self.inputs[rows], self.seed[rows], self.names, ids, self.codes
+        )
+
+    def stated(self, row: int) -> dict[str, float | int | str]:
+        """One run's inputs by name, with whole numbers and categories as such."""
+        values = dict(zip(self.names, self.inputs[row].tolist(), strict=True))
+        for name, categories in self.codes.items():
+            values[name] = categories[int(values[name])] if categories else int(values[name])
+        return values
 
     def describe(self, row: int) -> str:
         """One run, with every digit that it takes to repeat it."""
-        values = zip(self.names, self.inputs[row].tolist(), strict=True)
-        listed = ", ".join(f"{name}={value!r}" for name, value in values)
-        return f"run {self.run_id[row]} ({listed}; seed {self.seed[row]})"
+        listed = ", ".join(f"{name}={value!r}" for name, value in self.stated(row).items())
+        scenario = "" if self.ids is None else f"scenario {self.ids[row].item()!r}: "
+        return f"run {self.run_id[row]} ({scenario}{listed}; seed {self.seed[row]})"
 
 
 @dataclass(frozen=True, eq=False)

@@ -104,7 +104,7 @@ class FunctionSimulator(Simulator):
             # Copies, so that a function that works in place cannot alter the record.
             seeds = {"seed": runs.seed.copy()} if self.stochastic else {}
             return self.function(runs.inputs.copy(), **seeds)
-        keywords = dict(zip(runs.names, runs.inputs[0].tolist(), strict=True))
+        keywords = runs.stated(0)
         return self.function(**keywords, **({"seed": int(runs.seed[0])} if self.stochastic else {}))
 
 

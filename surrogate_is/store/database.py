@@ -94,7 +94,14 @@ class Database:
             design = {field: arrays[name] for name, field in _BATCH_ARRAYS.items()}
             if guess := {field: arrays[n] for n, field in _GUESS_ARRAYS.items() if n in arrays}:
                 design["guess"] = FirstGuess(**guess)
-            runs = Runs(arrays["run_id"], arrays["inputs"], arrays["seed"], tuple(header["names"]))
+            runs = Runs(
+                arrays["run_id"],
+                arrays["inputs"],
+                arrays["seed"],
+                tuple(header["names"]),
+                arrays.get("ids"),
+                {name: tuple(one) for name, one in header.get("codes", {}).items()},
+            )
             yield (
                 number,
                 Batch(**design, precision=header["precision"], notes=header["notes"]),
@@ -107,6 +114,8 @@ class Database:
         if batch.guess is not None:
             arrays |= {name: getattr(batch.guess, field) for name, field in _GUESS_ARRAYS.items()}
         arrays |= {name: getattr(runs, name) for name in ("run_id", "inputs", "seed")}
+        arrays |= {} if runs.ids is None else {"ids": runs.ids}
+        header["codes"] = runs.codes
         blob = io.BytesIO()
         np.savez(blob, **arrays)
         self._insert("batches", [(number, json.dumps(header), blob.getvalue())])

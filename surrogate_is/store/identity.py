@@ -1,6 +1,7 @@
 """Whether a store belongs to the study that is about to use it."""
 
 from dataclasses import dataclass
+from functools import cached_property
 from pathlib import Path
 from typing import Any
 
@@ -8,6 +9,7 @@ import numpy as np
 
 from surrogate_is.errors import StoreError
 from surrogate_is.inputs import Inputs
+from surrogate_is.inputs.table import ScenarioTable
 from surrogate_is.simulators.survey import differences, listed
 from surrogate_is.store.ledger import Round
 
@@ -38,13 +40,22 @@ class Identity:
 
     def facts(self) -> dict[str, Any]:
         """What a store records of the study."""
-        return {"method": self.method, "atoms": self.inputs._summary_of_atoms()}
+        atoms = self.inputs._summary_of_atoms()
+        return {"method": self.method, "atoms": atoms, "inputs": self._digests}
 
     def changes(self, facts: dict[str, Any], rounds: list[Round]) -> list[str]:
         """What has changed since the runs were stored."""
         changed = differences(facts["method"], self.method)
         changed += ["seed"] * (self.seed is not None and self.seed != facts["entropy"])
-        return changed + self._changed_inputs(facts["atoms"], rounds)
+        if (rounds[0].runs.names, rounds[0].batch.points.shape[1], rounds[0].runs.ids is None) != (
+            self.inputs.names,
+            self.inputs.dimension,
+            not isinstance(self.inputs, ScenarioTable),
+        ):
+            return [*changed, _LAYOUT]
+        stored = facts.get("inputs", {})
+        parts = [name for name, one in self._digests.items() if stored.get(name, one) != one]
+        return changed + (parts or self._changed_inputs(facts["atoms"], rounds))
 
     def check(self, path: Path, facts: dict[str, Any], rounds: list[Round]) -> None:
         """Raise a StoreError that names those changes."""
@@ -56,11 +67,13 @@ class Identity:
                 f"Its runs were chosen and weighted for the old one. To go on, undo that. {AFRESH}"
             )
 
+    @cached_property
+    def _digests(self) -> dict[str, str]:
+        return self.inputs._digests()
+
     def _changed_inputs(self, atoms: dict[str, list[float]], rounds: list[Round]) -> list[str]:
         """Inputs count by what they give at the stored points, however they are written."""
         inputs, ends = self.inputs, [rounds[0], rounds[-1]]
-        if (ends[0].runs.names, ends[0].batch.points.shape[1]) != (inputs.names, inputs.dimension):
-            return [_LAYOUT]
         stored = np.vstack([one.runs.inputs[:_ROWS_CHECKED] for one in ends])
         now = inputs.transform(np.vstack([one.batch.points[:_ROWS_CHECKED] for one in ends]))
         # Another SciPy may move a quantile a little.

@@ -1,0 +1,161 @@
+"""A table of scenarios as the inputs' law: each row is one outcome, and stays whole."""
+
+import hashlib
+from collections.abc import Sequence
+from functools import cached_property
+from typing import Any
+
+import numpy as np
+from numpy.typing import ArrayLike
+from scipy import special
+
+from surrogate_is.checks import Floats, Integers, as_floats, check_count
+from surrogate_is.inputs.joint import Inputs, _check_names
+from surrogate_is.inputs.rows import checked_ids, checked_weights, columns_of, numbers_in
+
+MOST_ROWS = 2_000_000
+# A column's normal scores are interpolated between this many of its quantiles.
+_KNOTS = 201
+
+
+class ScenarioTable(Inputs):
+    """What `Inputs.from_scenarios` gives. A run's one point is the number of its row.
+
+    Attributes
+    ----------
+    values : ndarray of shape (rows, d)
+    ids : ndarray of shape (rows,)
+        Whole numbers or text.
+    masses : ndarray of shape (rows,)
+        The rows' probabilities, which add up to 1.
+    index : list or None
+        A DataFrame's own labels, by which a Series of weights or of a proxy is matched.
+    """
+
+    dimension = 1
+
+    def __init__(self, table: Any, ids: Any, weights: Any, names: Sequence[str] | None) -> None:
+        self.index = table.index.copy() if hasattr(table, "iloc") else None
+        names, columns, ids, weights = columns_of(table, names, ids, weights)
+        self.names, n = _check_names(names, len(columns)), len(columns[0])
+        if not 2 <= n <= MOST_ROWS:
+            raise ValueError(f"The table has {n:,} rows, but must have from 2 to {MOST_ROWS:,}.")
+        self.ids = checked_ids(ids, self.index, n)
+        self.values, self.codes = np.empty((n, len(columns))), {}
+        for at, (name, column) in enumerate(zip(self.names, columns, strict=True)):
+            self.values[:, at] = numbers_in(f"The column {name!r}", column, self.ids)
+            if getattr(getattr(column, "dtype", None), "kind", "") in ("i", "u", "b"):
+                self.codes[name] = ()
+        weights = None if weights is None else self.per_row("weights", weights)
+        self.masses = checked_weights(weights, self.ids)
+
+    @cached_property
+    def n_possible(self) -> int:
+        """The number of rows that have any probability."""
+        return int(np.count_nonzero(self.masses))
+
+    def per_row(self, name: str, column: Any) -> Floats:
+        """One finite number for each row. A Series is matched by its labels."""
+        if len(shape := np.shape(column)) != 1 or shape[0] != len(self.ids):
+            raise ValueError(
+                f"{name} has shape {shape}, but the table has {len(self.ids):,} rows. Give one "
+                "number for each row."
+            )
+        if hasattr(column, "iloc"):
+            column = self._in_row_order(name, column)
+        return numbers_in(name, column, self.ids)
+
+    def transform(self, points: ArrayLike) -> Floats:
+        """The rows whose numbers, from 0, are in `points` of shape (n, 1)."""
+        points = as_floats("points", points)
+        is_row = (points % 1 == 0) & (points >= 0) & (points < len(self.ids))
+        if points.shape[1:] != (1,) or not is_row.all():
+            raise ValueError("For a scenario table, points must be one column of row numbers.")
+        return self._values(points)
+
+    def sample(self, n: int, random_state: int | np.random.Generator | None = None) -> Floats:
+        rng, n = np.random.default_rng(random_state), check_count("n", n, 1, 10**9)
+        return self.values[rng.choice(len(self.ids), n, p=self.masses)]
+
+    def __repr__(self) -> str:
+        return f"{super().__repr__()[:-1]}, a table of {len(self.ids):,} scenarios>"
+
+    def _in_row_order(self, name: str, series: Any) -> Any:
+        for labels in (self.index, self.ids):
+            if labels is not None and np.array_equal(series.index, labels):
+                return series
+        for labels in (self.index, self.ids):
+            if labels is not None and series.index.is_unique:
+                places = series.index.get_indexer(labels)
+                if places.min() >= 0 and len(np.unique(places)) == len(places):
+                    return series.iloc[places]
+        if self.index is None and np.array_equal(series.index, np.arange(len(series))):
+            return series
+        raise ValueError(
+            f"The labels of {name} are neither the table's index nor its ids. To go by position, "
+            "pass .to_numpy()."
+        )
+
+    def _values(self, points: Floats) -> Floats:
+        return self.values[rows_at(points)]
+
+    def _ids_at(self, points: Floats) -> np.ndarray:
+        return self.ids[rows_at(points)]
+
+    def _digests(self) -> dict[str, str]:
+        # Weights count up to a factor, and dividing by their total rounds them.
+        parts: dict[str, np.ndarray] = {"values": self.values}
+        parts["weights"] = self.masses.astype(np.float32)
+        parts["ids"] = np.frombuffer("\0".join(map(str, self.ids.tolist())).encode(), np.uint8)
+        return {
+            f"the scenario table's {name}": hashlib.sha256(part.data).hexdigest()
+            for name, part in parts.items()
+        }
+
+    def _quantiles(self, scores: Floats) -> Floats:
+        if np.ptp(self.masses) == 0:
+            rows = (special.ndtr(scores) * len(self.ids)).astype(int).clip(max=len(self.ids) - 1)
+            return np.column_stack([np.sort(column)[rows] for column in self.values.T])
+        levels, masses = special.ndtr(scores), self.masses
+        return np.column_stack(
+            [np.quantile(x, levels, method="inverted_cdf", weights=masses) for x in self.values.T]
+        )
+
+    def _summary_of_atoms(self) -> dict[str, list[float]]:
+        return {}
+
+    def _scores(self, points: Floats) -> Floats:
+        return self._all_scores[rows_at(points)].astype(float)
+
+    def _scores_at_values(self, values: Floats) -> Floats:
+        scores = np.empty(values.shape, np.float32)
+        for at, knots in enumerate(self._knots):
+            scores[:, at] = np.interp(values[:, at], *knots)
+        return scores
+
+    @cached_property
+    def _all_scores(self) -> Floats:
+        return self._scores_at_values(self.values)
+
+    @cached_property
+    def _knots(self) -> list[tuple[Floats, Floats]]:
+        """For each column, some of its values and the normal scores of their middle ranks."""
+        n, knots = len(self.ids), []
+        reach = special.ndtri(1 - 0.5 / n)
+        rows = (n * special.ndtr(np.linspace(-reach, reach, _KNOTS))).astype(int)
+        for column in self.values.T:
+            ordered = np.sort(column)
+            values = np.unique(ordered[rows])
+            ranks = np.searchsorted(ordered, values) + np.searchsorted(ordered, values, "right")
+            knots.append((values, special.ndtri(ranks / (2 * n))))
+        return knots
+
+
+def rows_at(points: Floats) -> Integers:
+    """The rows of a table that these points stand for."""
+    return points[:, 0].astype(int)
+
+
+def points_at(rows: Integers) -> Floats:
+    """The points that stand for these rows."""
+    return rows[:, None].astype(float)
