@@ -49,6 +49,7 @@ def render_report(
     failures: Sequence[tuple[str, str]],
     facts: Mapping[str, str],
     study_text: str,
+    what_ifs: Mapping[str, Result] | None = None,
 ) -> str:
     """The page. `failures` pairs each failed run's description with what went wrong."""
     failed = [f"<p>{escape(run)}</p><pre>{escape(why)}</pre>" for run, why in failures]
@@ -65,6 +66,8 @@ def render_report(
         sections["The tail"] = _figures(_tail_figures(result))
         sections["What drives it"] = "".join(_drivers(result, measure) for measure in result)
         sections["How the runs were chosen"] = _figures(_method_figures(estimator, result))
+    for name, other in (what_ifs or {}).items():
+        sections["Estimates"] += f"<h3>What if: {escape(name)}</h3>{other._repr_html_()}"
     sections["Failed runs"] = "".join(failed)
     table = html_table([("item", "value"), *facts.items()])
     sections["To reproduce"] = f'<div class="facts">{table}</div><pre>{escape(study_text)}</pre>'
