@@ -100,7 +100,7 @@ THREE = [stats.norm()] * 3
         (lambda: sis.Inputs(stats.norm()), r"Inputs\(\[distribution\]\)"),
         (lambda: sis.Inputs({"r": stats.norm(0, -1)}), r"\['r'\].*\(0, -1\)"),
         (lambda: sis.Inputs({"r": stats.gamma}), "without its parameters"),
-        (lambda: sis.Inputs({"r": 3.0}), "SciPy distribution"),
+        (lambda: sis.Inputs({"r": "norm"}), "SciPy distribution"),
         (lambda: sis.Inputs({"r": [1, np.nan]}), r"\['r'\]\[1\] is nan"),
         (lambda: sis.Inputs(THREE, np.eye(2)), "3 by 3"),
         (lambda: sis.Inputs(THREE, 4 * np.eye(3)), "covariance"),

@@ -6,7 +6,8 @@ import numpy as np
 from scipy import special, stats
 
 from surrogate_is.checks import Floats, check_array, check_number
-from surrogate_is.inputs.marginals import REACH, as_marginal
+from surrogate_is.inputs.given import as_marginal
+from surrogate_is.inputs.marginals import REACH
 from surrogate_is.labels import square_by_name
 
 _TOLERANCE = 1e-8
@@ -28,6 +29,11 @@ class Copula:
             self._chi_square = as_marginal("df", stats.chi2(self.df))
             self._grid = np.linspace(-REACH, REACH, 2001)
             self._t_grid = np.arcsinh(as_marginal("df", stats.t(self.df)).values(self._grid))
+
+    def __str__(self) -> str:
+        if self.df is not None:
+            return f"t copula with {self.df:g} degrees of freedom"
+        return "independent" if self.factor is None else "Gaussian copula"
 
     def scores(self, points: Floats, *, quick: bool = False) -> Floats:
         """Standard normal scores of shape (n, size) from points of shape (n, dimension)."""

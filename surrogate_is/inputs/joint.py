@@ -1,6 +1,8 @@
 """The joint law of a simulator's inputs."""
 
+import hashlib
 import reprlib
+import warnings
 from collections.abc import Callable, Iterable, Mapping, Sequence
 from types import MappingProxyType
 from typing import Any
@@ -10,8 +12,13 @@ from numpy.typing import ArrayLike
 from scipy import special
 
 from surrogate_is.checks import Floats, as_floats, check_count
+from surrogate_is.codes import Codes, with_text
+from surrogate_is.errors import RiskWarning
 from surrogate_is.inputs.copula import Copula
-from surrogate_is.inputs.marginals import Marginal, as_marginal
+from surrogate_is.inputs.description import describe_column, describe_marginal
+from surrogate_is.inputs.doubts import columns_of_one_table, torn_rows
+from surrogate_is.inputs.given import as_marginal
+from surrogate_is.inputs.marginals import Atoms, Constant, Marginal
 from surrogate_is.labels import column_labels, columns_by_name, in_row_order
 
 MOST_INPUTS = 2000
@@ -45,8 +52,9 @@ class Inputs:
     ('equity', 'rate')
     """
 
-    codes: Mapping[str, tuple[str, ...]] = MappingProxyType({})
-    """As in `Runs`."""
+    codes: Codes = MappingProxyType({})
+    _marginals: Sequence[Marginal] = ()
+    _torn: Sequence[Sequence[str]] = ()
 
     def __init__(
         self,
@@ -62,14 +70,30 @@ class Inputs:
         named = dict(marginals) if hasattr(marginals, "keys") else None
         given = list(marginals if named is None else named.values())
         self.names = _check_names(None if named is None else list(named), len(given))
-        self._copula = Copula(self.names, correlation, df)
-        self.dimension = self._copula.dimension
         # Inputs often share one distribution object, whose table is then built once.
         built: dict[int, Marginal] = {}
         for name, one in zip(self.names, given, strict=True):
             if id(one) not in built:
-                built[id(one)] = as_marginal(name, one)
+                built[id(one)] = as_marginal(f"marginals[{name!r}]", one)
         self._marginals = [built[id(one)] for one in given]
+        laws = dict(zip(self.names, self._marginals, strict=True))
+        self.codes = {name: law.codes for name, law in laws.items() if law.codes is not None}
+        self._varying = [
+            at for at, law in enumerate(laws.values()) if not isinstance(law, Constant)
+        ]
+        varying = tuple(self.names[at] for at in self._varying)
+        self._copula = Copula(varying, correlation, df)
+        # With constants alone, a stochastic simulator's runs still need a point each.
+        self.dimension = max(self._copula.dimension, 1)
+        self._torn = columns_of_one_table(
+            {
+                name: one
+                for (name, law), one in zip(laws.items(), given, strict=True)
+                if isinstance(law, Atoms) and law is not one and law.observations and law.edges.size
+            }
+        )
+        for doubt in self._doubts():
+            warnings.warn(doubt, RiskWarning, stacklevel=2)
 
     @staticmethod
     def from_transform(
@@ -127,19 +151,56 @@ class Inputs:
             raise ValueError(f"points[{row}, {column}] is masked or NaN. Give it a number.")
         return self._values(points)
 
-    def sample(self, n: int, random_state: int | np.random.Generator | None = None) -> Floats:
-        """Draw `n` independent rows of inputs."""
+    def sample(self, n: int, random_state: int | np.random.Generator | None = None) -> np.ndarray:
+        """Draw `n` independent rows of inputs, as a simulator would get them."""
         shape = (check_count("n", n, 1, 10**9), self.dimension)
-        return self._values(np.random.default_rng(random_state).standard_normal(shape))
+        values = self._values(np.random.default_rng(random_state).standard_normal(shape))
+        return with_text(values, self.names, self.codes)
 
     def __repr__(self) -> str:
         return f"<Inputs {reprlib.repr(list(self.names))}>"
 
     def _values(self, points: Floats) -> Floats:
-        scores = self._copula.scores(points)
+        scores = self._with_constants(self._copula.scores(points))
         return np.column_stack(
             [m.values(z) for m, z in zip(self._marginals, scores.T, strict=True)]
         )
+
+    def _with_constants(self, scores: Floats) -> Floats:
+        """The copula's scores, with a column of zeros for each constant."""
+        if len(self._varying) == len(self.names):
+            return scores
+        whole = np.zeros((len(scores), len(self.names)), scores.dtype)
+        whole[:, self._varying] = scores
+        return whole
+
+    def _doubts(self) -> list[str]:
+        """Reasons to think that these inputs are not what was meant."""
+        laws = zip(self.names, self._marginals, strict=False)
+        doubts = [f"The input {name!r} {doubt}" for name, law in laws for doubt in law.doubts]
+        return doubts + [torn_rows(names) for names in self._torn]
+
+    def _described(self) -> list[dict[str, Any]]:
+        """Each input's name, law, mean, sd, low (0.1%), high (99.9%) and observations."""
+        return [
+            {"name": name} | law
+            for name, law in zip(self.names, self._described_laws(), strict=True)
+        ]
+
+    def _described_laws(self) -> list[dict[str, Any]]:
+        if self._marginals:
+            described = {law: describe_marginal(law) for law in set(self._marginals)}
+            return [described[law] for law in self._marginals]
+        count = self._affordable_draws()
+        quantiles = self._quantiles(special.ndtri((np.arange(count) + 0.5) / count))
+        return [describe_column(f"as in {count:,} draws", column) for column in quantiles.T]
+
+    def _described_dependence(self) -> str:
+        """How the inputs go together, in a few words."""
+        return str(self._copula) if self._marginals else "as in the scenarios' own rows"
+
+    def _affordable_draws(self) -> int:
+        return min(4_000_000 // max(self.dimension, len(self.names)), 100_000)
 
     def _ids_at(self, points: Floats) -> np.ndarray | None:
         """The scenario behind each point, if there is a table."""
@@ -147,7 +208,11 @@ class Inputs:
 
     def _digests(self) -> dict[str, str]:
         """By name, the parts that no few runs could show to be unchanged."""
-        return {}
+        return {
+            f"the categories of the input {name!r}": _digest(law.codes or ())
+            for name, law in zip(self.names, self._marginals, strict=False)
+            if law.is_discrete
+        }
 
     def _quantiles(self, scores: Floats) -> Floats:
         """Each input at each of these normal scores."""
@@ -160,7 +225,7 @@ class Inputs:
     # Surrogates see each run in two ways: as normal scores, and as the inputs themselves.
 
     def _scores(self, points: Floats) -> Floats:
-        return self._copula.scores(points, quick=True)
+        return self._with_constants(self._copula.scores(points, quick=True))
 
     def _values_at_scores(self, scores: Floats) -> Floats:
         columns = zip(self._marginals, np.ascontiguousarray(scores.T, dtype=float), strict=True)
@@ -215,8 +280,11 @@ class _TransformedInputs(Inputs):
         return values
 
     def _quantiles(self, scores: Floats) -> Floats:
-        draws = self.sample(min(4_000_000 // max(self.dimension, len(self.names)), 100_000), 0)
+        draws = self.sample(self._affordable_draws(), 0)
         return np.quantile(draws, special.ndtr(scores), axis=0, method="inverted_cdf")
+
+    def _described_dependence(self) -> str:
+        return f"as a function makes them from {self.dimension:,} independent normals"
 
     def _summary_of_atoms(self) -> dict[str, list[float]]:
         return {}
@@ -239,6 +307,10 @@ def check_input_count(count: int) -> None:
             f"There are {count:,} inputs, but there must be from 1 to {MOST_INPUTS:,}. Minor "
             "sources of noise can stay inside a stochastic simulator."
         )
+
+
+def _digest(parts: Any) -> str:
+    return hashlib.sha256(ascii(parts).encode()).hexdigest()
 
 
 def _check_names(names: Sequence[str] | None, count: int) -> tuple[str, ...]:

@@ -1,16 +1,13 @@
 """One input's law, as an increasing function of a standard normal score."""
 
-import reprlib
-import warnings
 from abc import ABC, abstractmethod
-from contextlib import suppress
 from functools import cached_property
-from typing import Any
 
 import numpy as np
 from scipy import special, stats
 
-from surrogate_is.checks import Floats, check_array
+from surrogate_is.checks import Floats, Integers
+from surrogate_is.inputs.scipy_law import MOST_STEPS, SciPyLaw
 from surrogate_is.inputs.tabulation import (
     Axis,
     TableError,
@@ -21,20 +18,59 @@ from surrogate_is.inputs.tabulation import (
 
 REACH = 9.0
 """Scores are followed this far, to a tail probability of 1e-19."""
+LEAST_REACH = 6.0
+"""A law that cannot be followed this far, to 1e-9, is refused."""
+FARTHEST = 37.0
+"""Past this score, a tail probability is too small for a float."""
+LARGEST_WHOLE = 2**53
+"""From here on, a float no longer holds every whole number."""
 
 _STEPS_PER_UNIT = 128
-# What SciPy raises for parameters that are valid, but absurdly large or small.
-_SCIPY_FAILURES = (ArithmeticError, MemoryError, RuntimeError, TypeError, ValueError)
-# Where SciPy has no formula for a discrete law, each probability costs it a step per value.
-_MOST_STEPS = 2**22
 
 
 class Marginal(ABC):
-    """The quantile function of one input, taken at the probability of a normal score."""
+    """The quantile function of one input, taken at the probability of a normal score.
+
+    Attributes
+    ----------
+    text : str
+        The law in a few words.
+    codes : tuple of str or None
+        The categories that the values 0, 1, ... stand for. Other whole numbers have ().
+    observations : int or None
+        How many observed values it resamples.
+    reach : float
+        The score up to which `values` follows the law.
+    doubts : tuple of str
+        Reasons to think that it is not what was meant. Each follows the input's name.
+    """
+
+    text: str
+    is_discrete = False
+    codes: tuple[str, ...] | None = None
+    observations: int | None = None
+    reach = REACH
+    doubts: tuple[str, ...] = ()
 
     @abstractmethod
     def values(self, scores: Floats) -> Floats:
         """The input at each normal score."""
+
+    @abstractmethod
+    def score_range(self, values: Floats) -> tuple[Floats, Floats]:
+        """The normal scores of P(X < value) and P(X <= value), which differ at an atom."""
+
+    @abstractmethod
+    def log_density(self, values: Floats) -> Floats:
+        """The logarithm of the density, or for a discrete law of the probability."""
+
+    @abstractmethod
+    def moments(self) -> tuple[float, float]:
+        """The mean and the standard deviation. Either may be infinite, or NaN if there is none."""
+
+    def deepened(self) -> "Marginal":
+        """The same law with as long a `reach` as it allows, so that a far tail can be cut out."""
+        return self
 
     def quick_values(self, scores: Floats) -> Floats:
         """The same, well enough for a surrogate and fast enough for millions of points."""
@@ -43,6 +79,15 @@ class Marginal(ABC):
     def summary_of_atoms(self) -> list[float]:
         """Two sums that move with any atom or probability, which a few draws might not show."""
         return []
+
+    def is_same(self, other: "Marginal") -> bool:
+        """Whether the two give the same input at every score."""
+        scores = np.linspace(-REACH, REACH, 145)
+        return self is other or (
+            (self.codes or None) == (other.codes or None)
+            and self.summary_of_atoms() == other.summary_of_atoms()
+            and np.array_equal(self.values(scores), other.values(scores))
+        )
 
     def scores(self, values: Floats) -> Floats:
         """The inverse of `values`, by bisection. An atom maps to the middle of its probability."""
@@ -57,107 +102,142 @@ class Marginal(ABC):
         side = np.where(edges[0] > 0, -1, 1)
         return side * special.ndtri(special.ndtr(side * np.array(edges)).mean(axis=0))
 
+    def __repr__(self) -> str:
+        return f"<marginal {self.text}>"
+
 
 class Normal(Marginal):
     """A normal law, which needs no table."""
 
+    reach = np.inf
+
     def __init__(self, mean: float, deviation: float) -> None:
         self.mean, self.deviation = mean, deviation
+        self.text = f"norm(loc={mean:.6g}, scale={deviation:.6g})"
 
     def values(self, scores: Floats) -> Floats:
         return self.mean + self.deviation * scores
 
+    def score_range(self, values: Floats) -> tuple[Floats, Floats]:
+        scores = (values - self.mean) / self.deviation
+        return scores, scores
+
+    def log_density(self, values: Floats) -> Floats:
+        return stats.norm.logpdf(values, self.mean, self.deviation)
+
+    def moments(self) -> tuple[float, float]:
+        return self.mean, self.deviation
+
 
 class Atoms(Marginal):
-    """Finitely many ascending values, with their probabilities."""
+    """Finitely many ascending values, with their probabilities up to a factor."""
 
-    def __init__(self, atoms: Floats, masses: Floats) -> None:
+    is_discrete = True
+    reach = np.inf
+
+    def __init__(
+        self, atoms: Floats, masses: Floats, text: str, codes: tuple[str, ...] | None
+    ) -> None:
         self.atoms, self.edges = atoms, scores_between(masses)[1:-1]
+        self.masses, self.text, self.codes = masses / masses.sum(), text, codes
 
     def values(self, scores: Floats) -> Floats:
         return self.atoms[np.searchsorted(self.edges, scores)]
 
+    def score_range(self, values: Floats) -> tuple[Floats, Floats]:
+        edges = np.concatenate([[-np.inf], self.edges, [np.inf]])
+        below, through = self._counts(values)
+        return edges[below], edges[through]
+
+    def log_density(self, values: Floats) -> Floats:
+        below, through = self._counts(values)
+        with np.errstate(divide="ignore"):
+            return np.log(np.where(below < through, self.masses[through - 1], 0.0))
+
+    def moments(self) -> tuple[float, float]:
+        return moments_of(self.atoms, self.masses)
+
     def summary_of_atoms(self) -> list[float]:
         return [float(np.abs(self.atoms).sum()), float(special.ndtr(self.edges).sum())]
 
+    def is_same(self, other: Marginal) -> bool:
+        return (
+            isinstance(other, Atoms)
+            and (self.codes or None) == (other.codes or None)
+            and np.array_equal(self.atoms, other.atoms)
+            and np.array_equal(self.masses, other.masses)
+        )
 
-class _SciPyLaw:
-    """The few methods needed here, under one set of names for frozen and new-style laws."""
+    def _counts(self, values: Floats) -> tuple[Integers, Integers]:
+        """How many atoms lie below each value, and how many up to it."""
+        return np.searchsorted(self.atoms, values), np.searchsorted(self.atoms, values, "right")
 
-    def __init__(self, law: Any) -> None:
-        self.law = law
-        self.family = getattr(law, "dist", law)
-        self.lower = law.ppf if hasattr(law, "ppf") else law.icdf
-        self.upper = law.isf if hasattr(law, "isf") else law.iccdf
-        self.low, self.high = law.support()
 
-    @property
-    def is_discrete(self) -> bool:
-        # SciPy does not export the base class of its new-style discrete laws.
-        bases = [base.__name__ for base in type(self.family).__mro__]
-        return "rv_discrete" in bases or "DiscreteDistribution" in bases
+class Constant(Atoms):
+    """One value. It takes no normal, and has no place in a copula."""
 
-    @property
-    def inverts_numerically(self) -> bool:
-        """Whether SciPy finds each quantile by a root search, which takes milliseconds."""
-        return getattr(type(self.family), "_ppf", None) is stats.rv_continuous._ppf
+    def __init__(self, value: float, is_whole: bool) -> None:
+        text = f"constant {int(value) if is_whole else value!r}"
+        super().__init__(np.array([value]), np.ones(1), text, () if is_whole else None)
 
-    def without_loc(self) -> "_SciPyLaw":
-        """A discrete law on whole numbers. A fractional loc would round steps off the support."""
-        shapes = self.law.args[: self.family.numargs]
-        return _SciPyLaw(self.family(*shapes, **self.law.kwds | {"loc": 0}))
-
-    def has_distant_median(self) -> bool:
-        """Whether SciPy would count its way to a discrete law's median for minutes or for ever."""
-        if getattr(self.family, "name", "") == "hypergeom":
-            return bool(self.high - self.low > _MOST_STEPS)
-        if getattr(type(self.family), "_cdf", None) is not stats.rv_discrete._cdf:
-            return False
-        law = self.without_loc().law
-        counts = (_MOST_STEPS >> shift for shift in (16, 8, 0))
-        return all(law.pmf(law.support()[0] + np.arange(count)).sum() < 0.5 for count in counts)
-
-    def quantiles(self, scores: Floats) -> Floats:
-        # Phi(8.5) rounds to 1, so each half is taken from its own tail.
-        values, upper = np.empty(scores.shape), scores > 0
-        if upper.any():
-            values[upper] = self.upper(special.ndtr(-scores[upper]))
-        if not upper.all():
-            values[~upper] = self.lower(special.ndtr(scores[~upper]))
-        return values
-
-    def sound_reach(self) -> float:
-        """The score up to which SciPy's quantiles are finite and keep moving outwards."""
-        scores = np.arange(0, REACH + 0.25, 0.5)
-        sound = np.ones(len(scores) - 1, dtype=bool)
-        for side, end in ((-1, self.low), (1, self.high)):
-            values = self.quantiles(side * scores)
-            at_the_end = np.abs(values[1:] - end) <= 1e-9 * np.abs(values[0] - end)
-            moving = side * np.diff(values) > 0
-            sound &= np.isfinite(values[1:]) & (moving | (at_the_end & np.isfinite(end)))
-        return float(scores[np.argmin(np.append(sound, False))])
+    def scores(self, values: Floats) -> Floats:
+        return np.zeros(len(values))
 
 
 class Counts(Marginal):
     """A discrete SciPy law on whole steps."""
 
-    def __init__(self, law: _SciPyLaw) -> None:
+    is_discrete = True
+
+    def __init__(self, law: SciPyLaw, *, deep: bool = False) -> None:
         if law.has_distant_median():
-            raise TableError(f"SciPy would have to add up more than {_MOST_STEPS:,} probabilities")
-        self.median = float(law.lower(0.5))
+            raise TableError(f"SciPy would have to add up more than {MOST_STEPS:,} probabilities")
+        self.law, self.text, self.median = law, str(law), float(law.lower(0.5))
         if self.median % 1:
             law = law.without_loc()
-        whole = float(law.lower(0.5))
-        self.edges, self.steps = tabulate_masses(law.law.pmf, whole, law.low, law.high)
+        else:
+            self.codes = ()
+        self._on_whole_numbers, self._whole_median = law.law, float(law.lower(0.5))
+        self.reach, negligible = (FARTHEST, 1e-305) if deep else (REACH, 1e-25)
+        self.edges, self.steps = tabulate_masses(
+            law.law.pmf, self._whole_median, law.low, law.high, negligible
+        )
 
     def values(self, scores: Floats) -> Floats:
-        return self.median + np.ceil(np.interp(scores.clip(-REACH, REACH), self.edges, self.steps))
+        scores = scores.clip(-self.reach, self.reach)
+        return self.median + np.ceil(np.interp(scores, self.edges, self.steps))
+
+    def score_range(self, values: Floats) -> tuple[Floats, Floats]:
+        steps = self._steps_to(values)
+        below, through = (
+            np.interp(last, self.steps, self.edges, -np.inf, np.inf)
+            for last in (np.ceil(steps) - 1, np.floor(steps))
+        )
+        return below, through
+
+    def log_density(self, values: Floats) -> Floats:
+        steps = self._steps_to(values)
+        logs = self._on_whole_numbers.logpmf(self._whole_median + np.round(steps))
+        return np.where(steps == np.round(steps), logs, -np.inf)
+
+    def moments(self) -> tuple[float, float]:
+        return self.law.moments()
+
+    def deepened(self) -> Marginal:
+        return Counts(self.law, deep=True)
 
     def summary_of_atoms(self) -> list[float]:
         return [self.median, float(special.ndtr(-np.abs(self.edges)).sum())]
 
+    def _steps_to(self, values: Floats) -> Floats:
+        """Steps from the median, which are whole at an atom even if a fractional loc rounds."""
+        steps = values - self.median
+        return np.where(np.isclose(steps, np.round(steps), 0, 1e-9), np.round(steps), steps)
 
-class _Continuous(Marginal):
+
+class Continuous(Marginal):
+    """A law whose values are slow enough to be worth a table."""
+
     @cached_property
     def _grid_values(self) -> Floats:
         steps = int(REACH * _STEPS_PER_UNIT)
@@ -170,20 +250,43 @@ class _Continuous(Marginal):
         return left + (position - cell) * (self._grid_values[cell + 1] - left)
 
 
-class Direct(_Continuous):
+class _SciPyDensity(Continuous):
+    def __init__(self, law: SciPyLaw) -> None:
+        self.law, self.text = law, str(law)
+
+    def log_density(self, values: Floats) -> Floats:
+        # A value can round to an end of the support, where the density may be 0 or infinite.
+        low, high = float(self.law.low), float(self.law.high)
+        inner = values.clip(np.nextafter(low, high), np.nextafter(high, low))
+        return np.where((values < low) | (values > high), -np.inf, self.law.law.logpdf(inner))
+
+    def moments(self) -> tuple[float, float]:
+        return self.law.moments()
+
+
+class Direct(_SciPyDensity):
     """A continuous law through SciPy's own quantiles, up to the score where they hold."""
 
-    def __init__(self, law: _SciPyLaw, reach: float) -> None:
-        self.law, self.reach = law, reach
+    def __init__(self, law: SciPyLaw, reach: float) -> None:
+        super().__init__(law)
+        self.reach = reach
 
     def values(self, scores: Floats) -> Floats:
         return self.law.quantiles(scores.clip(-self.reach, self.reach))
 
+    def score_range(self, values: Floats) -> tuple[Floats, Floats]:
+        scores = self.law.scores(values)
+        return scores, scores
 
-class Integrated(_Continuous):
+    def deepened(self) -> Marginal:
+        return Direct(self.law, self.law.sound_reach(FARTHEST))
+
+
+class Integrated(_SciPyDensity):
     """A continuous law through a table of its integrated density."""
 
-    def __init__(self, law: _SciPyLaw) -> None:
+    def __init__(self, law: SciPyLaw) -> None:
+        super().__init__(law)
         probes = np.array([-0.7, 0.0, 0.7])
         lower, median, upper = expected = law.quantiles(probes)
         self.axis = Axis(law.low, law.high, median, (upper - lower) / 2)
@@ -196,66 +299,15 @@ class Integrated(_Continuous):
     def values(self, scores: Floats) -> Floats:
         return self.axis.values(np.interp(scores.clip(-REACH, REACH), self.edges, self.positions))
 
-
-def as_marginal(name: str, given: Any) -> Marginal:
-    """Return the marginal of a SciPy distribution or of an array of observed values."""
-    label = f"marginals[{name!r}]"
-    if isinstance(given, stats.rv_continuous | stats.rv_discrete):
-        if given.numargs:
-            raise TypeError(
-                f"{label} is stats.{given.name} without its parameters. Write "
-                f"stats.{given.name}({given.shapes})."
-            )
-        given = given()
-    if isinstance(given, type) or not (hasattr(given, "ppf") or hasattr(given, "icdf")):
-        if isinstance(given, str) or np.ndim(given) == 0:
-            raise TypeError(
-                f"{label} must be a SciPy distribution of one variable, such as stats.norm(0, 1), "
-                f"or an array of observed values, got {reprlib.repr(given)}."
-            )
-        atoms, counts = np.unique(check_array(label, given, ndim=1), return_counts=True)
-        return Atoms(atoms, counts.astype(float))
-    # Probing a law far out makes SciPy warn of the very failures that are being looked for.
-    with warnings.catch_warnings(), np.errstate(all="ignore"):
-        warnings.simplefilter("ignore")
-        try:
-            law = _SciPyLaw(given)
-            if not np.ndim(law.low) and law.low <= law.high:
-                return _from_scipy(law)
-        except (TableError, *_SCIPY_FAILURES) as error:
-            cause = error if isinstance(error, TableError) else f"SciPy fails with {error!r}"
-            raise ValueError(
-                f"{label} cannot be followed into its tails: {cause}. Check its parameters, "
-                f"{_parameters(given)}, or use Inputs.from_transform."
-            ) from None
-    raise ValueError(
-        f"{label} has the parameters {_parameters(given)}, which do not make one valid "
-        "distribution. Give single finite numbers, with a positive scale."
-    )
+    def score_range(self, values: Floats) -> tuple[Floats, Floats]:
+        scores = np.interp(values, self.axis.values(self.positions), self.edges, -np.inf, np.inf)
+        return scores, scores
 
 
-def _from_scipy(law: _SciPyLaw) -> Marginal:
-    if hasattr(law.family, "xk"):
-        return Atoms(law.family.xk + float(law.low - law.family.xk[0]), law.family.pk)
-    if law.is_discrete:
-        return Counts(law)
-    if isinstance(law.family, type(stats.norm) | stats.Normal):
-        deviation = law.law.std if hasattr(law.law, "std") else law.law.standard_deviation
-        normal = Normal(float(law.law.mean()), float(deviation()))
-        if not np.isfinite(normal.values(np.array([-REACH, REACH]))).all():
-            raise TableError("its variance or its values overflow")
-        return normal
-    if law.inverts_numerically or law.sound_reach() < REACH:
-        with suppress(TableError):
-            return Integrated(law)
-    reach = law.sound_reach()
-    if reach < 6:
-        raise TableError(f"its quantiles fail {reach:g} standard deviations out")
-    return Direct(law, reach)
-
-
-def _parameters(law: Any) -> str:
-    if not hasattr(law, "args"):
-        return str(law)
-    listed = [*map(str, law.args), *(f"{key}={value}" for key, value in law.kwds.items())]
-    return f"({', '.join(listed)})"
+def moments_of(values: Floats, masses: Floats) -> tuple[float, float]:
+    """The mean and standard deviation of values with these probabilities."""
+    # From one of the values, so that equal values have no spread at all.
+    centre = values[masses.argmax()]
+    mean = centre + masses @ (values - centre)
+    with np.errstate(over="ignore", invalid="ignore"):
+        return float(mean), float(np.sqrt(masses @ (values - mean) ** 2))

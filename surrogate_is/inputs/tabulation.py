@@ -89,17 +89,18 @@ def tabulate_density(
 
 
 def tabulate_masses(
-    pmf: Callable[[Floats], Floats], median: float, low: float, high: float
+    pmf: Callable[[Floats], Floats], median: float, low: float, high: float, negligible: float
 ) -> tuple[Floats, Floats]:
     """Return normal scores, and the whole steps from the median at which each is reached.
 
     Every value within 10,000 of the median or of an end of the support is listed. Farther out,
-    values are taken in blocks of a ten-thousandth of their distance.
+    values are taken in blocks of a ten-thousandth of their distance, until less than about
+    `negligible` is left.
     """
 
     def reach(side: int, limit: float) -> float:
         step = 16.0
-        while step < min(limit, 1e18) and pmf(np.array(median + side * step)) * step > 1e-25:
+        while step < min(limit, 1e18) and pmf(np.array(median + side * step)) * step > negligible:
             step *= 2
         return min(step, limit)
 

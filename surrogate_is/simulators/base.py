@@ -1,13 +1,14 @@
 """What a simulator is given, and what it must be able to do."""
 
 from abc import ABC, abstractmethod
-from dataclasses import dataclass, field
+from dataclasses import dataclass, field, replace
 from pathlib import Path
 from typing import Any, ClassVar
 
 import numpy as np
 
 from surrogate_is.checks import Floats, Integers
+from surrogate_is.codes import with_text
 from surrogate_is.simulators.outcome import Outcome
 from surrogate_is.simulators.survey import Survey
 
@@ -20,6 +21,7 @@ class Runs:
     ----------
     run_id : ndarray of shape (n,)
     inputs : ndarray of shape (n, d)
+        Floats. Where `ask` has categories to give as text, objects.
     seed : ndarray of shape (n,)
         A distinct integer below 2**31 for each run, for simulators with noise of their own.
     names : tuple of str
@@ -54,6 +56,12 @@ class Runs:
         for name, categories in self.codes.items():
             values[name] = categories[int(values[name])] if categories else int(values[name])
         return values
+
+    def with_text(self) -> "Runs":
+        """These runs for a user: any categories stand in `inputs` as text."""
+        if not any(self.codes.values()):
+            return self
+        return replace(self, inputs=with_text(self.inputs, self.names, self.codes), codes={})
 
     def describe(self, row: int) -> str:
         """One run, with every digit that it takes to repeat it."""

@@ -103,7 +103,7 @@ class FunctionSimulator(Simulator):
         if self.vectorized:
             # Copies, so that a function that works in place cannot alter the record.
             seeds = {"seed": runs.seed.copy()} if self.stochastic else {}
-            return self.function(runs.inputs.copy(), **seeds)
+            return self.function(runs.with_text().inputs.copy(), **seeds)
         keywords = runs.stated(0)
         return self.function(**keywords, **({"seed": int(runs.seed[0])} if self.stochastic else {}))
 

@@ -1,0 +1,74 @@
+"""Each input as it was understood, for a person to check against what they meant."""
+
+import math
+from collections.abc import Sequence
+from typing import Any
+
+import numpy as np
+from scipy import special
+
+from surrogate_is.checks import Floats
+from surrogate_is.inputs.marginals import Constant, Marginal, moments_of
+
+HEADER = ("input", "law", "mean", "sd", "0.1%", "99.9%")
+
+_FIGURES = ("mean", "sd", "low", "high")
+_LEVELS = np.array([0.001, 0.999])
+_DIGITS = 5
+
+
+def describe_marginal(marginal: Marginal) -> dict[str, Any]:
+    """Its law, mean, sd, low and high quantiles, and observations. None does not apply."""
+    figures: list[Any] = [None] * len(_FIGURES)
+    if not marginal.codes:
+        figures = [*marginal.moments(), *marginal.values(special.ndtri(_LEVELS))]
+    if isinstance(marginal, Constant):
+        figures[2:] = None, None
+    return _entry(marginal.text, figures, marginal.observations)
+
+
+def describe_column(law: str, values: Floats, masses: Floats | None = None) -> dict[str, Any]:
+    """The same of a column of draws, or of scenarios with these probabilities."""
+    quantiles = np.quantile(values, _LEVELS, method="inverted_cdf", weights=masses)
+    moments = moments_of(
+        values, np.full(len(values), 1 / len(values)) if masses is None else masses
+    )
+    return _entry(law, [*moments, *quantiles], None if masses is None else len(values))
+
+
+def as_rows(described: Sequence[dict[str, Any]]) -> list[tuple[str, ...]]:
+    """`Inputs._described()` as cells of plain text, under a first row that is `HEADER`."""
+    rows: list[tuple[str, ...]] = [HEADER]
+    for one in described:
+        count = one["observations"]
+        counted = "" if count is None else f" ({count:,} observation{'s' * (count != 1)})"
+        figures = (_shown(one[key], one["sd"]) for key in _FIGURES)
+        rows.append((one["name"], one["law"] + counted, *figures))
+    return rows
+
+
+def as_lines(described: Sequence[dict[str, Any]]) -> list[str]:
+    """The same in columns, for a terminal. The law comes last, since it may be long."""
+    rows = [(name, *figures, law) for name, law, *figures in as_rows(described)]
+    widths = [max(map(len, column)) for column in zip(*rows, strict=True)]
+    return [
+        "  ".join([name.ljust(widths[0]), *map(str.rjust, figures, widths[1:]), law])
+        for name, *figures, law in rows
+    ]
+
+
+def _entry(law: str, figures: Sequence[Any], observations: int | None) -> dict[str, Any]:
+    known = [None if one is None or math.isnan(one) else float(one) for one in figures]
+    return {"law": law, **dict(zip(_FIGURES, known, strict=True)), "observations": observations}
+
+
+def _shown(figure: float | None, deviation: float | None) -> str:
+    """With digits enough to show the spread, and none that are only rounding."""
+    if figure is None:
+        return "-"
+    if not (figure and deviation and math.isfinite(figure) and math.isfinite(deviation)):
+        return f"{figure:.{_DIGITS if deviation != 0 else 15}g}"
+    if abs(figure) < 1e-9 * deviation and abs(figure) < 1e-12:
+        return "0"
+    digits = max(_DIGITS, 3 + math.ceil(math.log10(abs(figure) / deviation)))
+    return f"{float(f'{figure:.{digits}g}'):.15g}"
