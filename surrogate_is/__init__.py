@@ -30,7 +30,7 @@ _EXPORTS = {
     "estimators.crude": ["CrudeMonteCarlo"],
     "estimators.surrogate": ["SurrogateIS"],
     "estimators.twisting": ["ExponentialTwisting"],
-    "inputs": ["Inputs"],
+    "inputs": ["Inputs", "marginal"],
     "measures": [
         "Distortion",
         "DualPower",

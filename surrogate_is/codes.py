@@ -10,6 +10,8 @@ from surrogate_is.checks import Floats, nearest
 Codes = Mapping[str, tuple[str, ...]]
 """By an input's name, the categories that its numbers stand for. Whole numbers have none."""
 
+_MISSING = ("None", "nan", "<NA>")
+
 
 def with_text(values: Floats, names: Sequence[str], codes: Codes) -> np.ndarray:
     """A copy of `values`. If there are categories it holds objects: text, ints and floats."""
@@ -26,15 +28,19 @@ def with_text(values: Floats, names: Sequence[str], codes: Codes) -> np.ndarray:
 def category_numbers(label: str, column: Any, categories: tuple[str, ...]) -> Floats:
     """The number of each category in `column`. What is missing becomes NaN."""
     places = {category: float(at) for at, category in enumerate(categories)}
-    numbers = []
-    for one in np.ravel(np.asarray(column, object)).tolist():
-        is_missing = not isinstance(one, str) and str(one) in ("None", "nan", "<NA>")
-        if not is_missing and str(one) not in places:
-            raise ValueError(
-                f"{label} holds {one!r}, which is none of its categories. {nearest(one, places)}"
-            )
-        numbers.append(np.nan if is_missing else places[str(one)])
-    return np.array(numbers)
+    cells = as_text(column).tolist()
+    for cell in [cell for cell in cells if cell and cell not in places][:1]:
+        raise ValueError(
+            f"{label} holds {cell!r}, which is none of its categories. {nearest(cell, places)}"
+        )
+    return np.array([places.get(cell, np.nan) for cell in cells])
+
+
+def as_text(column: Any) -> np.ndarray:
+    """A column's entries as text, which is empty where one is missing."""
+    entries = np.ravel(np.asarray(column, object)).tolist()
+    cells = [one if isinstance(one, str) or str(one) not in _MISSING else "" for one in entries]
+    return np.array(list(map(str, cells)), object)
 
 
 def without_text(label: str, table: Any, names: Sequence[str], codes: Codes) -> Any:

@@ -6,6 +6,7 @@ from typing import Any
 import numpy as np
 
 from surrogate_is.checks import Floats, as_floats, check_array
+from surrogate_is.codes import as_text
 from surrogate_is.labels import aligned, is_count, row_labels, rows_by_label
 from surrogate_is.rounding import SINGLE_PRECISION, last_place, most_digits
 from surrogate_is.simulators.outcome import Failure, Outcome, labelled_outputs, outputs_of
@@ -15,6 +16,10 @@ from surrogate_is.store.ledger import Ledger
 LINE_PREFIX = "loss:"
 # Fewer digits than this are likelier to be the whole of a count than a rounded number.
 _FEWEST_DIGITS = 3
+_NOT_WHOLE = (
+    "Nothing was recorded. Check that the table is of this study, and that its rows were kept "
+    "whole."
+)
 
 
 def record_told(ledger: Ledger, run_id: Any, loss: Any) -> int:
@@ -49,11 +54,12 @@ def record_told(ledger: Ledger, run_id: Any, loss: Any) -> int:
 
 
 def check_echo(
-    ledger: Ledger, ids: Floats, name: str, told: Floats, describe: Callable[[int], str]
+    ledger: Ledger, ids: Floats, name: str, told: np.ndarray, describe: Callable[[int], str]
 ) -> None:
     """Refuse a column of inputs or seeds that is not what `ask` gave, but for its rounding.
 
     That shows a table of another study, or one that was sorted in part. NaN is not compared.
+    Categories are told as text, and there an empty one is not compared.
     """
     places = [ledger.find(one) for one in ids.tolist()]
     if name in ledger.rounds[-1].runs.names:
@@ -61,15 +67,31 @@ def check_echo(
         what, asked = f"{name} =", np.array([one.runs.inputs[at, column] for one, at in places])
     else:
         what, asked = "the seed", np.array([one.runs.seed[at] for one, at in places])
+    if categories := ledger.rounds[-1].runs.codes.get(name):
+        for row, (cell, code) in enumerate(zip(told.tolist(), asked.tolist(), strict=True)):
+            if cell and not _is_echo(cell, categories[int(code)]):
+                raise ValueError(
+                    f"{describe(row)} is {cell!r}, but run {ids[row]:.0f} has {what} "
+                    f"{categories[int(code)]!r}. {_NOT_WHOLE}"
+                )
+        return
     gaps = np.abs(told - asked) - SINGLE_PRECISION * np.abs(asked)
     if not (gaps > 0).any():
         return
     for row in np.flatnonzero(gaps > _rounding(told))[:1]:
         raise ValueError(
             f"{describe(row)} is {told[row]:.15g}, but run {ids[row]:.0f} has {what} "
-            f"{asked[row]:.15g}. Nothing was recorded. Check that the table is of this study, and "
-            "that its rows were kept whole."
+            f"{asked[row]:.15g}. {_NOT_WHOLE}"
         )
+
+
+def _is_echo(cell: str, category: str) -> bool:
+    """A spreadsheet trims text, and rewrites what it takes for a number or a truth value."""
+    told, asked = (one.strip().lstrip("'") for one in (cell, category))
+    try:
+        return told == asked or float(told) == float(asked)
+    except ValueError:
+        return told.lower() == asked.lower() and told.lower() in ("true", "false")
 
 
 def _rounding(column: Floats) -> Floats:
@@ -94,11 +116,32 @@ def _in_order_of(ledger: Ledger, run_id: Any, ids: Floats, loss: Any) -> Any:
         known = {"run_id", "seed", *ledger.rounds[-1].runs.names, *losses}
         columns = {name: column for name, column in columns.items() if name in known}
     if hasattr(loss, "iloc") and loss.ndim == 1:
-        return {name: as_floats(name, column) for name, column in columns.items()}
+        return _as_numbers(ledger, ids, columns)
     if "run_id" in columns and row_labels(run_id) is None:
         # The table says itself which row is which run, and `_without_echoes` holds it to that.
         run_id = columns["run_id"]
-    return {name: as_floats(name, _by_index(run_id, ids, one)) for name, one in columns.items()}
+    columns = {name: _by_index(run_id, ids, one) for name, one in columns.items()}
+    return _as_numbers(ledger, ids, columns)
+
+
+def _as_numbers(ledger: Ledger, ids: Floats, columns: dict[str, Any]) -> dict[str, Floats]:
+    """The columns as floats, less the categories that they echo, which are checked here."""
+    codes, numbers = ledger.rounds[-1].runs.codes, {}
+    for name, column in columns.items():
+        if codes.get(name) and name != "loss" and _is_from_ask(columns):
+            cells = as_text(column)
+            if len(cells) != len(ids):
+                raise ValueError(f"loss does not match the {len(ids)} run ids. Give one of each.")
+            check_echo(ledger, ids, name, cells, lambda row: f"Row {row} of loss")
+        else:
+            numbers[name] = as_floats(name, column)
+    # Without its echo a lone loss would pass for a business line.
+    return numbers if len(numbers) == len(columns) else {"run_id": ids} | numbers
+
+
+def _is_from_ask(columns: dict[str, Any]) -> bool:
+    """Whether columns that are named after inputs echo them. Business lines may be so named too."""
+    return any(name in ("run_id", "loss") or name.startswith(LINE_PREFIX) for name in columns)
 
 
 def _by_index(run_id: Any, ids: Floats, loss: Any) -> Any:
@@ -139,8 +182,8 @@ def _outcome(ledger: Ledger, ids: Floats, loss: Any) -> Outcome:
 
 def _without_echoes(ledger: Ledger, ids: Floats, outputs: dict[str, Floats]) -> dict[str, Floats]:
     """Check and drop the ids, inputs and seeds of a table that was made from what `ask` gave."""
-    if not any(name in ("run_id", "loss") or name.startswith(LINE_PREFIX) for name in outputs):
-        return outputs  # Business lines may well be named after inputs.
+    if not _is_from_ask(outputs):
+        return outputs
     for row in np.flatnonzero(outputs.pop("run_id", ids) != ids)[:1]:
         raise ValueError(f"Row {row} of loss is not that of run {ids[row]:.0f}. Give its own ids.")
     for name in (*ledger.rounds[-1].runs.names, "seed"):

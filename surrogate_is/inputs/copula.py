@@ -1,42 +1,79 @@
 """Dependence: from independent normals to each input's own normal score."""
 
-from typing import Any
+from abc import ABC, abstractmethod
 
 import numpy as np
 from scipy import special, stats
+from scipy.sparse import csgraph
 
-from surrogate_is.checks import Floats, check_array, check_number
+from surrogate_is.checks import Floats, Integers, check_number
+from surrogate_is.inputs.correlation import TOLERANCE, Correlation
 from surrogate_is.inputs.given import as_marginal
-from surrogate_is.inputs.marginals import REACH
-from surrogate_is.labels import square_by_name
+from surrogate_is.inputs.marginals import FARTHEST, REACH
+from surrogate_is.inputs.rectangles import NoRatio, log_probability
 
-_TOLERANCE = 1e-8
+# Copulas count as the same if they agree to this many decimals, which other machines will too.
+DECIMALS_KEPT = 6
 
 
-class Copula:
-    """A Gaussian copula, or a t copula, whose common shock takes one more normal."""
+class Copula(ABC):
+    """The dependence among `size` inputs, which takes `dimension` independent normals."""
 
-    def __init__(self, names: tuple[str, ...], correlation: Any, df: float | None) -> None:
-        self.size = len(names)
-        self.factor = None if correlation is None else correlation_factor(correlation, names)
-        self.df = None if df is None else check_number("df", df)
-        self.dimension = self.size + (df is not None)
-        if self.df is not None:
-            if self.df < 0.5:
-                raise ValueError(
-                    f"df must be at least 0.5, got {df}. Leave it out for a Gaussian copula."
-                )
-            self._chi_square = as_marginal("df", stats.chi2(self.df))
-            self._grid = np.linspace(-REACH, REACH, 2001)
-            self._t_grid = np.arcsinh(as_marginal("df", stats.t(self.df)).values(self._grid))
+    size: int
+    dimension: int
+    correlation: Correlation | None = None
 
-    def __str__(self) -> str:
-        if self.df is not None:
-            return f"t copula with {self.df:g} degrees of freedom"
-        return "independent" if self.factor is None else "Gaussian copula"
-
+    @abstractmethod
     def scores(self, points: Floats, *, quick: bool = False) -> Floats:
         """Standard normal scores of shape (n, size) from points of shape (n, dimension)."""
+
+    @abstractmethod
+    def groups(self) -> list[Integers]:
+        """The sets of two or more inputs that depend on one another, and on no others."""
+
+    @abstractmethod
+    def identity(self, group: Integers) -> bytes:
+        """What tells the dependence within a group from any other."""
+
+    @abstractmethod
+    def log_density(
+        self, group: Integers, low: Floats, high: Floats, is_discrete: np.ndarray
+    ) -> Floats:
+        """The logarithm of a group's joint density over what it would be under independence.
+
+        `low` and `high`, of shape (n, len(group)), are normal scores. They are equal for a
+        continuous input, and for a discrete one are the ends of its atom.
+        """
+
+
+class Elliptical(Copula):
+    """A Gaussian copula, or a t copula, whose common shock takes one more normal."""
+
+    def __init__(self, size: int, correlation: Correlation | None, df: float | None) -> None:
+        self.size, self.correlation, self.df = size, correlation, df
+        self.factor = None if correlation is None else correlation.factor()
+        self.dimension = size + (df is not None)
+        if df is not None:
+            self._chi_square = as_marginal("df", stats.chi2(df))
+            self._student = as_marginal("df", stats.t(df))
+            self._grid = np.linspace(-REACH, REACH, 2001)
+            self._t_grid = np.arcsinh(self._student.values(self._grid))
+
+    def __str__(self) -> str:
+        if self.correlation is None and self.df is None:
+            return "independent"
+        kind = "Gaussian copula" if self.df is None else f"t copula with df = {self.df:g}"
+        if self.correlation is None or self.size < 2:
+            return f"{kind}, without correlation"
+        pairs = self.correlation.stated[np.triu_indices(self.size, 1)]
+        least, most = f"{pairs.min():.4g}", f"{pairs.max():.4g}"
+        span = least if least == most else f"from {least} to {most}"
+        text = f"{kind}, {self.correlation.key.replace('_', ' ')} {span}"
+        if self.correlation.moved > TOLERANCE:
+            text += f", moved by up to {self.correlation.moved:.1g} to make up for rounding"
+        return text
+
+    def scores(self, points: Floats, *, quick: bool = False) -> Floats:
         normals = points[:, : self.size]
         if self.factor is not None:
             normals = normals @ self.factor.T.astype(points.dtype)
@@ -48,37 +85,42 @@ class Copula:
             return np.interp(np.arcsinh(t), self._t_grid, self._grid)
         return -np.sign(t) * special.ndtri(special.stdtr(self.df, -np.abs(t))).clip(min=-REACH)
 
+    def groups(self) -> list[Integers]:
+        labels = np.zeros(self.size, int)
+        if self.df is None:
+            labels = csgraph.connected_components(self._matrix(np.arange(self.size)) != 0)[1]
+        return [np.flatnonzero(labels == one) for one in np.flatnonzero(np.bincount(labels) > 1)]
 
-def correlation_factor(correlation: Any, names: tuple[str, ...]) -> Floats:
-    """Return L with L @ L.T equal to `correlation`, after checking that it is one."""
-    correlation = square_by_name("correlation", correlation, names)
-    matrix, size = check_array("correlation", correlation, ndim=2), len(names)
-    if matrix.shape != (size, size):
-        raise ValueError(
-            f"correlation has shape {matrix.shape}, but there are {size} inputs. Give a "
-            f"{size} by {size} matrix, in the order of the inputs."
-        )
-    rules = {
-        "have 1 on its diagonal. If it is a covariance matrix, divide it by the outer product of "
-        "the standard deviations": np.eye(size) * np.abs(matrix - 1),
-        "be symmetric. Give both entries of a pair the same value": np.abs(matrix - matrix.T),
-        "lie between -1 and 1. Write 30% as 0.3": np.abs(matrix) - 1,
-    }
-    for rule, excess in rules.items():
-        if excess.max() > _TOLERANCE:
-            i, j = np.unravel_index(excess.argmax(), matrix.shape)
-            raise ValueError(
-                f"correlation[{i}][{j}] is {matrix[i, j]:g} (for {names[i]} and {names[j]}), but "
-                f"a correlation matrix must {rule}."
+    def identity(self, group: Integers) -> bytes:
+        return (np.append(self._matrix(group), self.df or 0).round(DECIMALS_KEPT) + 0.0).tobytes()
+
+    def log_density(
+        self, group: Integers, low: Floats, high: Floats, is_discrete: np.ndarray
+    ) -> Floats:
+        order = np.argsort(is_discrete, kind="stable")
+        matrix, low, high = self._matrix(group[order]), low[:, order], high[:, order]
+        if np.linalg.eigvalsh(matrix)[0] <= TOLERANCE * len(matrix):
+            raise NoRatio(
+                "the correlation matrix is singular, or valid only but for rounding, so the inputs "
+                "that it joins have no joint density, and it or their laws have changed"
             )
-    eigenvalues, vectors = np.linalg.eigh(matrix)
-    if eigenvalues[0] < -_TOLERANCE * size:
-        involved = [names[i] for i in np.argsort(-np.abs(vectors[:, 0]))[:3]]
-        raise ValueError(
-            f"correlation is not positive semi-definite: its smallest eigenvalue is "
-            f"{eigenvalues[0]:.3g}, so no inputs can have all of these correlations at once. "
-            f"Weaken those among {', '.join(involved)}."
-        )
-    if eigenvalues[0] > _TOLERANCE:
-        return np.linalg.cholesky(matrix)
-    return vectors * np.sqrt(eigenvalues.clip(min=0)) @ vectors.T
+        known = int(np.count_nonzero(~is_discrete))
+        if self.df is not None:
+            low, high = self._as_student(low), self._as_student(high)
+        return log_probability(np.linalg.cholesky(matrix), self.df, low, high, known)
+
+    def _as_student(self, scores: Floats) -> Floats:
+        inner = self._student.values(scores.clip(-FARTHEST, FARTHEST))
+        return np.where(np.isinf(scores), scores, inner)
+
+    def _matrix(self, group: Integers) -> Floats:
+        if self.correlation is None:
+            return np.eye(len(group))
+        return self.correlation.matrix[np.ix_(group, group)]
+
+
+def check_df(df: float | None) -> float | None:
+    """Return the degrees of freedom of a t copula, or None for a Gaussian one."""
+    if df is not None and check_number("df", df) < 0.5:
+        raise ValueError(f"df must be at least 0.5, got {df}. Leave it out for a Gaussian copula.")
+    return None if df is None else float(df)

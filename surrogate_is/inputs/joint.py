@@ -14,11 +14,13 @@ from scipy import special
 from surrogate_is.checks import Floats, as_floats, check_count
 from surrogate_is.codes import Codes, with_text
 from surrogate_is.errors import RiskWarning
-from surrogate_is.inputs.copula import Copula
+from surrogate_is.inputs.copula import Copula, Elliptical, check_df
+from surrogate_is.inputs.correlation import checked_correlation
 from surrogate_is.inputs.description import describe_column, describe_marginal
 from surrogate_is.inputs.doubts import columns_of_one_table, torn_rows
 from surrogate_is.inputs.given import as_marginal
 from surrogate_is.inputs.marginals import Atoms, Constant, Marginal
+from surrogate_is.inputs.vine import Vine
 from surrogate_is.labels import column_labels, columns_by_name, in_row_order
 
 MOST_INPUTS = 2000
@@ -30,20 +32,27 @@ class Inputs:
     Parameters
     ----------
     marginals : dict or list
-        For each input, a SciPy distribution (frozen or new-style, continuous or discrete) or an
-        array of observed values, which are resampled as they are. The inputs of a list are named
-        x1, x2, ...
+        For each input, a SciPy distribution (frozen or new-style, continuous or discrete), a
+        `marginal`, a constant, or a list of observed values or of text categories, which are
+        resampled as they are. The inputs of a list are named x1, x2, ...
     correlation : array-like of shape (d, d), optional
-        The copula's correlation matrix. By default there is no correlation. A DataFrame's labels
-        must be the inputs' names, in any order.
+        The copula's correlation matrix, of the d inputs that are not constant. By default there
+        is no correlation. A DataFrame's labels must be the inputs' names, in any order.
     df : float, optional
         Use a t copula with these degrees of freedom, under which extremes come together.
+    rank_correlation : array-like of shape (d, d), optional
+        Spearman's correlations, in place of `correlation`.
+    copula : pyvinecopulib.Bicop or pyvinecopulib.Vinecop, optional
+        Any other copula of the inputs that are not constant, in their order.
 
     Attributes
     ----------
     names : tuple of str
     dimension : int
         The number of independent standard normals behind one run.
+    codes : dict
+        By an input's name, the categories that its numbers 0, 1, ... stand for in `transform` and
+        in a result's sample. An input of whole numbers has none.
 
     Examples
     --------
@@ -61,6 +70,9 @@ class Inputs:
         marginals: Mapping[str, Any] | Sequence[Any],
         correlation: ArrayLike | None = None,
         df: float | None = None,
+        *,
+        rank_correlation: ArrayLike | None = None,
+        copula: Any = None,
     ) -> None:
         if isinstance(marginals, str) or not isinstance(marginals, Iterable):
             raise TypeError(
@@ -81,8 +93,8 @@ class Inputs:
         self._varying = [
             at for at, law in enumerate(laws.values()) if not isinstance(law, Constant)
         ]
-        varying = tuple(self.names[at] for at in self._varying)
-        self._copula = Copula(varying, correlation, df)
+        self._varying_names = tuple(self.names[at] for at in self._varying)
+        self._copula = self._joined(correlation, rank_correlation, copula, check_df(df))
         # With constants alone, a stochastic simulator's runs still need a point each.
         self.dimension = max(self._copula.dimension, 1)
         self._torn = columns_of_one_table(
@@ -139,11 +151,13 @@ class Inputs:
     def transform(self, points: ArrayLike) -> Floats:
         """The inputs, of shape (n, d), at standard normal `points` of shape (n, dimension).
 
-        The columns of a DataFrame are matched with `names`. A t copula takes one more.
+        The columns of a DataFrame are matched with `names`. A t copula takes one more, and a
+        constant none. Categories come as their numbers in `codes`.
         """
         if labels := column_labels(points):
             unnamed: list[Any] = [label for label in labels if label not in self.names]
-            points = columns_by_name("points", points, [*self.names, *unnamed])
+            names = self._varying_names if self._marginals else self.names
+            points = columns_by_name("points", points, [*names, *unnamed])
         points = as_floats("points", points)
         if points.ndim != 2 or points.shape[1] != self.dimension:
             raise ValueError(f"points must have shape (n, {self.dimension}), got {points.shape}.")
@@ -159,6 +173,23 @@ class Inputs:
 
     def __repr__(self) -> str:
         return f"<Inputs {reprlib.repr(list(self.names))}>"
+
+    def _joined(self, correlation: Any, ranks: Any, copula: Any, df: float | None) -> Copula:
+        ways = {"correlation": correlation, "rank_correlation": ranks, "copula": copula}
+        given = [key for key, value in ways.items() if value is not None]
+        given += ["df"] * (df is not None and copula is not None)
+        if len(given) > 1:
+            raise ValueError(
+                f"{given[0]} and {given[1]} are both given, but each would set the dependence. "
+                "Keep one of them."
+            )
+        if copula is not None:
+            return Vine(copula, self._varying_names)
+        if not given or not self._varying:
+            return Elliptical(len(self._varying), None, df)
+        constants = [name for name in self.names if name not in self._varying_names]
+        matrix = checked_correlation(given[0], ways[given[0]], self.names, constants, df)
+        return Elliptical(len(self._varying), matrix, df)
 
     def _values(self, points: Floats) -> Floats:
         scores = self._with_constants(self._copula.scores(points))
@@ -199,6 +230,13 @@ class Inputs:
         """How the inputs go together, in a few words."""
         return str(self._copula) if self._marginals else "as in the scenarios' own rows"
 
+    def _correlation(self) -> tuple[str, tuple[str, ...], Floats] | None:
+        """The kind of correlation that was stated, if any, with its inputs and its matrix."""
+        stated = self._copula.correlation if self._marginals else None
+        if stated is None:
+            return None
+        return (stated.key.replace("_", " "), self._varying_names, stated.stated)
+
     def _affordable_draws(self) -> int:
         return min(4_000_000 // max(self.dimension, len(self.names)), 100_000)
 
@@ -208,9 +246,13 @@ class Inputs:
 
     def _digests(self) -> dict[str, str]:
         """By name, the parts that no few runs could show to be unchanged."""
-        return {
+        if not self._marginals:
+            return {}
+        groups = self._copula.groups()
+        copula = [(group.tolist(), self._copula.identity(group)) for group in groups]
+        return {"the inputs' copula": _digest(copula)} | {
             f"the categories of the input {name!r}": _digest(law.codes or ())
-            for name, law in zip(self.names, self._marginals, strict=False)
+            for name, law in zip(self.names, self._marginals, strict=True)
             if law.is_discrete
         }
 

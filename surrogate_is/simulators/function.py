@@ -22,6 +22,10 @@ from surrogate_is.simulators.survey import Survey
 _CHUNKS_PER_BATCH = 128
 # Bounds the memory that a function needs for its intermediate arrays.
 _LARGEST_CHUNK = 8192
+_OBJECTS = (
+    "Since some inputs are text categories, the function's array holds objects. For NumPy's "
+    "functions, take numbers from it with x[:, 0].astype(float)."
+)
 
 
 @dataclass(frozen=True)
@@ -34,7 +38,8 @@ class FunctionSimulator(Simulator):
     vectorized : bool, default=True
         If true, `function` maps an (n, d) array to n losses. If false, it is called once per run,
         with the inputs as keyword arguments, and returns one number. For a loss per business
-        line, return a column or an entry for each, or a dict by name.
+        line, return a column or an entry for each, or a dict by name. If any input is a text
+        category, the array holds objects.
     stochastic : bool, default=False
         If true, `function` also gets `seed`: a distinct integer below 2**31 per run, as an (n,)
         array when vectorised. Draw all of a run's noise from it, and results are reproducible.
@@ -96,6 +101,8 @@ class FunctionSimulator(Simulator):
             return Outcome.failed(runs, Failure(reason, "".join(traceback.format_exception(error))))
         except Exception as error:
             reason = f"raised {type(error).__name__}: {error}"
+            if self.vectorized and any(runs.codes.values()):
+                error.add_note(_OBJECTS)
             return Outcome.failed(runs, Failure(reason, exception=error))
         return Outcome.of(runs.run_id, returned, one_run=not self.vectorized or len(runs) == 1)
 

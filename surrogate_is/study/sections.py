@@ -2,24 +2,40 @@
 
 import dataclasses
 import inspect
+import reprlib
+import tempfile
+import warnings
+from collections import defaultdict
 from functools import cache
 from pathlib import Path
 from typing import Any
 
 import numpy as np
-from scipy import stats
 
 from surrogate_is import measures
-from surrogate_is.checks import Floats, check_keys, check_number, nearest
-from surrogate_is.inputs import Inputs
+from surrogate_is.checks import Floats, check_keys, nearest
+from surrogate_is.errors import RiskWarning
+from surrogate_is.inputs import Inputs, vine
+from surrogate_is.inputs.correlation import InvalidCorrelation
+from surrogate_is.inputs.doubts import columns_of_one_table
+from surrogate_is.inputs.given import as_marginal
 from surrogate_is.inputs.joint import check_input_count
+from surrogate_is.inputs.marginals import LARGEST_WHOLE, Constant, Marginal
+from surrogate_is.inputs.stated import CUTS, stated_marginal
 from surrogate_is.measures.base import Measure
+from surrogate_is.study.cells import is_failure
 from surrogate_is.study.columns import Table, header_key
 from surrogate_is.study.exchange import RESERVED
 from surrogate_is.study.footers import Footers
 from surrogate_is.study.settings import expect
 from surrogate_is.study.simulator_section import FileFunction
-from surrogate_is.study.tables import TableFile, read_table
+from surrogate_is.study.tables import TableFile, read_table, write_table
+from surrogate_is.study.text import decodings, read_bytes
+
+_MATRICES = ("correlation", "rank_correlation")
+# In TOML, a setting that is written below [inputs] falls into it, and would pass for a constant.
+_SETTINGS = (*_MATRICES, "budget", "calls", "confidence", "df", "n_jobs", "rtol", "seed")
+_MOST_COPULA_BYTES = 256 * 2**20
 
 
 def make_measure(entry: Any, folder: Path) -> Measure:
@@ -43,19 +59,33 @@ def make_measure(entry: Any, folder: Path) -> Measure:
 
 
 def make_inputs(study: dict[str, Any], folder: Path) -> Inputs:
+    """From the keys inputs, correlation, rank_correlation, df and copula.
+
+    It warns of nothing: the caller shows the inputs' `_doubts`.
+    """
     entries = expect(
         "inputs", study["inputs"], dict, '[inputs], then r = { distribution = "norm" }'
     )
     check_input_count(len(entries))
-    for name in entries:
-        if header_key(name) in map(header_key, RESERVED):
-            raise ValueError(f"An input is named {name!r}, which tables need. Rename it.")
+    for name, entry in entries.items():
+        _check_name(name, entry)
     observed = _Observations(folder)
     marginals = {name: _make_marginal(name, entry, observed) for name, entry in entries.items()}
-    correlation = study.get("correlation")
-    if isinstance(correlation, str):
-        correlation = _read_correlation(folder / correlation, list(entries))
-    return Inputs(marginals, correlation, study.get("df"))
+    varying = [name for name, law in marginals.items() if not isinstance(law, Constant)]
+    dependence = {key: study[key] for key in (*_MATRICES, "df") if key in study}
+    for key in _MATRICES:
+        if isinstance(study.get(key), str):
+            dependence[key] = _read_correlation(folder / study[key], varying)
+    if "copula" in study:
+        dependence["copula"] = _read_copula(study["copula"], folder)
+    with warnings.catch_warnings():
+        warnings.simplefilter("ignore", RiskWarning)
+        try:
+            inputs = Inputs(marginals, **dependence)
+        except InvalidCorrelation as error:
+            raise _with_nearest_as_file(error, varying) from None
+    inputs._torn = observed.columns_of_one_table()
+    return inputs
 
 
 def read_earlier_runs(path: Path, names: tuple[str, ...]) -> tuple[Floats, Floats]:
@@ -65,65 +95,119 @@ def read_earlier_runs(path: Path, names: tuple[str, ...]) -> tuple[Floats, Float
 
 
 class _Observations:
-    """Columns of observed values, from files that are each read once."""
+    """Observed values, listed in the study or in columns of files that are each read once."""
 
     def __init__(self, folder: Path) -> None:
+        self._folder = folder
         self._file = cache(lambda name: TableFile(folder / name))
         self._footers = cache(Footers)
+        self._readers: dict[Path, dict[int, str]] = defaultdict(dict)
+        self._lists: dict[str, Any] = {}
 
-    def read(self, file: str, column: str, is_named: bool) -> Floats:
-        whole = self._file(file).table([column], bare_width=None if is_named else 1)
-        index = whole.index(column) if whole.has(column) else whole.used_columns[0]
+    def listed(self, name: str, entry: list[Any]) -> list[Any]:
+        self._lists[name] = entry
+        return entry
+
+    def read(self, name: str, file: str, column: str | None) -> Any:
+        """The column of the input `name`: floats, whole numbers or categories."""
+        header = name if column is None else column
+        whole = self._file(file).table([header], bare_width=1 if column is None else None)
+        index = whole.index(header) if whole.has(header) else whole.used_columns[0]
         table = self._footers(whole).rows_of_data([index])
         # Columns may differ in length, but a gap inside one is a missing observation.
         length = int(np.flatnonzero(~table.empty(index)).max(initial=-1)) + 1
         if not length:
             raise ValueError(
-                f"{table.path} has no values under {column!r}. If they are formulas, open and save "
+                f"{table.path} has no values under {header!r}. If they are formulas, open and save "
                 "the file in a spreadsheet first."
             )
-        return table.take(slice(length)).numbers(index)
+        values = _values_in(table.take(slice(length)), index)
+        if (values != values[0]).any():
+            self._readers[(self._folder / file).resolve()].setdefault(index, name)
+        return values
+
+    def columns_of_one_table(self) -> list[list[str]]:
+        files = [list(names.values()) for names in self._readers.values() if len(names) > 1]
+        return files + columns_of_one_table(self._lists)
 
 
-def _make_marginal(name: str, entry: Any, observed: _Observations) -> Any:
+def _values_in(table: Table, column: int) -> np.ndarray:
+    if np.isnan(table.numbers_or_nan(column)).all():
+        cells = table.cells(column)
+        words = [cell for cell in cells if cell[:1].isalpha() and not is_failure(cell)]
+        # Dates, or numbers with a unit, are no categories.
+        if 2 * len(words) > len(cells):
+            for row in [at for at, cell in enumerate(cells) if cell[:1] in ("", "#")][:1]:
+                raise ValueError(f"{table.describe(row, column)} has no category. Give it one.")
+            return np.array(cells)
+    values = table.numbers(column)
+    is_whole = not (values % 1).any() and np.abs(values).max() < LARGEST_WHOLE
+    return values.astype(np.int64) if is_whole else values
+
+
+def _check_name(name: str, entry: Any) -> None:
+    if name in _SETTINGS and not isinstance(entry, dict):
+        raise ValueError(
+            f"{name} stands among the inputs. If it is a setting of the study, move it above the "
+            "first [section]. If it is an input, rename it."
+        )
+    if header_key(name) in map(header_key, RESERVED):
+        raise ValueError(f"An input is named {name!r}, which tables need. Rename it.")
+
+
+def _make_marginal(name: str, entry: Any, observed: _Observations) -> Marginal:
     label = f"The input {name!r}"
+    if isinstance(entry, list):
+        entry = {"observed": entry}
+    if type(entry) in (int, float):
+        return as_marginal(label, entry)
     if not isinstance(entry, dict):
         raise TypeError(
-            f'{label} is {entry!r}. Write it like {{ distribution = "norm", loc = 0, scale = 1 }}, '
-            "or if it is a setting of the study, move it above the first [section]."
+            f'{label} is {reprlib.repr(entry)}. Write it like {{ distribution = "norm", mean = 0, '
+            'sd = 1 }, 9.81 or ["clay", "sand"], or if it is a setting of the study, move it above '
+            "the first [section]."
         )
     if "observed" in entry:
-        check_keys(label, entry, ["observed", "column"])
+        check_keys(label, entry, ["observed", "column", *CUTS])
         if isinstance(entry["observed"], list):
-            return entry["observed"]
-        file = expect(f"{label}'s observed", entry["observed"], str, '"history.csv"')
-        return observed.read(file, str(entry.get("column", name)), "column" in entry)
+            values = observed.listed(name, entry["observed"])
+        else:
+            file = expect(f"{label}'s observed", entry["observed"], str, '"history.csv"')
+            values = observed.read(name, file, str(entry["column"]) if "column" in entry else None)
+        return stated_marginal(label, values, {key: entry.get(key) for key in CUTS})
     if "distribution" not in entry:
         unknown = [key for key in entry if len(key) > 5] or ["distribution"]
         check_keys(label, unknown, ["distribution", "observed"])
         raise ValueError(f'{label} needs distribution = "..." or observed = "file.csv".')
-    families = {
-        key: value
-        for key, value in vars(stats).items()
-        if isinstance(value, stats.rv_continuous | stats.rv_discrete)
-    }
-    wanted = str(entry["distribution"])
-    if wanted not in families:
-        raise ValueError(
-            f"{label} has no SciPy distribution {wanted!r}. {nearest(wanted, families)}"
-        )
-    family = families[wanted]
-    shapes = family.shapes.replace(",", " ").split() if family.shapes else []
-    scale = ["scale"] if isinstance(family, stats.rv_continuous) else []
-    check_keys(label, entry, ["distribution", *shapes, "loc", *scale])
-    if missing := [shape for shape in shapes if shape not in entry]:
-        raise ValueError(f"{label} needs {' and '.join(missing)} for the distribution {wanted}.")
     parameters = {key: value for key, value in entry.items() if key != "distribution"}
-    for key, value in parameters.items():
-        # NumPy has no integers past 64 bits.
-        if abs(check_number(f"{label}'s {key}", value)) >= 2**63:
-            parameters[key] = float(value)
-    return family(**parameters)
+    return stated_marginal(label, str(entry["distribution"]), parameters)
+
+
+def _read_copula(file: Any, folder: Path) -> Any:
+    path = folder / expect("copula", file, str, '"vine.json"')
+    if not path.suffix and not path.exists():
+        raise ValueError(
+            f"copula is {file!r}, but must name a file that pyvinecopulib saved with to_file, such "
+            'as "vine.json". For a Gaussian or t copula, give correlation and df.'
+        )
+    text = next(decodings(read_bytes(path, _MOST_COPULA_BYTES)))
+    try:
+        return vine.from_json(text)
+    except ValueError as error:
+        raise ValueError(f"copula names {path}, but {error}.") from None
+
+
+def _with_nearest_as_file(error: InvalidCorrelation, names: list[str]) -> ValueError:
+    """A matrix too large to print is saved, since a study file cannot catch an error."""
+    if error.is_shown:
+        return error
+    path = Path(tempfile.mkdtemp(prefix="surrogate-is-")) / "nearest.csv"
+    rows: list[Any] = error.nearest.tolist()
+    write_table(path, ["input", *names], [[name, *rows[at]] for at, name in enumerate(names)])
+    return ValueError(
+        f"{error.finding} It is saved as {path}. To use it, copy that file beside the study, and "
+        f'write {error.key} = "{path.name}".'
+    )
 
 
 def _read_correlation(path: Path, names: list[str]) -> Floats:
