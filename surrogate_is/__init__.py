@@ -47,7 +47,7 @@ _EXPORTS = {
         "Wang",
     ],
     "results": ["Estimate", "Result", "evaluate"],
-    "simulators": ["CommandSimulator", "FunctionSimulator"],
+    "simulators": ["CommandSimulator", "FMUSimulator", "FunctionSimulator", "UMBridgeSimulator"],
 }
 _HOMES = {name: module for module, names in _EXPORTS.items() for name in names}
 _PUBLIC_MODULES = ["models", "plots"]

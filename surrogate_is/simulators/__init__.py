@@ -1,6 +1,8 @@
 """Adapters around users' simulators."""
 
 from surrogate_is.simulators.command import CommandSimulator
+from surrogate_is.simulators.fmu import FMUSimulator
 from surrogate_is.simulators.function import FunctionSimulator
+from surrogate_is.simulators.umbridge import UMBridgeSimulator
 
-__all__ = ["CommandSimulator", "FunctionSimulator"]
+__all__ = ["CommandSimulator", "FMUSimulator", "FunctionSimulator", "UMBridgeSimulator"]

@@ -9,7 +9,20 @@ from pathlib import Path
 from surrogate_is.simulators.fingerprint import digest, digest_of_path
 from surrogate_is.simulators.survey import DATA_FILE, Kind, Survey, is_file
 
-_SCRIPTS = {".py", ".sh", ".r", ".jl", ".m", ".pl", ".rb", ".js", ".jar", ".exe", ".bat", ".ps1"}
+SCRIPT_SUFFIXES = {
+    ".py",
+    ".sh",
+    ".r",
+    ".jl",
+    ".m",
+    ".pl",
+    ".rb",
+    ".js",
+    ".jar",
+    ".exe",
+    ".bat",
+    ".ps1",
+}
 # Like libraries, the system's and the environment's programs count by name, and can be upgraded.
 _SYSTEM_FOLDERS = ("/bin/", "/sbin/", "/usr/bin/", "/usr/sbin/", sysconfig.get_path("scripts"))
 _ROOT = r"(?:/|[A-Za-z]:[\\/])"
@@ -74,5 +87,5 @@ def first_digest_of_command(command: list[str]) -> str:
 
 
 def _is_program(position: int, path: Path) -> bool:
-    is_code = position == 0 or path.suffix.lower() in _SCRIPTS
+    is_code = position == 0 or path.suffix.lower() in SCRIPT_SUFFIXES
     return is_code and path.is_absolute() and is_file(path)

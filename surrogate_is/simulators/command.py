@@ -1,46 +1,64 @@
 """An external program as a simulator."""
 
 import copy
-import os
 import shlex
 import shutil
+import socket
 import tempfile
-from collections.abc import Callable, Mapping, Sequence
+from collections.abc import Callable, Iterator, Mapping, Sequence
 from dataclasses import replace
 from pathlib import Path
 from typing import Any
 
-from surrogate_is.checks import check_count, check_positive
+from surrogate_is.checks import nearest
+from surrogate_is.errors import SimulatorError
 from surrogate_is.simulators.arguments import (
     describe_command,
     describe_paths_in,
     first_digest_of_command,
 )
-from surrogate_is.simulators.base import Remarked, Runs, Simulator
+from surrogate_is.simulators.base import Remarked, Runs
+from surrogate_is.simulators.copies import PathLike, check_inside, copy_in, named_sources
+from surrogate_is.simulators.external import (
+    LOG_BYTES,
+    Attempt,
+    ExternalSimulator,
+    Stated,
+    last_lines,
+)
 from surrogate_is.simulators.fingerprint import digest, digest_of_path, fingerprint
+from surrogate_is.simulators.formats import Value, width_of
 from surrogate_is.simulators.function import describe_exit
 from surrogate_is.simulators.leftovers import Leftovers, NotWritten
 from surrogate_is.simulators.outcome import Failure, Outcome
 from surrogate_is.simulators.outputs import STDERR, STDOUT, Output, tail
-from surrogate_is.simulators.processes import MOST_REPEATS, SETTLING_SECONDS, pause, run_program
+from surrogate_is.simulators.processes import run_program
 from surrogate_is.simulators.reach import add_value
-from surrogate_is.simulators.survey import Kind, ModelChanged, Survey, content_of
-from surrogate_is.simulators.templates import Template, check_placeholders, fill, overflows
+from surrogate_is.simulators.scripts import code_arguments, first_unsafe, is_script
+from surrogate_is.simulators.survey import Kind, MissingFile, ModelChanged, Survey, content_of
+from surrogate_is.simulators.templates import (
+    Template,
+    check_placeholders,
+    fill,
+    overflows,
+    placeholders,
+)
 
-PathLike = str | os.PathLike[str]
 Sources = Mapping[str, PathLike] | Sequence[PathLike] | None
 
-_LOG_BYTES = 2000
+_SCENARIO = "scenario_id"
+_SHELL_MARKS = {"<", ">", ">>", "2>", "2>&1", "|", "&&", ";"}
 
 
-class CommandSimulator(Simulator):
+class CommandSimulator(ExternalSimulator):
     """Run a program once per run, each time in a fresh folder.
 
     Parameters
     ----------
     command : list of str
-        The program and its arguments, run with no shell. `{{name}}`, `{{name:.6e}}`, `{{seed}}`
-        and `{{run_id}}` are filled in, here and in the templates.
+        The program and its arguments, run with no shell. `{{name}}`, `{{name:.6e}}`, `{{seed}}`,
+        `{{run_id}}` and `{{scenario_id}}` are filled in, here and in the templates.
+        `{{name:8fit}}` writes as many digits as 8 characters hold, and `{{"{{"}}` writes `{{`.
     templates : dict or list, optional
         Files to fill in, as {name in the run's folder: path}. A list keeps each file's name.
     files : dict or list, optional
@@ -57,13 +75,13 @@ class CommandSimulator(Simulator):
     workdir : path, optional
         Where the folders are made; the system's temporary folder by default. Only those of
         failed runs are kept.
+    stdin : str, optional
+        The name, in the run's folder, of a template or file to feed to the program.
 
     Examples
     --------
     >>> simulator = CommandSimulator(["solver", "--load={{load}}"], output={"regex": r"max (.+)"})
     """
-
-    runs_outside_python = True
 
     def __init__(
         self,
@@ -75,20 +93,21 @@ class CommandSimulator(Simulator):
         retries: int = 0,
         *,
         workdir: PathLike | None = None,
+        stdin: PathLike | None = None,
     ) -> None:
         if isinstance(command, str) or not isinstance(command, Sequence) or not command:
             raise TypeError(
                 f"command must be a list of arguments, since no shell splits it, got {command!r}. "
                 'Write, for example, ["solver", "--load", "{{load}}"].'
             )
+        super().__init__(timeout, retries)
         self.command = [str(argument) for argument in command]
-        self.templates = _sources("templates", templates)
-        self.files = _sources("files", files)
+        self.templates = named_sources("templates", templates)
+        self.files = named_sources("files", files)
         self.output = Output.from_option(output)
-        self.timeout = None if timeout is None else check_positive("timeout", timeout)
-        self.retries = check_count("retries", retries, 0, 100)
         self.workdir = None if workdir is None else Path(workdir).absolute()
-        _check_inside("output's file", self.output.file)
+        self.stdin = None if stdin is None else self._checked_stdin(stdin)
+        check_inside("output's file", self.output.file)
         self._texts = {name: Template.read(path) for name, path in self.templates.items()}
         self._pins: dict[str, str] = {}
         self._rewritten: set[Path] = set()
@@ -106,13 +125,35 @@ class CommandSimulator(Simulator):
             raise ValueError(
                 f"An input named {clash.pop()!r} clashes with the run's own. Rename it."
             )
-        known = [*names, "seed", "run_id"]
         # A template may have been edited since this object was made.
         self._texts = {name: Template.read(path) for name, path in self.templates.items()}
-        for argument in self.command:
-            check_placeholders(argument, known, "command")
-        for name, template in self._texts.items():
-            check_placeholders(template.text, known, f"The template {self.templates[name]}")
+        for where, text, _ in self._fillable():
+            check_placeholders(text, _known(names), where)
+
+    def check_values(self, stated: Stated) -> None:
+        texts = dict(stated.categories)
+        if stated.ids is not None and isinstance(stated.ids[0], str):
+            texts[_SCENARIO] = list(map(str, stated.ids))
+        for where, text, is_code in self._fillable():
+            for placeholder in dict.fromkeys(placeholders(text, _known(stated.names))):
+                name, has = placeholder.name, f"{where} has {placeholder.text}"
+                if name == _SCENARIO and name not in stated.names and stated.ids is None:
+                    raise ValueError(
+                        f"{has}, but the inputs are no scenario table. Use {{{{run_id}}}}, or "
+                        "Inputs.from_scenarios ([scenarios] in a study file)."
+                    )
+                if name == _SCENARIO and name in stated.names and stated.ids is not None:
+                    raise ValueError(
+                        f"{has}, which is both the table's ids and one of its inputs. Give that "
+                        "column as the ids, or rename it."
+                    )
+                placeholder.write(texts[name][0] if name in texts else 1)
+                if is_code and (unsafe := first_unsafe(texts.get(name, ()))):
+                    raise ValueError(
+                        f"{has} in a script, where {unsafe!r} could be run as code. Pass it as an "
+                        f"""argument of its own, as in ["sh", "-c", 'solver "$1"', "sh", """
+                        f'"{{{{{name}}}}}"], or in a template that is only read as data.'
+                    )
 
     def describe(self, survey: Survey) -> None:
         describe_command(survey, self.command)
@@ -122,11 +163,14 @@ class CommandSimulator(Simulator):
         for name, path in self.files.items():
             survey.add(f"file {name}", digest_of_path(path), Kind.CODE)
         add_value(survey, "output", self._output_options())
+        if self.stdin is not None:
+            survey.add("stdin", digest(self.stdin), Kind.CODE)
 
     def first_digests(self) -> dict[str, str]:
         parts = {"command": first_digest_of_command(self.command)}
         parts |= {f"template {name}": digest(one.text) for name, one in self._texts.items()}
         parts |= {f"file {name}": digest_of_path(path) for name, path in self.files.items()}
+        parts |= {} if self.stdin is None else {"stdin": digest(self.stdin)}
         return parts | fingerprint("output", self._output_options())
 
     def pinned(self, survey: Survey) -> "CommandSimulator":
@@ -135,32 +179,21 @@ class CommandSimulator(Simulator):
         twin._rewritten = set()
         return twin
 
-    def run(self, runs: Runs) -> Outcome:
-        values = dict(zip(runs.names, runs.inputs[0].tolist(), strict=True))
-        values |= {"seed": int(runs.seed[0]), "run_id": int(runs.run_id[0])}
-        if self.workdir is not None:
-            self.workdir.mkdir(parents=True, exist_ok=True)
-        retries, repeats = self.retries, MOST_REPEATS
-        while True:
-            folder = Path(tempfile.mkdtemp(prefix=f"run-{values['run_id']}-", dir=self.workdir))
-            keep = False
-            try:
-                outcome, by_scheduler = self._attempt(runs, values, folder)
-                if by_scheduler and repeats:
-                    repeats -= 1
-                    pause(SETTLING_SECONDS)  # If the job is ending, start nothing more.
-                elif not outcome.failures:
-                    return outcome
-                elif retries:
-                    retries -= 1
-                else:
-                    keep = True
-                    return self._with_evidence(outcome, folder)
-            finally:
-                if not keep:
-                    shutil.rmtree(folder, ignore_errors=True)
+    def attempt(self, runs: Runs, n_failed: int) -> Attempt:
+        values = _values_of(runs)
+        folder = self._new_folder(f"run-{runs.run_id[0]}-")
+        try:
+            outcome, by_scheduler = self._run_in(folder, runs, values)
+        except BaseException:
+            shutil.rmtree(folder, ignore_errors=True)
+            raise
+        failures = {
+            run_id: Failure(failure.reason, self._evidence(folder))
+            for run_id, failure in outcome.failures.items()
+        }
+        return Attempt(replace(outcome, failures=failures), by_scheduler, folder)
 
-    def _attempt(self, runs: Runs, values: dict[str, float], folder: Path) -> tuple[Outcome, bool]:
+    def _run_in(self, folder: Path, runs: Runs, values: dict[str, Value]) -> tuple[Outcome, bool]:
         """The outcome of one start of the program, and whether a scheduler's signal ended it."""
 
         def failed(reason: str) -> Outcome:
@@ -173,7 +206,7 @@ class CommandSimulator(Simulator):
         if (folder / arguments[0]).is_file():
             arguments[0] = str(folder / arguments[0])
         try:
-            ending = run_program(arguments, folder, self.timeout)
+            ending = run_program(arguments, folder, self.timeout, self.stdin)
         except OSError as error:
             command = shlex.join(arguments)
             return failed(f"could not be started as {command}: {error.strerror}"), False
@@ -196,31 +229,73 @@ class CommandSimulator(Simulator):
         remarked = Remarked(**vars(outcome), remarks=remarks, unsettled=ending.is_unsettled)
         return remarked, ending.by_scheduler
 
-    def _with_evidence(self, outcome: Outcome, folder: Path) -> Outcome:
-        ((run_id, failure),) = outcome.failures.items()
-        attempts = f" on the last of {self.retries + 1} attempts" if self.retries else ""
-        failure = Failure(failure.reason + attempts, _evidence(folder))
-        return replace(outcome, failures={run_id: failure})
+    def _checked_stdin(self, stdin: PathLike) -> str:
+        if not isinstance(stdin, str | Path):
+            raise TypeError(f"stdin must be the name of a file in the run's folder, got {stdin!r}.")
+        check_inside("stdin", stdin)
+        sources, path = self.templates | self.files, Path(stdin)
+        for name, source in sources.items():
+            if path.is_relative_to(name) and (source / path.relative_to(name)).is_file():
+                return path.as_posix()
+        raise ValueError(
+            f"stdin is {str(stdin)!r}, but the run's folder will hold no such file. List it in "
+            f"templates or files. {nearest(str(stdin), sources) if sources else ''}".strip()
+        )
 
-    def _overflows(self, values: dict[str, float]) -> dict[str, str]:
+    def _fillable(self) -> Iterator[tuple[str, str, bool]]:
+        """Each text that may have placeholders: where it is, the text, and whether it is code."""
+        code = code_arguments(self.command)
+        for position, argument in enumerate(self.command):
+            yield "command", argument, position in code
+        for name, template in self._texts.items():
+            is_code = is_script(name, template.text, self.command, self.stdin)
+            yield f"The template {self.templates[name]}", template.text, is_code
+
+    def _new_folder(self, prefix: str) -> Path:
+        try:
+            if self.workdir is not None:
+                self.workdir.mkdir(parents=True, exist_ok=True)
+            return Path(tempfile.mkdtemp(prefix=prefix, dir=self.workdir))
+        except OSError as error:
+            raise SimulatorError(
+                f"No run's folder can be made in {self.workdir or tempfile.gettempdir()} on "
+                f"{socket.gethostname()}: {error.strerror}. Give a workdir that it can write to."
+            ) from error
+
+    def _evidence(self, folder: Path) -> str:
+        lines = [f"Its folder and logs are kept: {folder}"]
+        if marks := _SHELL_MARKS.intersection(self.command):
+            lines += [
+                f"No shell reads the command, so {min(marks)!r} was passed as an argument. Use "
+                'stdin= to feed it a file, or ["sh", "-c", "..."] for a shell.'
+            ]
+        for name, log in (("error output", STDERR), ("output", STDOUT)):
+            if (folder / log).is_file() and (text := tail(folder / log, LOG_BYTES).strip()):
+                return "\n".join([*lines, f"The end of its {name}:", last_lines(text)])
+        return "\n".join(lines)
+
+    def _overflows(self, values: dict[str, Value]) -> dict[str, str]:
         return {
-            f"width of {placeholder} in {name}": (
-                f"A value overflows its field: in run {values['run_id']}, {placeholder} in the "
+            f"width of {one.text} in {name}": (
+                f"A value overflows its field: in run {values['run_id']}, {one.text} in the "
                 f"template {name} became {written!r}. A program that reads fixed columns has "
-                "misread that line. Use a format that fits, and start another store."
+                f"misread that line. Use a format that fits, as {width_of(one.spec)}fit does for "
+                "most numbers, and start another store."
             )
             for name, template in self._texts.items()
-            for placeholder, written in overflows(template.text, values)
+            for one, written in overflows(template.text, values)
         }
 
     def _output_options(self) -> dict[str, Any]:
         return {key: value for key, value in vars(self.output).items() if value is not None}
 
-    def _prepare(self, folder: Path, values: dict[str, float]) -> None:
+    def _prepare(self, folder: Path, values: dict[str, Value]) -> None:
         for name, source in self.files.items():
             (folder / name).parent.mkdir(parents=True, exist_ok=True)
+            if not source.exists():
+                raise MissingFile(source)
             try:
-                (shutil.copytree if source.is_dir() else shutil.copy)(source, folder / name)
+                copy_in(source, folder / name)
             finally:
                 # After the copy, so that an edit cannot slip in between the two.
                 if name in self._pins and content_of(source) != self._pins[name]:
@@ -230,35 +305,12 @@ class CommandSimulator(Simulator):
             template.write(folder / name, values)
 
 
-def _sources(option: str, given: Any) -> dict[str, Path]:
-    """Absolute paths by their names in the run's folder."""
-    listed = [given] if isinstance(given, str | os.PathLike) else given or []
-    pairs = given.items() if isinstance(given, Mapping) else [(Path(p).name, p) for p in listed]
-    sources: dict[str, Path] = {}
-    for name, source in pairs:
-        _check_inside(f"A name in {option}", name)
-        if name in (*sources, STDOUT, STDERR):
-            raise ValueError(f"The name {name!r} in {option} is taken. Give {{other name: path}}.")
-        if not (os.path.exists if option == "files" else os.path.isfile)(source):
-            raise FileNotFoundError(
-                f"{option} names {str(source)[:300]!r}, but there is no such file."
-            )
-        sources[str(name)] = Path(source).absolute()
-    return sources
+def _known(names: Sequence[str]) -> list[str]:
+    return [*names, "seed", "run_id", _SCENARIO]
 
 
-def _check_inside(what: str, name: PathLike) -> None:
-    if Path(name).is_absolute() or ".." in Path(name).parts or not Path(name).parts:
-        raise ValueError(
-            f"{what} is {str(name)!r}, but it must be a relative path inside the run's own folder, "
-            "so that runs cannot see each other's files."
-        )
-
-
-def _evidence(folder: Path) -> str:
-    lines = [f"Its folder and logs are kept: {folder}"]
-    for name, log in (("error output", STDERR), ("output", STDOUT)):
-        if (folder / log).is_file() and (text := tail(folder / log, _LOG_BYTES).strip()):
-            lines += [f"The end of its {name}:", *(f"  {one}" for one in text.splitlines()[-15:])]
-            break
-    return "\n".join(lines)
+def _values_of(runs: Runs) -> dict[str, Value]:
+    """What the placeholders of one run stand for."""
+    own = {"seed": int(runs.seed[0]), "run_id": int(runs.run_id[0])}
+    scenario = {} if runs.ids is None else {_SCENARIO: runs.ids[0].item()}
+    return scenario | runs.stated(0) | own

@@ -41,11 +41,22 @@ def digest_of_path(path: Path) -> str:
     """A digest of a file's content, or of the files in a folder."""
     if path.is_dir():
         children = [child for child in sorted(path.iterdir()) if child.name != "__pycache__"]
-        return digest([(child.name, digest_of_path(child)) for child in children])
+        return digest([(child.name, _digest_of_entry(child)) for child in children])
     status = path.stat()
     is_settled = time.time() - status.st_ctime > _COARSEST_CLOCK_SECONDS
     read = _digest_of_file if is_settled else _digest_of_file.__wrapped__
     return read(path, stamp(status))
+
+
+def _digest_of_entry(path: Path) -> str:
+    return digest(str(path.readlink())) if leads_nowhere(path) else digest_of_path(path)
+
+
+def leads_nowhere(path: Path) -> bool:
+    """Whether `path` is a link to nothing, or back to a folder on the way to it."""
+    return path.is_symlink() and (
+        not path.exists() or any(path.samefile(folder) for folder in path.parents)
+    )
 
 
 def stamp(status: os.stat_result) -> tuple[int, ...]:

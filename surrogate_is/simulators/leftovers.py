@@ -54,6 +54,7 @@ class Leftovers:
             file.relative_to(folder): source / file.relative_to(folder / name)
             for name, source in copies.items()
             for file in (_files_in(folder / name) if source.is_dir() else [folder / name])
+            if not file.is_symlink()
         }
         self._started = folder.stat().st_mtime
         for name in (*self._sources, *self._templates):

@@ -35,7 +35,7 @@ is_abandoned: ContextVar[Callable[[], bool]] = ContextVar("is_abandoned", defaul
 # A shell, or a Java program, reports a signal as this plus its number.
 _SIGNALLED = 128
 _SIGKILL = 9
-_POLL_SECONDS = 0.05
+POLL_SECONDS = 0.05
 # In a longer run, the number of an older process may have gone to a new one, so all are searched.
 _BRIEF_SECONDS = 5.0
 # A solver that is out of time may still want to write its logs, which are kept for the user.
@@ -78,16 +78,22 @@ class Exit:
         return f"ended with exit code {self.code}"
 
 
-def run_program(arguments: list[str], folder: Path, timeout: float | None) -> Exit:
+def run_program(
+    arguments: list[str], folder: Path, timeout: float | None, stdin: str | None = None
+) -> Exit:
     """Run a command in `folder`, with its logs there. Whatever it started ends with it."""
     pause(0)
     mark, older = guard.new_mark(), set(psutil.pids())
-    with (folder / STDOUT).open("wb") as out, (folder / STDERR).open("wb") as err:
+    with (
+        (folder / stdin if stdin else Path(os.devnull)).open("rb") as feed,
+        (folder / STDOUT).open("wb") as out,
+        (folder / STDERR).open("wb") as err,
+    ):
         process = subprocess.Popen(
             arguments,
             cwd=folder,
             env=os.environ | marked(mark),
-            stdin=subprocess.DEVNULL,
+            stdin=feed,
             stdout=out,
             stderr=err,
             start_new_session=True,
@@ -121,7 +127,7 @@ def pause(seconds: float) -> None:
     while not is_abandoned.get()():
         if time.monotonic() >= until:
             return
-        time.sleep(_POLL_SECONDS)
+        time.sleep(POLL_SECONDS)
     raise Abandoned
 
 
@@ -131,7 +137,7 @@ def _waiter(process: "subprocess.Popen[bytes]") -> Iterator[Callable[[], bool]]:
 
     def by_polling() -> bool:
         with suppress(subprocess.TimeoutExpired):
-            process.wait(_POLL_SECONDS)
+            process.wait(POLL_SECONDS)
         return process.returncode is not None
 
     try:
@@ -143,7 +149,7 @@ def _waiter(process: "subprocess.Popen[bytes]") -> Iterator[Callable[[], bool]]:
     try:
         events = select.poll()
         events.register(handle, select.POLLIN)
-        yield lambda: bool(events.poll(1000 * _POLL_SECONDS))
+        yield lambda: bool(events.poll(1000 * POLL_SECONDS))
     finally:
         os.close(handle)
 

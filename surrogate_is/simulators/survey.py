@@ -1,6 +1,7 @@
 """A simulator's parts at one moment, each with a digest, and how two such lists compare."""
 
 import os
+import socket
 from collections.abc import Callable, Collection, Mapping
 from dataclasses import dataclass, field
 from enum import Enum, auto
@@ -40,6 +41,19 @@ class ModelChanged(SimulatorError):
             f"The simulator changed while the study ran: {listed(self.parts)}. No loss of the "
             "changed simulator was kept. Undo the change and go on, or start afresh."
         ) + " If the runs write that file, empty it and accept the change." * is_data
+
+
+class MissingFile(SimulatorError):
+    """A file of the simulator's is not there, on the machine that is to use it."""
+
+    def __init__(self, path: str | Path, host: str | None = None) -> None:
+        super().__init__(str(path), host or socket.gethostname())
+
+    def __str__(self) -> str:
+        return (
+            f"The simulator's file {self.args[0]} is missing on {self.args[1]}. Put it back, or "
+            "if that is a worker, on a disk that all workers see at the same path."
+        )
 
 
 @dataclass(eq=False)

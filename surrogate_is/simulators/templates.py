@@ -2,57 +2,89 @@
 
 import codecs
 import re
-from collections.abc import Iterator, Mapping, Sequence
+from collections.abc import Collection, Iterator, Mapping, Sequence
 from dataclasses import dataclass
 from pathlib import Path
 
 from surrogate_is.checks import nearest
+from surrogate_is.simulators.formats import Value, width_of, written
 
-_PLACEHOLDER = re.compile(r"\{\{\s*([^{}\n]*?)\s*\}\}")
-_WIDTH = re.compile(r"(?:.?[<>=^])?[-+ ]?z?#?0?([1-9]\d*)")
-
-
-def fill(text: str, values: Mapping[str, float]) -> str:
-    """Replace each placeholder, in one pass. With no format, numbers read back exactly."""
-
-    def written(match: re.Match[str]) -> str:
-        name, spec = (match[1], "") if match[1] in values else _split(match[1])
-        value = values[name]
-        if spec.endswith("d") and value == int(value):
-            value = int(value)
-        return format(value, spec) if spec else repr(value)
-
-    return _PLACEHOLDER.sub(written, text)
+_BRACES = re.compile(
+    r"""\{\{\s*(?:(?P<quote>["'])(?P<escaped>\{\{|\}\})(?P=quote)|(?P<inside>[^{}\n]*?))\s*\}\}"""
+)
+_NUMBER = r"[-+]?(?:\d+(?:\.\d*)?|\.\d+)(?:[eEdD][-+]?\d+)?"
+# A matrix of one row, in C or Modelica. It cannot be a misspelt name.
+_ROW = re.compile(rf"{_NUMBER}(?:[\s,;]+{_NUMBER})+,?")
 
 
-def overflows(text: str, values: Mapping[str, float]) -> Iterator[tuple[str, str]]:
-    """Each placeholder whose value is wider than its format allows, with what was written."""
-    for match in _PLACEHOLDER.finditer(text):
-        width = None if match[1] in values else _WIDTH.match(_split(match[1])[1])
-        if width and len(written := fill(match[0], values)) > int(width[1]):
-            yield match[0], written
+@dataclass(frozen=True)
+class Placeholder:
+    """One pair of double braces, as it stands in the text and as it is understood."""
 
+    text: str
+    name: str
+    spec: str
 
-def check_placeholders(text: str, names: Sequence[str], where: str) -> None:
-    """Refuse a placeholder that names nothing, or has a format that no number takes."""
-    for match in _PLACEHOLDER.finditer(text):
-        name = match[1] if match[1] in names else _split(match[1])[0]
-        if name not in names:
-            raise ValueError(
-                f"{where} has the unknown placeholder {match[0]}. {nearest(name, names)}"
-            )
+    @classmethod
+    def of(cls, match: re.Match[str], names: Collection[str]) -> "Placeholder | None":
+        """None for braces that stand for themselves. A name may hold a colon."""
+        inside = match["inside"]
+        if inside in names:
+            return cls(match[0], inside, "")
+        if inside is None or _ROW.fullmatch(inside):
+            return None
+        name, colon, spec = inside.rpartition(":")
+        return cls(match[0], name.strip(), spec) if colon else cls(match[0], inside, "")
+
+    def write(self, value: Value) -> str:
         try:
-            fill(match[0], {name: 1 if name in ("seed", "run_id") else 1.0})
+            return written(value, self.spec)
         except ValueError as error:
+            example = "8" if isinstance(value, str) else ".6e"
             raise ValueError(
-                f"{where} has the placeholder {match[0]}, whose format is not one: {error}. "
-                f"Write, for example, {{{{{name}:.6e}}}}."
+                f"The format of {self.text} does not suit the value {value!r}: {error}. Write "
+                f"{{{{{self.name}}}}} or, for example, {{{{{self.name}:{example}}}}}."
             ) from None
 
 
-def _split(placeholder: str) -> tuple[str, str]:
-    name, colon, spec = placeholder.rpartition(":")
-    return (name.strip(), spec) if colon else (placeholder, "")
+def placeholders(text: str, names: Collection[str]) -> Iterator[Placeholder]:
+    return filter(None, (Placeholder.of(match, names) for match in _BRACES.finditer(text)))
+
+
+def fill(text: str, values: Mapping[str, Value]) -> str:
+    """Replace each placeholder. It takes one pass, so braces in a value stay as they are."""
+
+    def replacement(match: re.Match[str]) -> str:
+        if placeholder := Placeholder.of(match, values):
+            return placeholder.write(values[placeholder.name])
+        return match["escaped"] or match[0]
+
+    return _BRACES.sub(replacement, text)
+
+
+def overflows(text: str, values: Mapping[str, Value]) -> Iterator[tuple[Placeholder, str]]:
+    """Each placeholder whose value is wider than its format allows, with what was written."""
+    for placeholder in placeholders(text, values):
+        if len(field := placeholder.write(values[placeholder.name])) > width_of(placeholder.spec):
+            yield placeholder, field
+
+
+def check_placeholders(text: str, names: Sequence[str], where: str) -> None:
+    """Refuse a placeholder that names nothing, or has a format that no value takes."""
+    for placeholder in placeholders(text, names):
+        if placeholder.name not in names:
+            raise ValueError(
+                f"{where} has the unknown placeholder {placeholder.text}. "
+                f"{nearest(placeholder.name, names)} For literal braces, write the opening pair "
+                'as {{"{{"}}.'
+            )
+        try:
+            written("" if placeholder.spec.endswith("s") else 1, placeholder.spec)
+        except ValueError as error:
+            raise ValueError(
+                f"{where} has the placeholder {placeholder.text}, whose format is not one: "
+                f"{error}. Write, for example, {{{{{placeholder.name}:.6e}}}}."
+            ) from None
 
 
 @dataclass(frozen=True)
@@ -70,7 +102,7 @@ class Template:
         encoding = marks.get(data[:2], "utf-8")
         return cls(data.decode(encoding, "surrogateescape"), encoding, path.stat().st_mode)
 
-    def write(self, path: Path, values: Mapping[str, float]) -> None:
+    def write(self, path: Path, values: Mapping[str, Value]) -> None:
         path.write_bytes(fill(self.text, values).encode(self.encoding, "surrogateescape"))
         if self.mode & 0o111:
             path.chmod(self.mode)

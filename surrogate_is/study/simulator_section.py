@@ -1,4 +1,4 @@
-"""The [simulator] section of a study file: a command, or a function in a Python file."""
+"""The [simulator] section of a study file: a command, a function, an FMU or a server."""
 
 import dataclasses
 import inspect
@@ -10,25 +10,48 @@ from pathlib import Path
 from typing import Any
 
 from surrogate_is.checks import check_keys, nearest
-from surrogate_is.simulators import CommandSimulator, FunctionSimulator
+from surrogate_is.simulators import (
+    CommandSimulator,
+    FMUSimulator,
+    FunctionSimulator,
+    UMBridgeSimulator,
+)
 from surrogate_is.simulators.base import Simulator
 from surrogate_is.simulators.fingerprint import digest
 from surrogate_is.simulators.function import describe_exit
 from surrogate_is.study.settings import expect
 
-_COMMAND_KEYS = ["command", "templates", "files", "output", "timeout", "retries", "workdir"]
-_FUNCTION_KEYS = ["function", "vectorized", "stochastic"]
+_KEYS = {
+    "command": ["templates", "files", "output", "stdin", "workdir", "timeout", "retries"],
+    "function": ["vectorized", "stochastic"],
+    "fmu": ["output", "stop_time", "reduce", "step", "timeout", "retries"],
+    "umbridge": ["model", "output", "config", "timeout", "retries"],
+}
 
 
 def make_simulator(entry: Any, study: Path, names: tuple[str, ...]) -> Simulator:
     expect("simulator", entry, dict, '[simulator], then command = ["solver", "{{x}}"]')
-    check_keys("[simulator]", entry, _COMMAND_KEYS + _FUNCTION_KEYS)
-    if ("command" in entry) == ("function" in entry):
-        raise ValueError("[simulator] needs either command or function. Give exactly one.")
-    if "command" in entry:
-        check_keys("[simulator] with a command", entry, _COMMAND_KEYS)
+    check_keys("[simulator]", entry, [*_KEYS, *(key for keys in _KEYS.values() for key in keys)])
+    if len(kinds := [kind for kind in _KEYS if kind in entry]) != 1:
+        raise ValueError(
+            "[simulator] needs either command or function, or else fmu or umbridge. Give exactly "
+            "one."
+        )
+    (kind,) = kinds
+    check_keys(f"[simulator] with the key {kind}", entry, [kind, *_KEYS[kind]])
+    options = {key: value for key, value in entry.items() if key != kind}
+    if kind == "command":
         return _make_command(entry, study)
-    check_keys("[simulator] with a function", entry, _FUNCTION_KEYS)
+    if kind == "fmu":
+        return _make_fmu(expect("fmu", entry["fmu"], str, '"plant.fmu"'), options, study.parent)
+    if kind == "umbridge":
+        if "model" not in options:
+            raise ValueError('[simulator] with umbridge needs a model, such as model = "forward".')
+        return UMBridgeSimulator(entry["umbridge"], **options)
+    return _make_function(entry, study, names)
+
+
+def _make_function(entry: dict[str, Any], study: Path, names: tuple[str, ...]) -> FunctionSimulator:
     function = FileFunction.named(entry["function"], study.parent)
     parameters = inspect.signature(function.__wrapped__).parameters
     by_name = set(names) <= set(parameters) or all(
@@ -93,6 +116,22 @@ def _import_file(path: Path, source: bytes) -> dict[str, Any]:
     return vars(sys.modules[name])
 
 
+def _make_fmu(file: str, options: dict[str, Any], folder: Path) -> FMUSimulator:
+    def reduction(given: Any) -> Any:
+        if isinstance(given, dict) and set(given) == {
+            "function"
+        }:  # As a command's reader is named.
+            return FileFunction.named(given["function"], folder)
+        if isinstance(given, dict):
+            return {name: reduction(one) for name, one in given.items()}
+        return FileFunction.named(given, folder) if ".py" in str(given) else given
+
+    if "output" not in options:
+        raise ValueError('[simulator] with fmu needs a variable, such as output = "level".')
+    options["reduce"] = reduction(options.get("reduce", "last"))
+    return FMUSimulator(folder / file, **options)
+
+
 def _make_command(entry: dict[str, Any], study: Path) -> CommandSimulator:
     folder = study.parent
 
@@ -129,4 +168,5 @@ def _make_command(entry: dict[str, Any], study: Path) -> CommandSimulator:
         entry.get("retries", 0),
         workdir=folder
         / expect("workdir", entry.get("workdir", f"{study.stem}.runs"), str, '"runs"'),
+        stdin=entry.get("stdin"),
     )

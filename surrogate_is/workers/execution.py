@@ -46,7 +46,7 @@ class Workers:
     @contextmanager
     def start(self, job: Job) -> Iterator["Crew"]:
         """Workers for any number of batches. However this ends, nothing is left running."""
-        with closing(self._pool(job)) as pool:
+        with closing(job), closing(self._pool(job)) as pool:
             yield Crew(pool)
 
     def _pool(self, job: Job) -> Pool:

@@ -18,12 +18,14 @@ from joblib.externals.loky.backend.reduction import dumps
 
 from surrogate_is.errors import SimulatorError
 from surrogate_is.simulators.base import Remarked, Runs, Simulator
+from surrogate_is.simulators.external import ExternalSimulator
 from surrogate_is.simulators.fingerprint import digest
 from surrogate_is.simulators.outcome import Outcome
 from surrogate_is.simulators.processes import is_abandoned
 from surrogate_is.simulators.survey import (
     DATA_FILE,
     Kind,
+    MissingFile,
     Survey,
     content_of,
     differences,
@@ -67,6 +69,11 @@ class Job:
     def __call__(self, runs: Runs, is_given_up: Callable[[], bool] = bool) -> Outcome:
         return _run(self.simulator, runs, lambda: self.abandoned.is_set() or is_given_up())
 
+    def close(self) -> None:
+        """End what the simulator has kept running in this process."""
+        if isinstance(self.simulator, ExternalSimulator):
+            self.simulator.close()
+
     def __reduce__(self) -> tuple[Any, ...]:
         return pickle.loads, (pickle.dumps(self.parcel),)
 
@@ -108,6 +115,9 @@ class Parcel:
         """The simulator, checked against the sender's, and any warning about it."""
         if self.sender == this_process():
             return pickle.loads(self.content), {}
+        for part, path in self.survey.files.items():
+            if self.survey.is_code(part) and not path.exists():
+                raise MissingFile(path)
         if any(_sources.get(name, now) != now for name, now in self._module_files().items()):
             _forget(self.survey.modules)
         first = None
@@ -137,8 +147,17 @@ class Parcel:
         return simulator, {"values on workers": remark} if other else {}
 
     def _load(self) -> tuple[Simulator, Survey]:
-        simulator = pickle.loads(self.content)
-        survey = simulator.survey(self.survey.home)
+        try:
+            simulator = pickle.loads(self.content)
+            survey = simulator.survey(self.survey.home)
+        except Exception as error:
+            if isinstance(error, FileNotFoundError) and error.filename:
+                raise MissingFile(error.filename) from error
+            raise SimulatorError(
+                f"A worker on {socket.gethostname()} cannot load the simulator: "
+                f"{type(error).__name__}: {error}. Workers need the same Python environment, and "
+                "must be able to import your modules."
+            ) from error
         _sources.update(self._module_files())
         return simulator, survey
 

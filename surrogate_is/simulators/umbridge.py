@@ -1,0 +1,209 @@
+"""A model behind a UM-Bridge server as a simulator.
+
+The protocol is three JSON requests. Its own client is not used, since that cannot set a time limit,
+and loses the cause of any answer that is not JSON.
+"""
+
+import copy
+import http.client
+import json
+import math
+import numbers
+import re
+import reprlib
+import socket
+from collections.abc import Mapping, Sequence
+from contextlib import closing, suppress
+from itertools import islice
+from typing import Any
+from urllib.parse import urlsplit
+
+from surrogate_is.simulators.base import Runs
+from surrogate_is.simulators.external import (
+    Attempt,
+    ExternalSimulator,
+    Stated,
+    TimedOut,
+    last_lines,
+    named_outputs,
+    within,
+)
+from surrogate_is.simulators.fingerprint import digest
+from surrogate_is.simulators.outcome import Outcome
+from surrogate_is.simulators.processes import pause
+from surrogate_is.simulators.survey import Kind, Survey
+
+_CONNECTIONS = {"http": http.client.HTTPConnection, "https": http.client.HTTPSConnection}
+# The wait before a retry doubles, so that a few of them outlast a server's restart.
+_FIRST_WAIT_SECONDS, _LONGEST_WAIT_SECONDS = 0.25, 30.0
+# The Python server writes these as Python does, which is not JSON.
+_NOT_FINITE = {"nan": "NaN", "inf": "Infinity", "None": "null"}
+_BARE_WORD = re.compile(rf"(?<=[\[ -])({'|'.join(_NOT_FINITE)})(?=[,\]])")
+
+
+class UMBridgeSimulator(ExternalSimulator):
+    """Have a UM-Bridge server evaluate its model, with one request per run.
+
+    The inputs fill the model's input vectors in their order.
+
+    Parameters
+    ----------
+    url : str
+        The server, such as "http://localhost:4242".
+    model : str
+        The model's name there.
+    output : int, list or dict, default=0
+        Which number is the loss, counted from 0 through all the output vectors. For several
+        outputs, {name: position}, or a list, whose outputs are named output0 and so on.
+    config : dict, optional
+        Sent with each request.
+    timeout : float, optional
+        Seconds after which the attempt fails. The server is not made to stop.
+    retries : int, default=0
+        Further attempts before a run counts as failed.
+
+    Examples
+    --------
+    >>> simulator = UMBridgeSimulator("http://localhost:4242", "forward", config={"level": 2})
+    """
+
+    def __init__(
+        self,
+        url: str,
+        model: str,
+        output: int | Sequence[int] | Mapping[str, int] = 0,
+        config: Mapping[str, Any] | None = None,
+        timeout: float | None = None,
+        retries: int = 0,
+    ) -> None:
+        super().__init__(timeout, retries)
+        if not isinstance(model, str):
+            raise TypeError(f"model must be the model's name, such as 'forward', got {model!r}.")
+        self.url, self.model, self.output = _checked_url(url), model, output
+        self.config = _checked_config({} if config is None else config)
+        places = named_outputs(output, numbers.Integral, "a position", "output{}".format)
+        self._places = {name: int(place) for name, place in places.items()}
+        if min(self._places.values()) < 0:
+            raise ValueError(f"output is {output!r}, but positions count up from 0.")
+        self._sizes: tuple[list[int], list[int]] | None = None
+
+    def __repr__(self) -> str:
+        return f"UMBridgeSimulator({self.url!r}, {self.model!r})"
+
+    def check(self, names: tuple[str, ...]) -> None:
+        """The server is not asked, since a finished study must open without it."""
+
+    def check_values(self, stated: Stated) -> None:
+        for name in stated.categories:
+            raise ValueError(
+                f"The input {name!r} is text, but UM-Bridge takes only numbers. Give the numbers "
+                "by which the model knows its categories."
+            )
+
+    def describe(self, survey: Survey) -> None:
+        config = json.dumps(self.config, sort_keys=True)
+        settings = {"url": self.url, "model": self.model, "output": self._places, "config": config}
+        for name, value in settings.items():
+            survey.add(name, digest(value), Kind.SETTING)
+        survey.unchecked[f"the model {self.model!r} on its server"] = "its code and data"
+
+    def pinned(self, survey: Survey) -> "UMBridgeSimulator":
+        return copy.copy(self)
+
+    def attempt(self, runs: Runs, n_failed: int) -> Attempt:
+        if n_failed:
+            pause(min(_FIRST_WAIT_SECONDS * 2 ** (n_failed - 1), _LONGEST_WAIT_SECONDS))
+        parts = urlsplit(self.url)
+        with closing(_CONNECTIONS[parts.scheme](parts.netloc)) as connection:
+            try:
+                values = within(self.timeout, lambda: self._evaluate(connection, runs))
+            except (_BadAnswer, TimedOut) as error:
+                self._sizes = None  # The server may come back with another model.
+                return Attempt.failed(runs, f"at {self.url} {error.args[0]}", *error.args[1:])
+            finally:
+                # This wakes a thread that still waits for the answer.
+                with suppress(AttributeError, OSError):
+                    connection.sock.shutdown(socket.SHUT_RDWR)
+        losses = {name: values[place] for name, place in self._places.items()}
+        is_one = isinstance(self.output, numbers.Integral)
+        returned = losses.popitem()[1] if is_one else losses
+        return Attempt(Outcome.of(runs.run_id, returned, one_run=True))
+
+    def _evaluate(self, connection: http.client.HTTPConnection, runs: Runs) -> list[float]:
+        """All the numbers of the model's output."""
+        # A load balancer may start a job for each request, so the sizes are asked for once.
+        self._sizes = takes, gives = self._sizes or (
+            _checked_sizes(self._ask(connection, "InputSizes", "inputSizes")),
+            _checked_sizes(self._ask(connection, "OutputSizes", "outputSizes")),
+        )
+        if sum(takes) != len(runs.names):
+            raise _BadAnswer(f"takes inputs of sizes {takes}, but the study has {len(runs.names)}")
+        if (last := max(self._places.values())) >= sum(gives):
+            raise _BadAnswer(f"gives outputs of sizes {gives}, so none has the position {last}")
+        inputs = iter(runs.stated(0).values())
+        vectors = [list(islice(inputs, size)) for size in takes]
+        output = self._ask(connection, "Evaluate", "output", input=vectors)
+        if [len(one) if isinstance(one, list) else None for one in output] != gives:
+            raise _BadAnswer(f"answered {reprlib.repr(output)}, but declares the sizes {gives}")
+        # JSON has no NaN, so most servers write null.
+        values = [math.nan if value is None else value for vector in output for value in vector]
+        if not all(type(value) in (int, float) for value in values):
+            raise _BadAnswer(f"answered {reprlib.repr(output)}, which is not all numbers")
+        return values
+
+    def _ask(
+        self, connection: http.client.HTTPConnection, route: str, key: str, **more: Any
+    ) -> list[Any]:
+        """The list under `key` in the server's answer."""
+        body = json.dumps({"name": self.model, "config": self.config, **more}).encode()
+        path = f"{urlsplit(self.url).path}/{route}"
+        try:
+            connection.request("POST", path, body, {"Content-Type": "application/json"})
+            response = connection.getresponse()
+            text = response.read().decode(errors="replace")
+        except (OSError, http.client.HTTPException) as error:
+            raise _BadAnswer(f"gave no answer: {type(error).__name__}: {error}") from None
+        answer = None
+        with suppress(ValueError, RecursionError):
+            answer = json.loads(_BARE_WORD.sub(lambda word: _NOT_FINITE[word[0]], text))
+        match answer:
+            case {"error": {"type": kind, "message": message}}:
+                raise _BadAnswer(f"answered with the error {kind}: {str(message).rstrip('.!')}")
+            case dict() if response.status == http.client.OK and isinstance(answer.get(key), list):
+                return answer[key]
+        raise _BadAnswer(
+            f"answered {route} with HTTP {response.status} ({response.reason}) and no {key}",
+            f"The server's log may say why. The end of its answer:\n{last_lines(text)}",
+        )
+
+
+class _BadAnswer(Exception):
+    """The server gave no loss. The arguments are the reason, and any evidence."""
+
+
+def _checked_sizes(sizes: list[Any]) -> list[int]:
+    if not all(type(size) is int and size >= 0 for size in sizes):
+        raise _BadAnswer(f"gave {reprlib.repr(sizes)} for its sizes")
+    return sizes
+
+
+def _checked_url(url: Any) -> str:
+    with suppress(ValueError):
+        parts = urlsplit(url.strip() if isinstance(url, str) else "")
+        if parts.username is not None:
+            raise TypeError("url holds a user's name, but UM-Bridge has no login. Leave it out.")
+        is_plain = re.fullmatch(r"[!-~]+", parts.geturl()) and not (parts.query or parts.fragment)
+        if parts.scheme in _CONNECTIONS and parts.hostname and parts.port != 0 and is_plain:
+            return parts.geturl().rstrip("/")
+    raise ValueError(f"url must be like 'http://localhost:4242', got {url!r}.")
+
+
+def _checked_config(config: Any) -> dict[str, Any]:
+    """A copy in plain JSON values."""
+    if isinstance(config, Mapping):
+        with suppress(AttributeError, TypeError, ValueError):
+            text = json.dumps(dict(config), default=lambda array: array.tolist(), allow_nan=False)
+            return json.loads(text)
+    raise TypeError(
+        f"config must be a dict of text, finite numbers and lists, got {reprlib.repr(config)}."
+    )
