@@ -21,8 +21,9 @@ from surrogate_is.errors import RiskWarning
 from surrogate_is.estimators.driver import Driver, looser_than
 from surrogate_is.estimators.plan import Plan, Task
 from surrogate_is.inputs import Inputs
-from surrogate_is.measures.base import Measure, check_measures
-from surrogate_is.results.evaluation import TAILS, announce
+from surrogate_is.inputs.table import ScenarioTable
+from surrogate_is.measures.base import TAILS, Measure, OfOutput, check_measures
+from surrogate_is.results.evaluation import announce
 from surrogate_is.results.result import Result
 from surrogate_is.simulators.base import Runs, Simulator
 from surrogate_is.simulators.fingerprint import digest, fingerprint
@@ -50,6 +51,8 @@ class Estimator(BaseEstimator, ABC):
     _most_budget: ClassVar[int] = 10**7
     _batches_stand_alone: ClassVar[bool] = False
     """Whether stored batches serve any measures and options, so that those may change."""
+    _takes_tables: ClassVar[bool] = False
+    """Whether it serves scenario tables, and measures of single outputs."""
     _isolates = False
     """As `Workers.isolate`. The command line sets it, since its functions all come from files."""
 
@@ -100,7 +103,7 @@ class Estimator(BaseEstimator, ABC):
         -------
         self
         """
-        self._start(self._make_plan(self._make_task(inputs)), simulator, accept_changes)
+        self._open(simulator, inputs, accept_changes=accept_changes)
         return self
 
     def estimate(self, budget: int | None = None, rtol: float | None = None) -> Result:
@@ -148,7 +151,7 @@ class Estimator(BaseEstimator, ABC):
         """
         driver = self._fitted_driver()
         with driver.writing():
-            return driver.ask()
+            return driver.ask().with_text()
 
     def tell(self, run_id: ArrayLike, loss: ArrayLike) -> Self:
         """Record the losses of runs that `ask` gave, in any order and in any number of parts.
@@ -186,12 +189,37 @@ class Estimator(BaseEstimator, ABC):
                 f"inputs must be an Inputs, got {type(inputs).__name__}. The call is "
                 "fit(simulator, Inputs({'name': distribution, ...}))."
             )
+        measures, name = check_measures(self.measures), type(self).__name__
+        if isinstance(inputs, ScenarioTable) and not self._takes_tables:
+            raise ValueError(
+                f"{name} is not for scenario tables: it moves the inputs' law, and a table's rows "
+                "are fixed. Use SurrogateIS or CrudeMonteCarlo."
+            )
+        if not self._takes_tables and any(isinstance(one, OfOutput) for one in measures):
+            raise ValueError(
+                f"{name} aims at the sum of the outputs, so it takes no measure of one output. Use "
+                "SurrogateIS or CrudeMonteCarlo."
+            )
         return Task(
-            check_measures(self.measures),
+            measures,
             inputs,
             check_probability("confidence", self.confidence),
             check_choice("tail", self.tail, TAILS),
         )
+
+    def _open(
+        self,
+        simulator: SimulatorLike,
+        inputs: Inputs,
+        *,
+        accept_changes: bool = False,
+        lenient: bool = False,
+        **guides: Any,
+    ) -> None:
+        """Open the study, and run nothing. `guides` are `pivots` and `proxy`."""
+        guides = {name: guide for name, guide in guides.items() if guide is not None}
+        plan = self._make_plan(self._make_task(inputs), **guides)
+        self._start(plan, simulator, accept_changes, lenient=lenient)
 
     def _start(
         self,
@@ -219,10 +247,10 @@ class Estimator(BaseEstimator, ABC):
         else:
             raise TypeError(f"store must be the path of a file, got {self.store!r}.")
         watch = None if adapter is None else Watch(adapter, ledger, accept_changes)
-        self._driver = Driver(plan, ledger, watch, budget)
+        self._driver = Driver(plan, ledger, watch, budget, type(self).__name__)
         self._announced: set[str] = set()
         for doubt in self._unannounced([]):
-            warnings.warn(doubt, RiskWarning, stacklevel=3)
+            warnings.warn(doubt, RiskWarning, stacklevel=4)
 
     def _unannounced(self, doubts: list[str]) -> list[str]:
         """`doubts`, with what the watch on the simulator has to say, which it says once."""
@@ -265,7 +293,11 @@ class Estimator(BaseEstimator, ABC):
         most, inputs = self._most_budget, plan.task.inputs
         if not plan.forgetful:
             most = min(most, _MOST_STORED_VALUES // max(inputs.dimension, len(inputs.names)))
-        return check_count("budget", budget, self._least_budget, most)
+        if not isinstance(inputs, ScenarioTable):
+            return check_count("budget", budget, self._least_budget, most)
+        rows = inputs.n_possible
+        budget = check_count("budget", budget, min(self._least_budget, rows), sys.maxsize)
+        return rows if budget >= rows else check_count("budget", budget, 1, most)
 
     def _run_until(self, enough: Callable[[], bool]) -> None:
         """Run rounds until `enough()` or the end of the budget."""

@@ -6,13 +6,16 @@ import numpy as np
 
 from surrogate_is.estimators.base import Estimator
 from surrogate_is.estimators.plan import Plan, Task, calls_in, next_size
+from surrogate_is.estimators.scenarios import open_rows, plain_batch, table_sample
+from surrogate_is.inputs.table import ScenarioTable
+from surrogate_is.samples.sample import Sample
 from surrogate_is.store.ledger import Batch, Round
 
 _FIRST_BATCH = 500
 
 
 class CrudeMonteCarlo(Estimator):
-    """Independent draws from the inputs' own law.
+    """Independent draws from the inputs' own law, or distinct rows of a scenario table.
 
     Parameters
     ----------
@@ -30,9 +33,10 @@ class CrudeMonteCarlo(Estimator):
     """
 
     _batches_stand_alone = True
+    _takes_tables = True
 
     def _make_plan(self, task: Task) -> Plan:
-        return _CrudePlan(task)
+        return (_CrudeTablePlan if isinstance(task.inputs, ScenarioTable) else _CrudePlan)(task)
 
 
 class _CrudePlan(Plan):
@@ -46,3 +50,14 @@ class _CrudePlan(Plan):
         size = next_size(calls_in(rounds), budget, _FIRST_BATCH)
         points = rng.standard_normal((size, self.task.inputs.dimension))
         return Batch.independent(points, np.full(size, 1 / size), precision=size)
+
+
+class _CrudeTablePlan(_CrudePlan):
+    def propose(self, rounds: Sequence[Round], budget: int, rng: np.random.Generator) -> Batch:
+        table, size = self.task.inputs, next_size(calls_in(rounds), budget, _FIRST_BATCH)
+        assert isinstance(table, ScenarioTable)
+        rows = open_rows(table, [one.batch.points for one in rounds])
+        return plain_batch(table, rows, size, rows[:0], rng)
+
+    def sample(self, rounds: Sequence[Round]) -> Sample:
+        return table_sample(rounds)

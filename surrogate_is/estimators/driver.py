@@ -14,9 +14,12 @@ from surrogate_is.checks import Integers
 from surrogate_is.errors import SimulatorError
 from surrogate_is.estimators.plan import Plan
 from surrogate_is.estimators.telling import record_told
+from surrogate_is.inputs.table import ScenarioTable
 from surrogate_is.measures.base import Measure
+from surrogate_is.results.context import Context
 from surrogate_is.results.nominal import SCORES, Nominal
 from surrogate_is.results.result import Result, add_context
+from surrogate_is.results.summing import column_of
 from surrogate_is.simulators.base import Remarked, Runs
 from surrogate_is.simulators.outcome import Outcome
 from surrogate_is.simulators.survey import Survey
@@ -36,11 +39,14 @@ class Driver:
     Methods that change the study are called inside `writing`.
     """
 
-    def __init__(self, plan: Plan, ledger: Ledger, watch: Watch | None, budget: int) -> None:
+    def __init__(
+        self, plan: Plan, ledger: Ledger, watch: Watch | None, budget: int, method: str
+    ) -> None:
         self.plan = plan
         self.ledger = ledger
         self.watch = watch
         self.budget = budget
+        self.method = method
         self.may_stop_early = False
 
     @property
@@ -96,6 +102,7 @@ class Driver:
     def ask(self) -> Runs:
         """The runs that wait for a loss, from a new batch if none does and the budget allows."""
         ledger = self.ledger
+        self.check_outputs()
         if ledger.n_pending and ledger.n_proposed > self.budget:
             raise ValueError(
                 f"The budget is {self.budget:,} calls, but the batch under way was planned for a "
@@ -105,6 +112,12 @@ class Driver:
         if not ledger.n_pending and not self.complete:
             self._open_round()
         return ledger.rounds[-1].runs.take(ledger.pending())
+
+    def check_outputs(self) -> None:
+        """Refuse a measure of an output that the simulator does not give, once that is known."""
+        for name, _ in self.plan.task.by_output():
+            if name is not None and self.ledger.line_names is not None:
+                column_of(name, self.ledger.line_names)
 
     def tell(self, run_id: Any, loss: Any) -> int:
         """Record losses computed elsewhere, all or none, and return how many were new."""
@@ -132,13 +145,18 @@ class Driver:
         """The result of the rounds that are finished."""
         with one_thread():
             result = self.plan.summarise(self.ledger.finished_rounds)
-            add_context(result, lambda: self._nominal, self.ledger.line_names or ())
+            self.plan.annotate(result, self.ledger.finished_rounds, self.ledger.entropy)
+            return self.with_context(result)
+
+    def with_context(self, result: Result) -> Result:
+        """Add what the plan does not know: the inputs' laws, and how the runs were made."""
+        add_context(result, lambda: self._nominal, self.ledger.line_names or (), self._context)
         result.warnings += self.doubts()
         return result
 
     def doubts(self) -> list[str]:
         """Warnings about how the runs were made, whatever the method."""
-        doubts = list(self.ledger.facts.get("remarks", {}).values())
+        doubts = [*self.plan.task.inputs._doubts(), *self.ledger.facts.get("remarks", {}).values()]
         doubts += self.watch.doubts if self.watch is not None else []
         if self.n_calls > self.budget:
             doubts.append(
@@ -169,7 +187,10 @@ class Driver:
                 bar.update(len(outcome.run_id))
 
         def receive(outcome: Outcome) -> bool:
+            had_losses = ledger.has_losses
             record(watch.verify(survey, outcome, last_begun))
+            if not had_losses:
+                self.check_outputs()
             if outcome.failures:
                 failed.append(outcome)
             if ledger.tolerant:
@@ -186,6 +207,12 @@ class Driver:
     @cached_property
     def _nominal(self) -> Nominal:
         return Nominal(self.plan.task.inputs._quantiles(SCORES))
+
+    @cached_property
+    def _context(self) -> Context:
+        inputs = self.plan.task.inputs
+        rows = len(inputs.ids) if isinstance(inputs, ScenarioTable) else None
+        return Context(self.method, inputs._described(), inputs._described_dependence(), rows)
 
     def _open_round(self) -> None:
         ledger, inputs = self.ledger, self.plan.task.inputs

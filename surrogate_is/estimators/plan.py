@@ -2,19 +2,20 @@
 
 from abc import ABC, abstractmethod
 from collections.abc import Iterable, Sequence
-from dataclasses import dataclass
+from dataclasses import dataclass, replace
 from typing import ClassVar
 
 import numpy as np
 
 from surrogate_is.checks import Floats
+from surrogate_is.estimators.outputs import rounds_of
 from surrogate_is.inputs import Inputs
-from surrogate_is.measures.base import Measure
+from surrogate_is.measures.base import Measure, Output
 from surrogate_is.results.evaluation import estimate_from
 from surrogate_is.results.result import Result
 from surrogate_is.samples.audited import AuditedSample
 from surrogate_is.samples.guess import PROSPECT_SCORES, FirstGuess
-from surrogate_is.samples.sample import Sample
+from surrogate_is.samples.sample import NOT_DRAWN, Sample
 from surrogate_is.store.ledger import Batch, Round
 
 
@@ -26,6 +27,22 @@ class Task:
     inputs: Inputs
     confidence: float
     tail: str
+    output: str | None = None
+
+    @property
+    def total(self) -> Output:
+        """What a measure is of, unless it says otherwise."""
+        return Output(self.output, self.tail)
+
+    def by_output(self) -> dict[Output, "Task"]:
+        """A task of plain measures for each output that any measure is of."""
+        measures: dict[Output, list[Measure]] = {}
+        for plain, output in (one.split(self.tail) for one in self.measures):
+            measures.setdefault(output, []).append(plain)
+        return {
+            output: replace(self, measures=tuple(own), tail=output.tail, output=output.name)
+            for output, own in measures.items()
+        }
 
     @property
     def sign(self) -> int:
@@ -65,15 +82,16 @@ class Plan(ABC):
 
     def summarise(self, rounds: Sequence[Round]) -> Result:
         """The result of the finished `rounds`."""
-        sample, task = self.sample(rounds), self.task
-        return Result(
-            [estimate_from(m, sample, task.confidence, task.tail) for m in task.measures],
-            sample,
-            n_calls=calls_in(rounds),
-            confidence=task.confidence,
-            tail=task.tail,
-            warnings=self.doubts(rounds),
-        )
+        outputs = dict.fromkeys([self.task.total, *self.task.by_output()])
+        samples = {output: self.sample_of(rounds, output) for output in outputs}
+        return result_of(self.task, samples, calls_in(rounds), self.doubts(rounds))
+
+    def annotate(self, result: Result, rounds: Sequence[Round], entropy: int) -> None:  # noqa: B027
+        """Give a result whatever more this method can offer to later questions."""
+
+    def sample_of(self, rounds: Sequence[Round], output: Output) -> Sample:
+        """The weighted runs, with one output as their loss."""
+        return self.sample(rounds_of(rounds, output, self.task.total))
 
     def sample(self, rounds: Sequence[Round]) -> Sample:
         """The weighted runs of the finished `rounds`."""
@@ -81,12 +99,36 @@ class Plan(ABC):
 
     def doubts(self, rounds: Sequence[Round]) -> Iterable[str]:
         """Warnings about the run as a whole."""
-        first = float(rounds[0].losses[0])
-        if all((one.losses == first).all() for one in rounds):
-            yield (
-                f"Every run gave the same loss, {first:g}. If the loss is not constant, check that "
-                "the simulator uses its inputs, or raise the budget to find the rarer outcomes."
-            )
+        return doubts_about_constancy(rounds)
+
+
+def doubts_about_constancy(rounds: Sequence[Round]) -> Iterable[str]:
+    """Warn if the loss never varied."""
+    first = float(rounds[0].losses[0])
+    if all((one.losses == first).all() for one in rounds):
+        yield (
+            f"Every run gave the same loss, {first:g}. If the loss is not constant, check that "
+            "the simulator uses its inputs, or raise the budget to find the rarer outcomes."
+        )
+
+
+def result_of(
+    task: Task, samples: dict[Output, Sample], n_calls: int, doubts: Iterable[str]
+) -> Result:
+    """From a sample of the total, and one of each output that a measure is of."""
+    estimates = [
+        estimate_from(one, samples[one.split(task.tail)[1]], task.confidence, task.tail)
+        for one in task.measures
+    ]
+    return Result(
+        estimates,
+        samples[task.total],
+        n_calls=n_calls,
+        confidence=task.confidence,
+        tail=task.tail,
+        warnings=doubts,
+        samples=samples,
+    )
 
 
 def calls_in(rounds: Sequence[Round]) -> int:
@@ -106,6 +148,26 @@ def next_size(spent: int, budget: int, first: int) -> int:
     return end - spent
 
 
+def every_run(rounds: Sequence[Round]) -> Sample:
+    """The runs as they are, with no weights."""
+    runs, n = [one.runs for one in rounds], sum(len(one.losses) for one in rounds)
+    return Sample(
+        np.vstack([one.inputs for one in runs]),
+        np.concatenate([one.losses for one in rounds]),
+        np.zeros(n),
+        np.full(n, NOT_DRAWN),
+        np.empty((n, 0)),
+        names=runs[0].names,
+        points=np.vstack([one.batch.points for one in rounds]),
+        lines=_lines(rounds),
+        run_id=np.concatenate([one.run_id for one in runs]),
+        seed=np.concatenate([one.seed for one in runs]),
+        ids=None if runs[0].ids is None else np.concatenate([np.asarray(one.ids) for one in runs]),
+        codes=runs[0].codes,
+        row_masses=np.concatenate([one.batch.row_masses for one in rounds]),
+    )
+
+
 def combine(rounds: Sequence[Round]) -> Sample:
     """One sample from several rounds, each weighted by the precision that it was given."""
     used = [one for one in rounds if one.batch.precision > 0 or one.batch.only_teaches]
@@ -116,7 +178,7 @@ def combine(rounds: Sequence[Round]) -> Sample:
     for batch in batches:
         share = batch.precision / total
         weights.append(share * batch.weights)
-        strata.append(batch.strata if batch.only_teaches else n_strata + batch.strata)
+        strata.append(np.where(batch.strata == NOT_DRAWN, NOT_DRAWN, n_strata + batch.strata))
         # The rounds' pools are independent, so their groups can be matched in any order.
         missing = groups - batch.pool_shifts.shape[1]
         shifts.append(share * np.pad(batch.pool_shifts, ((0, 0), (0, missing))))
@@ -124,15 +186,11 @@ def combine(rounds: Sequence[Round]) -> Sample:
     rows = np.cumsum([len(one.losses) for one in used])
     shares = np.cumsum([batch.precision for batch in batches]) / total
     stages = zip([one.end for one in used], rows.tolist(), shares.tolist(), strict=True)
-    sample = Sample(
-        np.vstack([one.runs.inputs for one in used]),
-        np.concatenate([one.losses for one in used]),
-        np.concatenate(weights),
-        np.concatenate(strata),
-        np.vstack(shifts),
-        names=used[0].runs.names,
-        points=np.vstack([batch.points for batch in batches]),
-        lines=_lines(used),
+    sample = replace(
+        every_run(used),
+        weights=np.concatenate(weights),
+        strata=np.concatenate(strata),
+        pool_shifts=np.vstack(shifts),
         slips=_slips(batches),
         stages=tuple(
             stage for stage, batch in zip(stages, batches, strict=True) if batch.precision
@@ -144,17 +202,18 @@ def combine(rounds: Sequence[Round]) -> Sample:
 def _with_guesses(sample: Sample, batches: Sequence[Batch]) -> AuditedSample:
     total = sum(batch.precision for batch in batches)
     prospects = np.full((len(sample), len(PROSPECT_SCORES)), np.nan)
-    values, masses, cell_rows, start = [], [], [], 0
+    values, masses, doubts, cell_rows, start = [], [], [], [], 0
     for batch in batches:
         if guess := batch.guess:
             prospects[start : start + len(batch.weights)] = guess.prospects
             values.append(guess.values)
             masses.append(guess.masses * (batch.precision / total))
+            doubts.append(guess.doubts * (batch.precision / total) ** 2)
             cell_rows.append(np.full(len(guess.values), start))
         start += len(batch.weights)
     return AuditedSample(
         **vars(sample),
-        guess=FirstGuess(np.concatenate(values), np.hstack(masses), prospects),
+        guess=FirstGuess(np.concatenate(values), np.hstack(masses), prospects, np.hstack(doubts)),
         design_weights=sample.weights,
         cell_rows=np.concatenate(cell_rows),
     )

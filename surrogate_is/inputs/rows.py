@@ -1,5 +1,6 @@
 """Checks on the cells, ids and weights of a scenario table. Each error names the row."""
 
+import math
 import numbers
 from collections.abc import Sequence
 from typing import Any
@@ -55,7 +56,7 @@ def numbers_in(subject: str, column: Any, ids: np.ndarray) -> Floats:
         is_bad = ~np.isfinite(cells) | np.ma.getmaskarray(np.ma.asanyarray(column))
     else:
         cells = cells.astype(object) if cells.dtype.kind in "OUS" else cells.astype(str)
-        is_bad = np.array([not isinstance(x, numbers.Real) or not np.isfinite(x) for x in cells])
+        is_bad = np.array([not isinstance(x, numbers.Real) or not math.isfinite(x) for x in cells])
         # In a column of text, the cell that made it so is the one to name.
         if (is_wrong := is_bad & ~np.array([_reads_as_number(x) for x in cells])).any():
             is_bad = is_wrong

@@ -10,12 +10,15 @@ from numpy.typing import ArrayLike
 from scipy import special
 
 from surrogate_is.checks import Floats, Integers, as_floats, check_count
+from surrogate_is.inputs.description import describe_column
 from surrogate_is.inputs.joint import Inputs, _check_names
 from surrogate_is.inputs.rows import checked_ids, checked_weights, columns_of, numbers_in
 
 MOST_ROWS = 2_000_000
 # A column's normal scores are interpolated between this many of its quantiles.
 _KNOTS = 201
+# Along an axis with less variance than this, columns only repeat one another.
+_LEAST_SPREAD = 1e-3
 
 
 class ScenarioTable(Inputs):
@@ -103,8 +106,8 @@ class ScenarioTable(Inputs):
         return self.ids[rows_at(points)]
 
     def _digests(self) -> dict[str, str]:
-        # Weights count up to a factor, and dividing by their total rounds them.
-        parts: dict[str, np.ndarray] = {"values": self.values}
+        # A spreadsheet keeps no negative zero. Dividing the weights by their total rounds them.
+        parts: dict[str, np.ndarray] = {"values": self.values + 0.0}
         parts["weights"] = self.masses.astype(np.float32)
         parts["ids"] = np.frombuffer("\0".join(map(str, self.ids.tolist())).encode(), np.uint8)
         return {
@@ -121,6 +124,9 @@ class ScenarioTable(Inputs):
             [np.quantile(x, levels, method="inverted_cdf", weights=masses) for x in self.values.T]
         )
 
+    def _described_laws(self) -> list[dict[str, Any]]:
+        return [describe_column("scenarios", column, self.masses) for column in self.values.T]
+
     def _summary_of_atoms(self) -> dict[str, list[float]]:
         return {}
 
@@ -136,6 +142,15 @@ class ScenarioTable(Inputs):
     @cached_property
     def _all_scores(self) -> Floats:
         return self._scores_at_values(self.values)
+
+    @cached_property
+    def _radii(self) -> tuple[Floats, int]:
+        """How far out each row lies, as if its scores were independent, and in how many ways."""
+        scores = self._all_scores
+        spreads, axes = np.linalg.eigh((scores.T @ scores).astype(float) / len(scores))
+        kept = spreads > _LEAST_SPREAD
+        white = scores @ (axes[:, kept] / np.sqrt(spreads[kept])).astype(np.float32)
+        return np.sqrt(np.einsum("ij,ij->i", white, white)), max(int(kept.sum()), 1)
 
     @cached_property
     def _knots(self) -> list[tuple[Floats, Floats]]:

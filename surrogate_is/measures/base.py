@@ -5,17 +5,25 @@ import warnings
 from abc import ABC, abstractmethod
 from collections.abc import Callable, Iterable
 from dataclasses import dataclass, fields
-from typing import Any
+from typing import Any, NamedTuple
 
 import numpy as np
 
-from surrogate_is.checks import Floats, as_floats, check_probability
+from surrogate_is.checks import Floats, as_floats, check_choice, check_probability
 from surrogate_is.errors import RiskWarning
 from surrogate_is.samples.intervals import Bounds
 from surrogate_is.samples.law import Law
 from surrogate_is.samples.sample import Sample
 
 SMALLEST_TAIL_PROBABILITY = 1e-9
+TAILS = ("upper", "lower")
+
+
+class Output(NamedTuple):
+    """What a measure is of: a named output, or with no name their sum, and which end is bad."""
+
+    name: str | None
+    tail: str
 
 
 @dataclass(frozen=True, repr=False)
@@ -57,6 +65,19 @@ class Measure(ABC):
         """The measure to take of negated values for a lower tail, and the sign to report."""
         return self, -1
 
+    def of(self, output: str, tail: str | None = None) -> "Measure":
+        """This measure of one named output of the simulator, and not of their sum.
+
+        `tail` says which end of that output is the bad one. By default it is the estimator's.
+        """
+        if not isinstance(output, str) or not output:
+            raise TypeError(f"output must be the name of one, such as 'motor', got {output!r}.")
+        return OfOutput(self, output, None if tail is None else check_choice("tail", tail, TAILS))
+
+    def split(self, tail: str) -> tuple["Measure", Output]:
+        """The measure as such, and what it is of in a study with this `tail`."""
+        return self, Output(None, tail)
+
     def __repr__(self) -> str:
         shown = [
             getattr(value, "__name__", None) or repr(value)
@@ -86,6 +107,34 @@ class Measure(ABC):
                 RiskWarning,
                 stacklevel=4,
             )
+
+
+@dataclass(frozen=True, repr=False)
+class OfOutput(Measure):
+    """What `Measure.of` gives."""
+
+    measure: Measure
+    output: str
+    tail: str | None = None
+
+    def bounds(self, sample: Sample, confidence: float) -> Bounds:
+        return self.measure.bounds(sample, confidence)
+
+    def influence(self, law: Law) -> Floats:
+        return self.measure.influence(law)
+
+    def depth(self, law: Law | None = None) -> float:
+        return self.measure.depth(law)
+
+    def of(self, output: str, tail: str | None = None) -> Measure:
+        raise ValueError(f"{self!r} is already of an output. Call of on {self.measure!r}.")
+
+    def split(self, tail: str) -> tuple[Measure, Output]:
+        return self.measure, Output(self.output, self.tail or tail)
+
+    def __repr__(self) -> str:
+        tail = "" if self.tail is None else f", tail={self.tail!r}"
+        return f"{self.measure!r}.of({self.output!r}{tail})"
 
 
 def check_measure(name: str, measure: Any) -> Measure:

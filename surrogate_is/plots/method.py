@@ -52,6 +52,8 @@ def leaderboard(estimator: "SurrogateIS", *, ax: "Axes | None" = None) -> "Axes"
 def chains(estimator: "SurrogateIS", *, ax: "Axes | None" = None) -> "Axes":
     """How far the independent groups of Markov chains agree on each tilt's normalising constant."""
     mixture = _design_of(estimator).mixture
+    if mixture is None:
+        raise ValueError("A scenario table is its own pool, so no chains are run.")
     gaps = mixture.log_constants - mixture.log_constants.mean(axis=0)
     ax = axes(
         ax, "Agreement of the chains", "tilt (acceptance rate)", "log constant, less its mean"

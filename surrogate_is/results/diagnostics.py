@@ -43,7 +43,8 @@ def diagnose(
             "have been found yet, so the interval may understate the risk. Extend the study to "
             "about three times the calls."
         )
-    critical = measure.critical_tail_index()
+    # Every measure of a table is finite.
+    critical = math.inf if sample.row_masses.size else measure.critical_tail_index()
     if math.isfinite(critical) and (index := tail_index(sample, depth)) > _HEAVY_MARGIN * critical:
         found.append(
             f"The tail looks too heavy for {name} to be finite, or close to it: the tail index is "

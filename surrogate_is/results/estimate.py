@@ -27,6 +27,9 @@ class Estimate:
     confidence : float
         The nominal coverage of the interval.
     warnings : tuple of str
+    table_error : float or None
+        For a scenario table, the standard error that its own size causes. The interval is for the
+        table's own measure, and leaves that out.
     """
 
     measure: Measure
@@ -36,6 +39,7 @@ class Estimate:
     high: float
     confidence: float
     warnings: tuple[str, ...] = ()
+    table_error: float | None = None
 
     @property
     def confidence_interval(self) -> Interval:
@@ -47,9 +51,11 @@ class Estimate:
 
     def __repr__(self) -> str:
         measure, value, error, interval = format_estimate(self)
+        own = self.table_error
+        table = "" if own is None else f", table error {show(own, own)}"
         return (
             f"{measure} = {value} (standard error {error}, "
-            f"{100 * self.confidence:g}% interval {interval})"
+            f"{100 * self.confidence:g}% interval {interval}{table})"
         )
 
 

@@ -9,25 +9,37 @@ from numpy.typing import ArrayLike
 from surrogate_is.checks import check_array, check_choice, check_probability
 from surrogate_is.errors import RiskWarning
 from surrogate_is.labels import aligned
-from surrogate_is.measures.base import Measure, check_measure
+from surrogate_is.measures.base import TAILS, Measure, OfOutput, check_measure
 from surrogate_is.results.diagnostics import diagnose
 from surrogate_is.results.estimate import Estimate
+from surrogate_is.results.finite import doubts_about_size, table_error
 from surrogate_is.results.weights import READINGS, as_masses
+from surrogate_is.samples.intervals import Bounds
 from surrogate_is.samples.sample import NEGLIGIBLE_WEIGHT, Sample
-
-TAILS = ("upper", "lower")
 
 
 def estimate_from(measure: Measure, sample: Sample, confidence: float, tail: str) -> Estimate:
-    """Estimate `measure` from a sample whose losses are on the simulator's own scale."""
-    upper_measure, sign = measure.mirrored() if tail == "lower" else (measure, 1)
+    """Estimate `measure` from a sample whose losses are on the simulator's own scale.
+
+    For a measure of one output, the sample must be of that output.
+    """
+    plain, (_, tail) = measure.split(tail)
+    upper_measure, sign = plain.mirrored() if tail == "lower" else (plain, 1)
     n_runs, sample = len(sample), sample.facing(tail)
     failed = np.isnan(sample.losses)
     if failed.all():
         return Estimate(measure, np.nan, np.inf, -np.inf, np.inf, confidence)
     filled = sample.with_failures_at(float(np.nanmax(sample.losses))) if failed.any() else sample
     bounds = upper_measure.bounds(filled, confidence)
-    bounds, doubts = diagnose(repr(measure), upper_measure, filled, bounds)
+    doubts: tuple[str, ...] = ()
+    if filled.is_whole:
+        bounds = Bounds(bounds.value, 0.0, bounds.value, bounds.value)
+    else:
+        bounds, doubts = diagnose(repr(measure), upper_measure, filled, bounds)
+    own_error = None
+    if filled.row_masses.size:
+        own_error = table_error(upper_measure, filled)
+        doubts += doubts_about_size(repr(measure), upper_measure, filled)
     if failed.any():
         low, high = upper_measure.ends_with_failures(sample, confidence)
         bounds = bounds._replace(low=min(low, bounds.low), high=max(high, bounds.high))
@@ -42,7 +54,7 @@ def estimate_from(measure: Measure, sample: Sample, confidence: float, tail: str
     # Adding zero turns a negated 0.0 back into 0.0.
     value, *ends = (float(sign * end + 0.0) for end in (bounds.value, bounds.low, bounds.high))
     error = float(bounds.standard_error)
-    return Estimate(measure, value, error, min(ends), max(ends), confidence, doubts)
+    return Estimate(measure, value, error, min(ends), max(ends), confidence, doubts, own_error)
 
 
 def announce(doubts: tuple[str, ...] | list[str]) -> None:
@@ -86,7 +98,8 @@ def evaluate(
     >>> sis.evaluate(sis.VaR(0.9), range(1, 101)).value
     90.0
     """
-    check_measure("measure", measure)
+    if isinstance(check_measure("measure", measure), OfOutput):
+        raise ValueError(f"losses has no named outputs for {measure!r}. Pass that output's values.")
     confidence = check_probability("confidence", confidence)
     check_choice("tail", tail, TAILS)
     values = check_array("losses", losses, ndim=1)

@@ -5,16 +5,25 @@ import json
 import math
 import textwrap
 from collections.abc import Callable, Iterable, Iterator, Mapping, Sequence
+from dataclasses import replace
 from typing import TYPE_CHECKING, Any
 
-from surrogate_is.checks import import_extra
-from surrogate_is.measures.base import Measure, check_measure
+import numpy as np
+
+from surrogate_is.checks import check_count, import_extra
+from surrogate_is.measures.base import Measure, OfOutput, Output, check_measure
+from surrogate_is.measures.conditional import TailProbability
+from surrogate_is.measures.distorted import DistortionMeasure
+from surrogate_is.measures.quantiles import VaR
+from surrogate_is.results.context import Context, ProxyCheck
 from surrogate_is.results.contributions import Contributions, explain
-from surrogate_is.results.display import html_table, text_table
+from surrogate_is.results.display import html_table, show, text_table
 from surrogate_is.results.estimate import Estimate, format_estimate
 from surrogate_is.results.evaluation import announce, estimate_from
+from surrogate_is.results.finite import notes_on_precision
+from surrogate_is.results.near import RunsNear
 from surrogate_is.results.nominal import Nominal
-from surrogate_is.results.summing import describe_sum, doubts_about_sum
+from surrogate_is.results.summing import column_of, describe_sum, doubts_about_sum
 from surrogate_is.samples.sample import Sample
 
 if TYPE_CHECKING:
@@ -32,8 +41,10 @@ class Result(Mapping[Measure, Estimate]):
         Simulator calls spent, pivots included.
     warnings : list of str
         Reasons to doubt the estimates, each with what to do.
+    notes : list of str
+        Remarks that cast no doubt on them.
     sample : Sample
-        The runs behind the estimates: `.inputs`, `.losses` and `.weights`.
+        The runs behind the estimates: `.inputs`, `.losses`, `.weights` and, for a table, `.ids`.
     confidence : float
     tail : str
     """
@@ -47,17 +58,23 @@ class Result(Mapping[Measure, Estimate]):
         confidence: float,
         tail: str,
         warnings: Iterable[str] = (),
+        samples: Mapping[Output, Sample] | None = None,
     ) -> None:
         self._estimates = {estimate.measure: estimate for estimate in estimates}
         self._sample = sample
+        self._samples = dict(samples or {})
         self._nominal: Nominal | None = None
+        self._context = Context()
+        self._proxy: ProxyCheck | None = None
+        self._hindsights: Mapping[Output, Any] = {}
         self._summed = () if sample is None else tuple(sample.lines)
         self.n_calls = n_calls
         self.confidence = confidence
         self.tail = tail
         own = (doubt for estimate in self._estimates.values() for doubt in estimate.warnings)
-        of_sum = () if sample is None else doubts_about_sum(sample.lines)
+        of_sum = doubts_about_sum(sample.lines) if sample and self._is_of_the_sum() else ()
         self.warnings = list(dict.fromkeys([*warnings, *of_sum, *own]))
+        self.notes = list(notes_on_precision(self._estimates.values()))
 
     @property
     def sample(self) -> Sample:
@@ -89,14 +106,31 @@ class Result(Mapping[Measure, Estimate]):
         """
         if check_measure("measure", measure) in self:
             return self[measure]
-        estimate = estimate_from(measure, self.sample, self.confidence, self.tail)
+        estimate = self._estimate(measure)
         announce(estimate.warnings)
         return estimate
+
+    def runs_near(self, measure: Measure, n: int = 10) -> RunsNear:
+        """The `n` real runs whose losses lie nearest to a measure's value, nearest first.
+
+        For a probability that is its threshold, and for a measure that is not itself a loss, such
+        as economic capital, the VaR at its level. Of a table, only valued rows are known.
+        """
+        plain, sample, tail = self._reading(check_measure("measure", measure))
+        if not len(sample.run_id):
+            raise ValueError("This estimator keeps no record of its runs. SurrogateIS does.")
+        if isinstance(plain, TailProbability):
+            loss = plain.threshold
+        else:
+            level = plain if isinstance(plain, DistortionMeasure) else VaR(1 - plain.depth())
+            loss = estimate_from(level, sample, self.confidence, tail).value
+        return RunsNear.of(sample, loss, check_count("n", n, 1, 10**9))
 
     def contributions(self, measure: Measure) -> Contributions:
         """Which inputs and business lines drive a measure, and its most likely scenarios."""
         nominal = self._nominal_inputs()
-        return explain(check_measure("measure", measure), self.sample, nominal, self.tail)
+        plain, sample, tail = self._reading(check_measure("measure", measure))
+        return replace(explain(plain, sample, nominal, tail), measure=measure)
 
     def to_frame(self) -> "pd.DataFrame":
         """One row per measure, indexed by its name. Needs pandas."""
@@ -108,22 +142,54 @@ class Result(Mapping[Measure, Estimate]):
         Where the loss is a sum of several outputs, `summed` names them.
         """
         estimates = [
-            record | {key: None for key in _COLUMNS if not math.isfinite(record[key])}
+            record | {key: None for key in self._columns() if not math.isfinite(record[key])}
             for record in self._records()
         ]
         fields = {"n_calls": self.n_calls, "warnings": self.warnings, "estimates": estimates}
-        return json.dumps(fields | ({"summed": self._summed} if len(self._summed) > 1 else {}))
+        fields |= {"notes": self.notes} if self.notes else {}
+        return json.dumps(fields | ({"summed": self._summed} if self._is_a_sum() else {}))
+
+    def __getstate__(self) -> dict[str, Any]:
+        return vars(self) | {"_hindsights": {}}
 
     def __repr__(self) -> str:
-        doubts = [
-            textwrap.fill(f"Warning: {doubt}", 100, subsequent_indent="  ")
-            for doubt in self.warnings
-        ]
-        return "\n".join([text_table(self._rows()), self._caption(), *doubts])
+        remarks = [*self.notes, *(f"Warning: {doubt}" for doubt in self.warnings)]
+        lines = [textwrap.fill(one, 100, subsequent_indent="  ") for one in remarks]
+        return "\n".join([text_table(self._rows()), self._caption(), *lines])
 
     def _repr_html_(self) -> str:
         doubts = "".join(f"<p><b>Warning:</b> {html.escape(doubt)}</p>" for doubt in self.warnings)
-        return html_table(self._rows(), self._caption()) + doubts
+        notes = "".join(f"<p>{html.escape(note)}</p>" for note in self.notes)
+        return html_table(self._rows(), self._caption()) + notes + doubts
+
+    def _reading(self, measure: Measure) -> tuple[Measure, Sample, str]:
+        """The measure as such, the sample of the output that it is of, and that output's tail."""
+        plain, output = measure.split(self.tail)
+        sample = self._samples.get(output, self.sample)
+        if output.name is not None and output not in self._samples:
+            at = column_of(output.name, tuple(sample.lines))
+            losses = sample.losses if at is None else sample.lines[output.name]
+            losses = np.where(np.isnan(sample.losses), np.nan, losses)
+            sample = replace(sample.runs_alone(), losses=losses, lines={}, slips=np.empty((0, 0)))
+        return plain, sample, output.tail
+
+    def _estimate(self, measure: Measure) -> Estimate:
+        estimate = estimate_from(measure, self._reading(measure)[1], self.confidence, self.tail)
+        output = measure.split(self.tail)[1]
+        is_aimed = any(one.split(self.tail)[1] == output for one in self)
+        if is_aimed or self._context.method == "CrudeMonteCarlo" or self.sample.is_whole:
+            return estimate
+        return replace(estimate, warnings=(unaimed(output), *estimate.warnings))
+
+    def _is_of_the_sum(self) -> bool:
+        return not all(isinstance(measure, OfOutput) for measure in self)
+
+    def _is_a_sum(self) -> bool:
+        return len(self._summed) > 1 and self._is_of_the_sum()
+
+    def _columns(self) -> tuple[str, ...]:
+        has_table = any(one.table_error is not None for one in self.values())
+        return (*_COLUMNS, "table_error") if has_table else _COLUMNS
 
     def _nominal_inputs(self) -> Nominal:
         if self._nominal is None:
@@ -135,23 +201,38 @@ class Result(Mapping[Measure, Estimate]):
 
     def _records(self) -> list[dict[str, Any]]:
         return [
-            {"measure": repr(measure)} | {key: getattr(estimate, key) for key in _COLUMNS}
+            {"measure": repr(measure)} | {key: getattr(estimate, key) for key in self._columns()}
             for measure, estimate in self.items()
         ]
 
     def _rows(self) -> list[Sequence[str]]:
         header = ("measure", "value", "std. error", f"{100 * self.confidence:g}% interval")
-        return [header, *map(format_estimate, self.values())]
+        if "table_error" not in self._columns():
+            return [header, *map(format_estimate, self.values())]
+        errors = {one: one.table_error or 0.0 for one in self.values()}
+        rows = [(*format_estimate(one), show(error, error)) for one, error in errors.items()]
+        return [(*header, "table error"), *rows]
 
     def _caption(self) -> str:
         calls = f"{self.n_calls:,} simulator calls" + (", lower tail" * (self.tail == "lower"))
-        return f"{calls}; {describe_sum(self._summed)}" if len(self._summed) > 1 else calls
+        return f"{calls}; {describe_sum(self._summed)}" if self._is_a_sum() else calls
 
 
-def add_context(result: Result, nominal: Callable[[], Nominal], outputs: Sequence[str]) -> None:
+def unaimed(output: Output) -> str:
+    """The warning for an output that no run was placed for."""
+    name = "the sum of the outputs" if output.name is None else f"the output {output.name!r}"
+    return (
+        f"The runs were not placed for the {output.tail} tail of {name}, so they may miss it, and "
+        "the interval may be too narrow. Add the measure to the estimator, and raise the budget."
+    )
+
+
+def add_context(
+    result: Result, nominal: Callable[[], Nominal], outputs: Sequence[str], context: Context
+) -> None:
     """Give a result what a method does not know: the inputs' laws, and the outputs' names.
 
     The laws are kept as a table, so that a result can be pickled whatever its inputs are made of.
     """
     result._nominal = None if result._sample is None else nominal()
-    result._summed = tuple(outputs)
+    result._summed, result._context = tuple(outputs), context

@@ -111,23 +111,13 @@ class AuditedSample(Sample):
         return self._spread_at_least(heights, float((gaps**2 @ PROSPECT_CHANCES).sum()))
 
     def spread_of_exceedance(self, threshold: float) -> Spread:
-        prospects, weights = self._prospects, self._guessed_weights
-        chances = ((prospects > threshold) @ PROSPECT_CHANCES).clip(0, 1)
-        expected = weights**2 @ (chances * (1 - chances))
-        # Where runs are sparse, it is luck whether one is in doubt at this very threshold.
-        reach = np.sort(np.abs(prospects[:, MIDDLE] - threshold))[:_BAND_RUNS][-1]
-        is_atom = np.count_nonzero(self.losses == threshold) > 1
-        if reach > 0 and not is_atom:
-            below = np.cumsum(PROSPECT_CHANCES[:-1])
-            inside = np.diff(prospects.clip(threshold - reach, threshold + reach), axis=1)
-            expected = max(expected, weights**2 @ inside @ (below * (1 - below)) / (2 * reach))
+        is_atom = bool(np.count_nonzero(self.losses == threshold) > 1)
+        expected = self._expected_in_exceedance(threshold, is_atom)
         if not is_atom:
             # The threshold falls anywhere in one cell of each round's guess.
-            gaps = np.abs(self.guess.values - threshold)
-            for cells in self._cells_by_round:
-                expected += self.guess.masses[:, cells[gaps[cells].argmin()]].mean() ** 2 / 3
-        heights = 1.0 * (self.law.values > threshold)
-        return self._spread_at_least(heights, float(expected))
+            for cell in self._cells_nearest(threshold):
+                expected += self.guess.masses[:, cell].mean() ** 2 / 3
+        return self._spread_at_least(1.0 * (self.law.values > threshold), float(expected))
 
     def vouches_for(self, loss: float) -> bool:
         """The guess counts only as far as runs have checked it."""
@@ -160,6 +150,23 @@ class AuditedSample(Sample):
         is_atom = np.bincount(law.position, minlength=len(shares)) > 1
         gaps = np.gradient(law.values) if len(shares) > 1 else 0.0
         return float(((shares * gaps)[~is_atom] ** 2).sum() / 3)
+
+    def _expected_in_exceedance(self, threshold: float, is_atom: bool) -> float:
+        prospects, weights = self._prospects, self._guessed_weights
+        chances = ((prospects > threshold) @ PROSPECT_CHANCES).clip(0, 1)
+        expected = weights**2 @ (chances * (1 - chances))
+        # Where runs are sparse, it is luck whether one is in doubt at this very threshold.
+        reach = np.sort(np.abs(prospects[:, MIDDLE] - threshold))[:_BAND_RUNS][-1]
+        if reach > 0 and not is_atom:
+            below = np.cumsum(PROSPECT_CHANCES[:-1])
+            inside = np.diff(prospects.clip(threshold - reach, threshold + reach), axis=1)
+            expected = max(expected, weights**2 @ inside @ (below * (1 - below)) / (2 * reach))
+        return float(expected)
+
+    def _cells_nearest(self, loss: float) -> list[int]:
+        """One for each round's guess."""
+        gaps = np.abs(self.guess.values - loss)
+        return [int(cells[gaps[cells].argmin()]) for cells in self._cells_by_round]
 
     @cached_property
     def _cells_by_round(self) -> list[Integers]:

@@ -1,6 +1,6 @@
 """A surrogate's first guess at the law of the loss, and that law once real runs correct it."""
 
-from dataclasses import dataclass
+from dataclasses import dataclass, field, replace
 
 import numpy as np
 from scipy import special
@@ -25,11 +25,14 @@ class FirstGuess:
         The law of the predictions, as each of a pool's independent groups found it.
     prospects : ndarray of shape (n, len(PROSPECT_SCORES))
         Quantiles of each run's loss by the error model. The middle one is the prediction.
+    doubts : ndarray of shape (cells,)
+        For a scenario table, the variance that is expected in the mass above each value.
     """
 
     values: Floats
     masses: Floats
     prospects: Floats
+    doubts: Floats = field(default_factory=lambda: np.empty(0))
 
     @property
     def predictions(self) -> Floats:
@@ -37,7 +40,7 @@ class FirstGuess:
 
     def times(self, sign: int) -> "FirstGuess":
         """The guess at the loss times 1 or -1."""
-        return FirstGuess(sign * self.values, self.masses, sign * self.prospects[:, ::sign])
+        return replace(self, values=sign * self.values, prospects=sign * self.prospects[:, ::sign])
 
 
 class CorrectedLaw(Law):

@@ -14,6 +14,10 @@ from surrogate_is.samples.law import Law
 _FEWEST_DEGREES_OF_FREEDOM = 4.0
 _NEIGHBOURS = 5
 _TOP_VALUES = 5
+_BY_RUN = (
+    *("inputs", "losses", "strata", "points", "slips"),
+    *("run_id", "seed", "ids", "row_masses", "chances"),
+)
 
 NOT_DRAWN = -1
 """The stratum of a run that was picked to teach a surrogate. It has no weight."""
@@ -62,6 +66,10 @@ class Sample:
         After each round: the calls spent, and the rows and share of the weight that it covers.
     interpolates : bool
         Whether a quantile with too few runs beyond it to be bounded may lie between two runs.
+    run_id, seed, ids, codes
+        As in `Runs`.
+    row_masses, chances : ndarray of shape (n,)
+        For a scenario table, each row's probability, and the chance that it had of being valued.
     """
 
     inputs: Floats
@@ -75,6 +83,12 @@ class Sample:
     slips: Floats = field(default_factory=lambda: np.empty((0, 0)))
     stages: tuple[tuple[int, int, float], ...] = ()
     interpolates: bool = False
+    run_id: Integers = field(default_factory=lambda: np.empty(0, int))
+    seed: Integers = field(default_factory=lambda: np.empty(0, int))
+    ids: np.ndarray | None = None
+    codes: dict[str, tuple[str, ...]] = field(default_factory=dict)
+    row_masses: Floats = field(default_factory=lambda: np.empty(0))
+    chances: Floats = field(default_factory=lambda: np.empty(0))
 
     @classmethod
     def independent(cls, losses: Floats, weights: Floats) -> "Sample":
@@ -87,6 +101,11 @@ class Sample:
 
     def __repr__(self) -> str:
         return f"<Sample of {len(self):,} weighted runs>"
+
+    @property
+    def is_whole(self) -> bool:
+        """Whether it is every row of a table, and so has no error."""
+        return bool(self.chances.size and (self.chances == 1).all())
 
     def with_failures_at(self, loss: float) -> Self:
         """The sample as it would be had every failed run given `loss`."""
@@ -223,8 +242,8 @@ class Sample:
         """Some of the runs, which held `share` of the weight."""
         kept = {
             name: column[rows]
-            for name in ("inputs", "losses", "strata", "points", "slips")
-            if len(column := getattr(self, name))
+            for name in _BY_RUN
+            if (column := getattr(self, name)) is not None and len(column)
         }
         return replace(
             self,
@@ -247,6 +266,9 @@ class Sample:
         return self._within_strata(self.weights * scores), self._between_groups(shifts)
 
     def _within_strata(self, terms: Floats) -> Floats:
+        if self.chances.size:
+            # The surer a row was to be valued, the less it could have been otherwise.
+            terms = terms * np.sqrt(1 - self.chances)
         sizes = np.bincount(self.strata)[self.strata]
         means = np.bincount(self.strata, terms)[self.strata] / sizes
         return np.where(sizes > 1, (terms - means) * np.sqrt(sizes / (sizes - 1).clip(1)), terms)

@@ -3,7 +3,7 @@
 from abc import ABC, abstractmethod
 from dataclasses import dataclass, field, replace
 from pathlib import Path
-from typing import Any, ClassVar
+from typing import Any, ClassVar, Self
 
 import numpy as np
 
@@ -57,7 +57,7 @@ class Runs:
             values[name] = categories[int(values[name])] if categories else int(values[name])
         return values
 
-    def with_text(self) -> "Runs":
+    def with_text(self) -> Self:
         """These runs for a user: any categories stand in `inputs` as text."""
         if not any(self.codes.values()):
             return self

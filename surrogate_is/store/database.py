@@ -1,6 +1,5 @@
 """The store's file format, on SQLite. docs/store.md describes it."""
 
-import io
 import json
 import sqlite3
 import zlib
@@ -12,37 +11,33 @@ from typing import Any
 import numpy as np
 
 from surrogate_is.errors import StoreError
-from surrogate_is.samples.guess import FirstGuess
 from surrogate_is.simulators.base import Runs
 from surrogate_is.simulators.outcome import Failure, Outcome
 from surrogate_is.store.ledger import Batch
+from surrogate_is.store.packing import packed, unpacked
 
 FORMAT_VERSION = 2
 _APPLICATION_ID = int.from_bytes(b"SuIS")
-# A batch's fields, by the names of their arrays in the file.
-_BATCH_ARRAYS = {name: name for name in ("points", "weights", "strata", "pool_shifts")}
-_BATCH_ARRAYS["prospects"] = "slips"
-_GUESS_ARRAYS = {f"guess_{name}": name for name in ("values", "masses", "prospects")}
-_SCHEMA = (
-    "CREATE TABLE facts (name TEXT PRIMARY KEY, value TEXT NOT NULL, checksum INTEGER NOT NULL)",
-    "CREATE TABLE batches (number INTEGER PRIMARY KEY, header TEXT NOT NULL,"
-    " arrays BLOB NOT NULL, checksum INTEGER NOT NULL)",
-    "CREATE TABLE runs (run_id INTEGER PRIMARY KEY, loss REAL, lines TEXT, failure TEXT,"
-    " checksum INTEGER NOT NULL)",
-    f"PRAGMA application_id = {_APPLICATION_ID}",
-    f"PRAGMA user_version = {FORMAT_VERSION}",
-)
+_SCHEMA = {
+    "facts": "name TEXT PRIMARY KEY, value TEXT NOT NULL",
+    "batches": "number INTEGER PRIMARY KEY, header TEXT NOT NULL, arrays BLOB NOT NULL",
+    "runs": "run_id INTEGER PRIMARY KEY, loss REAL, lines TEXT, failure TEXT",
+}
 
 
 class Database:
-    """An open store. Every row carries a checksum, since SQLite does not notice a changed value."""
+    """An open store. Every row carries a checksum, since SQLite does not notice a changed value.
 
-    def __init__(self, path: Path, connection: sqlite3.Connection) -> None:
+    Branch 0 is the study. Each later one has the runs of a what-if, in tables of the same form.
+    """
+
+    def __init__(self, path: Path, connection: sqlite3.Connection, branch: int) -> None:
         self.path, self._connection = path, connection
+        self._suffix = f"_{branch:d}" if branch else ""
 
     @classmethod
     @contextmanager
-    def open(cls, path: Path, *, write: bool) -> Iterator["Database | None"]:
+    def open(cls, path: Path, *, write: bool, branch: int = 0) -> Iterator["Database | None"]:
         """Open the store. For reading, give None if there is none yet."""
         if not write and not path.exists():
             yield None
@@ -51,17 +46,16 @@ class Database:
         with _explained(path):
             connection = sqlite3.connect(path, timeout=60, isolation_level=None)
         with closing(connection):
-            database = cls(path, connection)
+            database = cls(path, connection, branch)
             with _explained(path):
-                is_new = database._check_format()
+                is_new = database._check_format() or 0 < branch == database.count_branches()
                 if write:
                     # A rollback journal, unlike a write-ahead log, is safe on network drives.
                     connection.execute("PRAGMA journal_mode = TRUNCATE")
                     connection.execute("PRAGMA synchronous = FULL")
             if write and is_new:
                 with database.transaction():
-                    for statement in _SCHEMA:
-                        connection.execute(statement)
+                    database._create()
             try:
                 yield None if is_new and not write else database
             finally:
@@ -76,54 +70,34 @@ class Database:
             self._connection.execute("BEGIN")
             yield
 
+    def count_branches(self) -> int:
+        query = "SELECT count(*) FROM sqlite_master WHERE type = 'table' AND name GLOB 'facts*'"
+        with _explained(self.path):
+            return int(self._connection.execute(query).fetchone()[0])
+
     def verify(self) -> None:
         (verdict,) = self._connection.execute("PRAGMA quick_check(1)").fetchone()
         if verdict != "ok":
             raise damaged(self.path, " ".join(verdict.split()))
 
     def read_facts(self) -> dict[str, Any]:
-        return {name: json.loads(value) for name, value in self._rows("SELECT * FROM facts")}
+        return {name: json.loads(value) for name, value in self._rows("facts")}
 
     def write_facts(self, facts: dict[str, Any]) -> None:
         self._insert("facts", [(name, json.dumps(value)) for name, value in facts.items()])
 
     def read_batches(self, only_last: bool) -> Iterator[tuple[int, Batch, Runs]]:
         order = "DESC LIMIT 1" if only_last else ""
-        for number, text, blob in self._rows(f"SELECT * FROM batches ORDER BY number {order}"):
-            header, arrays = json.loads(text), np.load(io.BytesIO(blob), allow_pickle=False)
-            design = {field: arrays[name] for name, field in _BATCH_ARRAYS.items()}
-            if guess := {field: arrays[n] for n, field in _GUESS_ARRAYS.items() if n in arrays}:
-                design["guess"] = FirstGuess(**guess)
-            runs = Runs(
-                arrays["run_id"],
-                arrays["inputs"],
-                arrays["seed"],
-                tuple(header["names"]),
-                arrays.get("ids"),
-                {name: tuple(one) for name, one in header.get("codes", {}).items()},
-            )
-            yield (
-                number,
-                Batch(**design, precision=header["precision"], notes=header["notes"]),
-                runs,
-            )
+        for number, text, blob in self._rows("batches", f"ORDER BY number {order}"):
+            yield number, *unpacked(text, blob)
 
     def write_batch(self, number: int, batch: Batch, runs: Runs) -> None:
-        header = {"names": runs.names, "precision": batch.precision, "notes": batch.notes}
-        arrays = {name: getattr(batch, field) for name, field in _BATCH_ARRAYS.items()}
-        if batch.guess is not None:
-            arrays |= {name: getattr(batch.guess, field) for name, field in _GUESS_ARRAYS.items()}
-        arrays |= {name: getattr(runs, name) for name in ("run_id", "inputs", "seed")}
-        arrays |= {} if runs.ids is None else {"ids": runs.ids}
-        header["codes"] = runs.codes
-        blob = io.BytesIO()
-        np.savez(blob, **arrays)
-        self._insert("batches", [(number, json.dumps(header), blob.getvalue())])
+        self._insert("batches", [(number, *packed(batch, runs))])
         # Format 2 only adds to format 1, but a release that knows just that would misread a batch.
         self._connection.execute(f"PRAGMA user_version = {FORMAT_VERSION}")
 
     def read_outcome(self, first_run: int, line_names: tuple[str, ...]) -> Outcome:
-        rows = list(self._rows(f"SELECT * FROM runs WHERE run_id >= {first_run:d}"))
+        rows = list(self._rows("runs", f"WHERE run_id >= {first_run:d}"))
         ids, losses = (
             np.array([row[0] for row in rows], int),
             np.array([row[1] for row in rows], float),
@@ -144,6 +118,14 @@ class Database:
                 # SQLite keeps no negative zero, and the checksum must match what it does keep.
                 rows.append((run_id, float(outcome.losses[row]) + 0.0, lines, None))
         self._insert("runs", rows)
+
+    def _create(self) -> None:
+        for table, columns in _SCHEMA.items():
+            self._connection.execute(
+                f"CREATE TABLE {table}{self._suffix} ({columns}, checksum INTEGER NOT NULL)"
+            )
+        self._connection.execute(f"PRAGMA application_id = {_APPLICATION_ID}")
+        self._connection.execute(f"PRAGMA user_version = {FORMAT_VERSION}")
 
     def _check_format(self) -> bool:
         """Return whether the file is still empty."""
@@ -170,9 +152,11 @@ class Database:
         if rows:
             marks = ", ".join("?" * (len(rows[0]) + 1))
             checked = [(*row, _checksum(row)) for row in rows]
-            self._connection.executemany(f"REPLACE INTO {table} VALUES ({marks})", checked)
+            statement = f"REPLACE INTO {table}{self._suffix} VALUES ({marks})"
+            self._connection.executemany(statement, checked)
 
-    def _rows(self, query: str) -> Iterator[list[Any]]:
+    def _rows(self, table: str, clause: str = "") -> Iterator[list[Any]]:
+        query = f"SELECT * FROM {table}{self._suffix} {clause}"
         for *row, checksum in self._connection.execute(query):
             if checksum != _checksum(row):
                 raise damaged(self.path, f"the record {row[0]!r} fails its checksum")

@@ -30,6 +30,10 @@ class Batch:
         Whatever else the plan needs to go on from here, or to report.
     guess : FirstGuess or None
         What a surrogate predicted, on the simulator's own scale, for the runs to correct.
+    row_masses : ndarray
+        For a scenario table, the probabilities of the rows.
+    parts : dict of Batch
+        The same points as they bear on single outputs. The batch itself bears on their sum.
     """
 
     points: Floats
@@ -40,11 +44,13 @@ class Batch:
     notes: dict[str, Any] = field(default_factory=dict)
     slips: Floats = field(default_factory=lambda: np.empty((0, 0)))
     guess: FirstGuess | None = None
+    row_masses: Floats = field(default_factory=lambda: np.empty(0))
+    parts: dict[str, "Batch"] = field(default_factory=dict)
 
     @property
     def only_teaches(self) -> bool:
         """Whether the runs were picked, not drawn, and so have no weight in any estimate."""
-        return bool(self.strata[0] == NOT_DRAWN)
+        return bool((self.strata == NOT_DRAWN).all())
 
     @classmethod
     def teaching(cls, points: Floats) -> "Batch":

@@ -11,7 +11,7 @@ from surrogate_is.simulators.base import Runs
 from surrogate_is.simulators.outcome import Outcome
 from surrogate_is.store.database import Database, damaged, write_lock
 from surrogate_is.store.identity import Identity
-from surrogate_is.store.ledger import Batch, Ledger
+from surrogate_is.store.ledger import Batch, Ledger, Round
 from surrogate_is.versions import library_versions
 
 
@@ -24,6 +24,35 @@ def read_facts(path: Path) -> dict[str, Any]:
             return database.read_facts()
 
 
+def read_rounds(path: Path, branch: int = 0) -> list[Round]:
+    """The runs in a store, whichever study they are of."""
+    ledger = Ledger(0, forgetful=False, tolerant=True)
+    with Database.open(path, write=False, branch=branch) as database:
+        if database is not None:
+            with database.transaction():
+                _read_into(ledger, database, database.read_facts())
+    return ledger.rounds
+
+
+def count_branches(path: Path) -> int:
+    """One for the study, and one for each what-if that has runs of its own."""
+    with Database.open(path, write=False) as database:
+        return 0 if database is None else database.count_branches()
+
+
+def _read_into(ledger: Ledger, database: Database, facts: dict[str, Any]) -> None:
+    database.verify()
+    for stored in database.read_batches(only_last=ledger.forgetful):
+        ledger._enter_batch(*stored)
+    if ledger.rounds:
+        lines = tuple(facts.get("line_names") or ())
+        outcome = database.read_outcome(ledger.rounds[0].start, lines)
+        try:
+            ledger._enter_outcome(outcome)
+        except ValueError as error:
+            raise damaged(database.path, "it has losses of runs that it does not know") from error
+
+
 class StoredLedger(Ledger):
     """Saves each batch before it runs, and each loss as it arrives.
 
@@ -32,21 +61,30 @@ class StoredLedger(Ledger):
     """
 
     def __init__(
-        self, path: Path, identity: Identity, entropy: int, forgetful: bool, tolerant: bool
+        self,
+        path: Path,
+        identity: Identity,
+        entropy: int,
+        forgetful: bool,
+        tolerant: bool,
+        branch: int = 0,
     ) -> None:
         super().__init__(entropy, forgetful, tolerant)
-        self.path, self.identity = path.absolute(), identity
+        self.path, self.identity, self.branch = path.absolute(), identity, branch
         self._database: Database | None = None
         self._token: str | None = None
         self.extra_facts: dict[str, Any] = {}
         """Recorded whenever this ledger writes."""
-        with Database.open(self.path, write=False) as database:
+        with Database.open(self.path, write=False, branch=branch) as database:
             if database is not None:
                 self._load(database)
 
     @contextmanager
     def writing(self) -> Iterator[None]:
-        with write_lock(self.path), Database.open(self.path, write=True) as database:
+        with (
+            write_lock(self.path),
+            Database.open(self.path, write=True, branch=self.branch) as database,
+        ):
             assert database is not None
             self._load(database)
             self._database = database
@@ -65,22 +103,15 @@ class StoredLedger(Ledger):
             if self.rounds and facts.get("writer", 0) == self._token:
                 self.identity.check(self.path, facts, self.rounds)
                 return
-            database.verify()
             self.rounds, self.line_names, self.facts, self._token = [], None, {}, None
-            for stored in database.read_batches(only_last=self.forgetful):
-                self._enter_batch(*stored)
-            if not self.rounds:
-                return
-            lines = facts.get("line_names")
-            outcome = database.read_outcome(self.rounds[0].start, tuple(lines or ()))
-        try:
-            self._enter_outcome(outcome)
-        except ValueError as error:
-            raise damaged(self.path, "it has losses of runs that it does not know") from error
+            _read_into(self, database, facts)
+        if not self.rounds:
+            return
         if not {"method", "atoms", "entropy"} <= set(facts):
             raise damaged(self.path, "it does not say which study it belongs to")
         self.identity.check(self.path, facts, self.rounds)
         self.facts, self.entropy = facts, facts["entropy"]
+        lines = facts.get("line_names")
         self.line_names = None if lines is None else tuple(lines)
 
     def _sign(self) -> None:

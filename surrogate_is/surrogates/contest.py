@@ -14,7 +14,7 @@ from surrogate_is.surrogates.candidates import (
 from surrogate_is.surrogates.model import Recipe, Surrogate, predict_with
 from surrogate_is.surrogates.process import GaussianProcess
 from surrogate_is.surrogates.scale import TailScale
-from surrogate_is.surrogates.views import Features, Target, View
+from surrogate_is.surrogates.views import Features, Hint, Target, View
 
 # At this held-out error, in normal scores, it is the pool that limits the precision.
 _GOOD_ENOUGH = 1e-4
@@ -37,6 +37,7 @@ class Training:
     features: Features
     losses: Floats
     sign: int
+    hints: tuple[Hint, ...] = ()
 
 
 @dataclass(frozen=True, eq=False)

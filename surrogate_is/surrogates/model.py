@@ -10,6 +10,7 @@ from sklearn.base import clone
 from sklearn.pipeline import Pipeline
 
 from surrogate_is.checks import Floats, check_array
+from surrogate_is.codes import without_text
 from surrogate_is.inputs import Inputs
 from surrogate_is.labels import columns_by_name
 from surrogate_is.surrogates.candidates import Candidate
@@ -28,7 +29,7 @@ class Recipe:
 
     @property
     def name(self) -> str:
-        return f"{self.candidate.name} ({self.target.kind} from {self.view.kind})"
+        return f"{self.candidate.name} ({self.target.kind} from {self.view.name})"
 
     def fit(self, X: Floats, y: Floats, emphasis: Floats, rng: np.random.Generator) -> Any:
         """Fit a copy of the regressor, seeding whatever in it would use the global state."""
@@ -72,13 +73,19 @@ class Surrogate:
     def cost(self) -> float:
         """Nominal microseconds per prediction, features included."""
         per_input = 0.03 if self.recipe.view.kind == "values" else 0.005
-        return self.recipe.candidate.cost + per_input * len(self.inputs.names)
+        hints = sum(one.hint.cost for one in self.recipe.view.hints)
+        return self.recipe.candidate.cost + hints + per_input * len(self.inputs.names)
 
     def predict(self, X: ArrayLike) -> Floats:
         """The predicted output of the simulator at inputs `X` of shape (n, d)."""
-        values = check_array("X", columns_by_name("X", X, self.inputs.names), ndim=2)
-        targets = consensus(self._targets(Features.at_values(self.inputs, values)))
-        return self.sign * self.recipe.target.inverse(targets)
+        names = self.inputs.names
+        coded = without_text("X", X, names, self.inputs.codes)
+        values = check_array("X", columns_by_name("X", coded, names), ndim=2)
+        return self.predict_from(Features.at_values(self.inputs, values))
+
+    def predict_from(self, features: Features) -> Floats:
+        """The same from features."""
+        return self.sign * self.recipe.target.inverse(consensus(self._targets(features)))
 
     def predict_points(self, points: Floats) -> Floats:
         """The same at standard normal points of shape (n, inputs.dimension)."""
@@ -105,7 +112,7 @@ class Surrogate:
         return np.array([predict_with(regressor, X) for regressor in self.regressors])
 
 
-def in_blocks(points: Floats) -> list[Floats]:
+def in_blocks(points: np.ndarray) -> list[np.ndarray]:
     """A few rows at a time, so that their features take little memory."""
     return np.array_split(points, -(-len(points) // _ROWS_PER_CALL))
 

@@ -20,7 +20,7 @@ from surrogate_is.surrogates.candidates import (
 from surrogate_is.surrogates.contest import Contest, Selection, Training, standing
 from surrogate_is.surrogates.model import Recipe
 from surrogate_is.surrogates.scale import TailScale
-from surrogate_is.surrogates.views import TRENDS, Target, View
+from surrogate_is.surrogates.views import TRENDS, HintColumn, Target, View
 
 # Positive losses that span this factor may be a product, which a logarithm makes a sum.
 _PRODUCT_SPAN = 3
@@ -44,7 +44,12 @@ def select(
     if own is None:
         _hold_built_in(contest, last_winner)
     else:
-        contest.hold(Recipe(_on_own_scale(one, training), View("values"), Target()) for one in own)
+        views = [View("values")]
+        if training.hints:
+            hints = (HintColumn(one, 1, Target(), -np.inf) for one in training.hints)
+            views.append(View("values", hints=tuple(hints)))
+        own = [_on_own_scale(one, training) for one in own]
+        contest.hold(Recipe(one, view, Target()) for one in own for view in views)
     return contest.finish()
 
 
@@ -67,6 +72,14 @@ def _hold_built_in(contest: Contest, last_winner: str | None) -> None:
         contest.scale.is_skewed or 0 < _PRODUCT_SPAN * losses.min() < losses.max()
     ):
         targets.append(Target.logarithmic(losses))
+    # Every view also competes without the hints, so a useless one costs little.
+    hints = tuple(
+        HintColumn.fitted(hint, features, contest.training.sign, target.floor is not None)
+        for hint in contest.training.hints
+        for target in targets
+    )
+    if hints:
+        views += [replace(view, hints=hints) for view in [*views, View("nothing")]]
 
     def recipes(candidates: Callable[..., Iterable[Candidate]], *ways: Any) -> list[Recipe]:
         return [

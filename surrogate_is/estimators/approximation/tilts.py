@@ -89,15 +89,24 @@ class Esscher(Tilt):
 
 
 def _at_scores(inputs: Inputs, scores: Floats) -> Floats:
-    return inputs.transform(np.outer(scores, np.ones(inputs.dimension)))
+    return _varying(inputs, np.outer(scores, np.ones(inputs.dimension)))
+
+
+def _varying(inputs: Inputs, points: Floats) -> Floats:
+    """The inputs at these points, but for the constants, which take no normal."""
+    return inputs.transform(points)[:, _columns(inputs)]
+
+
+def _columns(inputs: Inputs) -> list[int]:
+    return getattr(inputs, "_varying", list(range(len(inputs.names))))
 
 
 def _check_independent(inputs: Inputs) -> None:
     """Each input must depend on a normal of its own, and on no other."""
-    if inputs.dimension == len(inputs.names):
+    if inputs.dimension == len(_columns(inputs)):
         scores = np.linspace(-2.5, 2.5, inputs.dimension)
         alone = np.diag(_at_scores(inputs, scores))
-        if np.allclose(inputs.transform(scores[None])[0], alone, rtol=1e-9, atol=0):
+        if np.allclose(_varying(inputs, scores[None])[0], alone, rtol=1e-9, atol=0):
             return
     raise ValueError(
         "shift='esscher' tilts each input alone, but these inputs depend on one another. Use "
@@ -110,8 +119,9 @@ def _check_light_tails(inputs: Inputs) -> None:
     for side in (scores, -scores):
         near, far = np.abs(np.diff(_at_scores(inputs, side), axis=0))
         if (heavy := (near > 0) & (far > _HEAVIEST_SPREAD * near)).any():
+            name = inputs.names[_columns(inputs)[heavy.argmax()]]
             raise ValueError(
-                f"The input {inputs.names[heavy.argmax()]!r} has a tail too heavy for "
+                f"The input {name!r} has a tail too heavy for "
                 "shift='esscher', which needs a moment generating function. Use "
                 "shift='translation'."
             )

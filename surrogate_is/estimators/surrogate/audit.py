@@ -14,7 +14,7 @@ from surrogate_is.surrogates.errors import ErrorModel
 
 # The share of the runs that does not trust the error model. If that is right, they cost at most
 # a quarter more variance.
-_DEFENCE = 0.2
+DEFENCE = 0.2
 # The large pool places a level to about this many normal scores, so no aim is narrower.
 _POOL_BLUR = 0.002
 # The guess is stored in this many cells, each of which holds less than the pool's own error.
@@ -32,16 +32,17 @@ def choose_audit(
     deviations = errors.deviations(small.flat_points, severities)
     blurred = np.hypot(deviations, _POOL_BLUR * small.slopes)
     variances = forecast.variances(errors.prospects(severities, blurred))
-    shares = (1 - _DEFENCE) * forecast.allocate(variances, small.masses, n)[0]
-    chances = _chances(shares + _DEFENCE * defensive_shares(small, forecast), n)
+    shares = (1 - DEFENCE) * forecast.allocate(variances, small.masses, n)[0]
+    chances = _chances(shares + DEFENCE * defensive_shares(small, forecast), n)
     rows = draw_runs(small, chances, n, rng)
 
-    guess = FirstGuess(*_cells(large, errors), errors.prospects(severities[rows], deviations[rows]))
+    guess = FirstGuess(
+        *guess_cells(large, errors), errors.prospects(severities[rows], deviations[rows])
+    )
     batch = Batch(
         small.flat_points[rows].astype(float),
         small.masses[rows] / chances[rows],
-        # Neighbours are paired, which overstates the variance by the little that they differ.
-        strata=np.minimum(np.arange(n) // 2, max(n // 2 - 1, 0)),
+        strata=in_pairs(n),
         pool_shifts=np.zeros((n, GROUPS)),
         precision=n,
         guess=guess.times(design.selection.surrogate.sign),
@@ -49,6 +50,18 @@ def choose_audit(
     left = variances @ (small.masses**2 / chances.clip(min=1e-300))
     left += forecast.variances_of_guess(large) + forecast.pool_variances() / _CELLS
     return batch, float(np.exp(-np.log(n * left).mean()))
+
+
+def in_pairs(n: int) -> Integers:
+    """Strata of neighbours, which overstate the variance by the little that they differ."""
+    return np.minimum(np.arange(n) // 2, max(n // 2 - 1, 0))
+
+
+def cell_means(losses: Floats, masses: Floats, cells: Integers) -> Floats:
+    """The mean loss in each of the rising `cells`. Differences from a first keep an atom exact."""
+    firsts = losses[np.flatnonzero(np.diff(cells, prepend=-1))]
+    rises = np.bincount(cells, masses * (losses - firsts[cells]))
+    return firsts + rises / np.bincount(cells, masses).clip(min=1e-300)
 
 
 def draw_runs(pool: Pool, chances: Floats, n: int, rng: np.random.Generator) -> Integers:
@@ -64,14 +77,11 @@ def _chances(shares: Floats, n: int) -> Floats:
     return shares * (n / shares.sum())
 
 
-def _cells(pool: Pool, errors: ErrorModel) -> tuple[Floats, Floats]:
+def guess_cells(pool: Pool, errors: ErrorModel) -> tuple[Floats, Floats]:
     """The pool's predictions merged into cells: their means, and their masses by group."""
     size = max(len(pool.order) // _CELLS, 1)
     losses, masses = errors.losses(pool.severities.ravel()[pool.order]), pool.masses[pool.order]
     cells, groups = np.arange(len(losses)) // size, pool.order // pool.points.shape[1]
     by_group = np.bincount(cells * GROUPS + groups, masses, (cells[-1] + 1) * GROUPS)
     by_group = by_group.reshape(-1, GROUPS).T
-    # Differences from a cell's first value keep an atom exact.
-    rises = np.bincount(cells, masses * (losses - losses[::size][cells]))
-    means = losses[::size] + rises / by_group.sum(axis=0).clip(min=1e-300)
-    return errors.on_atoms(means), by_group * float(GROUPS)
+    return errors.on_atoms(cell_means(losses, masses, cells)), by_group * float(GROUPS)

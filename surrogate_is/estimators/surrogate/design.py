@@ -10,7 +10,7 @@ from scipy import special
 from surrogate_is.checks import Floats
 from surrogate_is.estimators.surrogate.forecast import Forecast
 from surrogate_is.measures.base import Measure
-from surrogate_is.proposals.normals import Widened, normal_score
+from surrogate_is.proposals.normals import Widened, normal_score, sobol_normals
 from surrogate_is.proposals.pool import Pool
 from surrogate_is.proposals.tilting import TiltedMixture, climb
 from surrogate_is.samples.law import Law
@@ -21,6 +21,8 @@ from surrogate_is.surrogates.errors import ErrorModel
 _INFLUENCE_BEYOND = 2e-3
 # The chains place a level to about this many normal scores, so narrower aim would be misplaced.
 _CHAIN_BLUR = 0.03
+# No input goes more normal scores than this past the deepest level. Under 1% of the tail is there.
+_FARTHEST = 1.5
 
 
 @dataclass(frozen=True, eq=False)
@@ -29,8 +31,9 @@ class Design:
 
     selection: Selection
     errors: ErrorModel
-    mixture: TiltedMixture
+    pool: Pool
     measures: Sequence[Measure]
+    mixture: TiltedMixture | None = None
 
     @classmethod
     def build(
@@ -47,33 +50,46 @@ class Design:
             return all(_is_reached(measure, law, theta) for measure in measures)
 
         mixture = climb(selection.surrogate.severity, widened, is_high_enough, rng)
-        return cls(selection, errors, mixture, measures)
+        return cls(selection, errors, mixture.pool, measures, mixture)
 
     @cached_property
     def forecast(self) -> Forecast:
         """By the chains' own draws."""
-        return Forecast.of(self.errors, self.mixture.pool, self.measures)
+        return Forecast.of(self.errors, self.pool, self.measures)
 
     @cached_property
     def deviations(self) -> Floats:
         """Of the error at each of the chains' draws."""
-        pool = self.mixture.pool
+        pool = self.pool
         return self.errors.deviations(pool.flat_points, pool.severities.ravel())
 
     @cached_property
     def blurred_variances(self) -> Floats:
         """The aims' variances at each draw, allowing for the chains' own error in the levels."""
-        return self._variances(np.hypot(self.deviations, _CHAIN_BLUR * self.mixture.pool.slopes))
+        return self._variances(np.hypot(self.deviations, _CHAIN_BLUR * self.pool.slopes))
+
+    def far_points(self, count: int, score: float, rng: np.random.Generator) -> Floats:
+        """Points that reach this normal score along every input.
+
+        They need no weights, so unlike an audit's they can do that however many inputs there are.
+        """
+        points = sobol_normals(count, self.pool.points.shape[2], rng)
+        reach = score + _FARTHEST
+        return (Widened.reaching(1, score).scale * points).clip(-reach, reach)
+
+    def may_run(self, points: Floats, picked: Floats) -> np.ndarray:
+        """Which points are open to a run, once those `picked` are taken."""
+        return np.ones(len(points), bool)
 
     def _variances(self, deviations: Floats) -> Floats:
         """Of shape (aims, draws), were the errors at the chains' draws of these sizes."""
-        severities = self.mixture.pool.severities.ravel()
+        severities = self.pool.severities.ravel()
         return self.forecast.variances(self.errors.prospects(severities, deviations))
 
     def variances_left(self, runs: int) -> Floats:
         """What an audit of `runs` runs would leave in each aim."""
         variances = self._variances(self.deviations)
-        return self.forecast.allocate(variances, self.mixture.pool.masses, runs)[1]
+        return self.forecast.allocate(variances, self.pool.masses, runs)[1]
 
 
 def _is_reached(measure: Measure, law: Law, theta: float) -> bool:

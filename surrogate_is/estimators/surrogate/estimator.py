@@ -1,24 +1,29 @@
 """Importance sampling guided by a machine-learnt surrogate."""
 
-from collections.abc import Sequence
+from collections.abc import Callable, Sequence
 from typing import Any, Self
 
 from numpy.typing import ArrayLike
 from sklearn.exceptions import NotFittedError
 
-from surrogate_is.checks import Floats, check_array, check_choice, check_count, check_positive
+from surrogate_is.checks import Floats, check_choice, check_count, check_positive
 from surrogate_is.estimators.base import Estimator, RandomState, SimulatorLike, StorePath
 from surrogate_is.estimators.driver import one_thread
 from surrogate_is.estimators.plan import Task, calls_in
 from surrogate_is.estimators.surrogate.design import Design
+from surrogate_is.estimators.surrogate.earlier import EarlierRuns
 from surrogate_is.estimators.surrogate.learning import Learner
+from surrogate_is.estimators.surrogate.outputs import OutputsPlan
 from surrogate_is.estimators.surrogate.plan import SurrogatePlan
+from surrogate_is.estimators.surrogate.table import TablePlan
 from surrogate_is.inputs import Inputs
-from surrogate_is.labels import aligned, columns_by_name
+from surrogate_is.inputs.table import ScenarioTable
 from surrogate_is.measures.base import Measure
 from surrogate_is.proposals.tilting import TiltedMixture
+from surrogate_is.results.result import Result
 from surrogate_is.store.ledger import Round
 from surrogate_is.surrogates.candidates import own_candidates
+from surrogate_is.surrogates.hints import Proxy
 from surrogate_is.surrogates.model import Surrogate
 
 # Memory allows no larger pool.
@@ -92,6 +97,7 @@ class SurrogateIS(Estimator):
     _least_budget = 50
     _most_budget = 200_000
     _batches_stand_alone = True
+    _takes_tables = True
 
     def __init__(
         self,
@@ -134,8 +140,9 @@ class SurrogateIS(Estimator):
         self,
         simulator: SimulatorLike,
         inputs: Inputs,
-        pivots: tuple[ArrayLike, ArrayLike] | None = None,
+        pivots: tuple[ArrayLike, ArrayLike] | Result | StorePath = None,
         *,
+        proxy: Callable[[Floats], ArrayLike] | ArrayLike | None = None,
         accept_changes: bool = False,
     ) -> Self:
         """Make the pivot runs, choose a surrogate and build the proposal.
@@ -146,9 +153,13 @@ class SurrogateIS(Estimator):
             A bare callable maps an (n, d) array to n losses. With None, supply the losses
             through `ask` and `tell`.
         inputs : Inputs
-        pivots : (X, y), optional
-            Runs that you already have, of shapes (n, d) and (n,). They only train the surrogate:
-            they cost no budget, and never enter the estimate.
+        pivots : (X, y), Result or the path of a store, optional
+            Runs that you already have, perhaps of another model or law; the arrays have shapes
+            (n, d) and (n,). They only train the surrogate: they cost no budget, and never enter
+            the estimate. A store is only read.
+        proxy : callable or array-like, optional
+            A cheap approximation of the loss: a function of an (n, d) array, or one value for each
+            row of a scenario table. It guides the runs, and enters no figure uncorrected.
         accept_changes : bool, default=False
             Keep the stored losses although the simulator has changed since they were computed.
 
@@ -156,10 +167,9 @@ class SurrogateIS(Estimator):
         -------
         self
         """
-        plan = self._make_plan(self._make_task(inputs), pivots)
-        self._start(plan, simulator, accept_changes)
-        ledger, budget = self._driver.ledger, self._driver.budget
-        if simulator is not None:
+        self._open(simulator, inputs, accept_changes=accept_changes, pivots=pivots, proxy=proxy)
+        plan, ledger, budget = self._plan(), self._driver.ledger, self._driver.budget
+        if simulator is not None and not plan.leader.is_census(budget):
             self._run_until(lambda: plan.can_learn(ledger.finished_rounds, budget))
             if not self._driver.complete and not ledger.n_pending:
                 self._design_after(ledger.rounds)
@@ -175,33 +185,44 @@ class SurrogateIS(Estimator):
 
     @property
     def proposal_(self) -> TiltedMixture:
-        return self._latest_design().mixture
+        if (mixture := self._latest_design().mixture) is None:
+            raise AttributeError("A scenario table is its own pool, so it has no proposal_.")
+        return mixture
 
-    def _make_plan(self, task: Task, pivots: Any = None) -> SurrogatePlan:
-        learner = Learner(
-            task,
-            None if self.surrogates is None else own_candidates(self.surrogates),
-            check_count("cv", self.cv, 2, 20),
-            None if pivots is None else _check_pivots(pivots, task.inputs.names),
-        )
-        rounds = self.rounds
-        return SurrogatePlan(
-            learner,
+    def _make_plan(self, task: Task, pivots: Any = None, proxy: Any = None) -> OutputsPlan:
+        candidates = None if self.surrogates is None else own_candidates(self.surrogates)
+        folds, rounds = check_count("cv", self.cv, 2, 20), self.rounds
+        options = (
             None if rounds is None else check_count("rounds", rounds, 1, self._most_budget),
             check_choice("sampler", self.sampler, ["auto", "mcmc"]),
             min(check_positive("pool_scale", self.pool_scale), _LARGEST_POOL_SCALE),
         )
+        earlier = None if pivots is None else EarlierRuns.checked(pivots, task.inputs, self.store)
+        proxy = None if proxy is None else Proxy.checked(proxy, task.inputs)
+        kind = TablePlan if isinstance(task.inputs, ScenarioTable) else SurrogatePlan
+
+        def plan_for(one: Task) -> SurrogatePlan:
+            given = earlier.of(one.output) if earlier else None
+            return kind(Learner(one, candidates, folds, given, proxy), *options)
+
+        return OutputsPlan(task, plan_for)
+
+    def _plan(self) -> OutputsPlan:
+        plan = self._fitted_driver().plan
+        assert isinstance(plan, OutputsPlan)
+        return plan
 
     def _latest_design(self) -> Design:
         """The design behind the last round, or behind the next if there have been only pivots."""
         ledger = self._fitted_driver().ledger
-        if ledger.rounds and ledger.rounds[-1].batch.notes:
+        if self._plan().is_guided(ledger.rounds):
             return self._design_after(ledger.rounds[:-1])
         return self._design_after(ledger.finished_rounds)
 
     def _design_after(self, rounds: Sequence[Round]) -> Design:
-        plan = self._driver.plan
-        assert isinstance(plan, SurrogatePlan)
+        plan = self._plan()
+        if plan.leader.is_census(self._driver.budget):
+            raise NotFittedError("The budget covers the table, so no surrogate is needed.")
         if not plan.can_learn(rounds, self._driver.budget):
             raise NotFittedError(
                 "There is no surrogate yet. The pivot runs need their losses first."
@@ -210,16 +231,3 @@ class SurrogateIS(Estimator):
             return plan.design(
                 rounds, self._driver.horizon(calls_in(rounds)), self._driver.rng(len(rounds))
             )
-
-
-def _check_pivots(pivots: Any, names: tuple[str, ...]) -> tuple[Floats, Floats]:
-    if not isinstance(pivots, tuple | list) or len(pivots) != 2:
-        raise TypeError(f"pivots must be a pair (X, y), got {type(pivots).__name__}.")
-    X, y = pivots
-    y = check_array("pivots' y", aligned("pivots' y", y, "pivots' X", X), ndim=1)
-    X = check_array("pivots' X", columns_by_name("pivots' X", X, names), ndim=2)
-    if len(X) != len(y):
-        raise ValueError(
-            f"pivots' X has shape {X.shape}, but y has {len(y)} losses. Give one row per loss."
-        )
-    return X, y

@@ -5,7 +5,7 @@ from scipy import special
 
 from surrogate_is.checks import Floats, Integers
 from surrogate_is.estimators.surrogate.design import Design
-from surrogate_is.proposals.normals import LEAST_REACH, Widened, normal_score, sobol_normals
+from surrogate_is.proposals.normals import LEAST_REACH, normal_score
 from surrogate_is.surrogates.errors import wary_process
 from surrogate_is.surrogates.process import GaussianProcess
 
@@ -17,29 +17,28 @@ _LEAST_EXPLORED = 1 / 3
 _FAR_POINTS = 2048
 # Far from all runs, the surrogate is allowed to be off by this many deviations of the losses.
 _SURPRISE = 2.0
-# No input goes more normal scores than this past the deepest level. Under 1% of the tail is there.
-_FARTHEST = 1.5
 # A share of a variance below which rounding decides.
 _ROUNDING = 1e-6
 
 
-def choose_lesson(design: Design, n: int, failed: list[Floats], rng: np.random.Generator) -> Floats:
+def choose_lesson(design: Design, n: int, spent: list[Floats], rng: np.random.Generator) -> Floats:
     """`n` points: some where the error model is in doubt, and the rest where it may be wrong.
 
-    `failed` holds the points of each round's failed runs, which are not worth another try.
+    `spent` holds the points that are not worth a run: those that failed, or are already taken.
     """
-    selection, pool = design.selection, design.mixture.pool
+    selection, pool = design.selection, design.pool
     # Once the runs would leave less error than the pool does, only surprises are worth a run.
     least, left = design.forecast.pool_variances(), design.variances_left(len(selection.losses))
     n_explored = round(n * max((least / (least + left)).min(), _LEAST_EXPLORED))
 
     variances, wary = design.blurred_variances, wary_process(selection.features)
     doubts = pool.masses * (variances / (variances @ pool.masses + 1e-300)[:, None]).sum(axis=0)
-    picked = np.vstack([pool.flat_points[:0], *failed])
+    picked = np.vstack([pool.flat_points[:0], *spent])
     for count, points, weights, process in (
         (n - n_explored, pool.flat_points, doubts, design.errors.process),
         (n_explored, *_suspects(design, wary, rng), wary),
     ):
+        points, weights = (one[design.may_run(points, picked)] for one in (points, weights))
         rows, weights = _represent(weights + 1e-12, max(_CANDIDATES, 2 * count), rng)
         features = selection.surrogate.features(np.vstack([picked, points[rows]]))
         rows = rows[_most_telling(process.covariance(features), weights, count)]
@@ -50,15 +49,9 @@ def choose_lesson(design: Design, n: int, failed: list[Floats], rng: np.random.G
 def _suspects(
     design: Design, wary: GaussianProcess, rng: np.random.Generator
 ) -> tuple[Floats, Floats]:
-    """Far points, and the chance of each to lie in a part of the tail that no run has met.
-
-    Such a part may lie in any direction, so the points reach the tail along every one. They need
-    no weights, so unlike an audit's they can do that however many inputs there are.
-    """
-    selection, pool, depths = design.selection, design.mixture.pool, design.forecast.depths
-    score = max(normal_score(min(depths)), LEAST_REACH)
-    points = sobol_normals(_FAR_POINTS, pool.points.shape[2], rng)
-    points = (Widened.reaching(1, score).scale * points).clip(-score - _FARTHEST, score + _FARTHEST)
+    """Far points, and the chance of each to lie in a part of the tail that no run has met."""
+    selection, depths = design.selection, design.forecast.depths
+    points = design.far_points(_FAR_POINTS, max(normal_score(min(depths)), LEAST_REACH), rng)
     level = selection.surrogate.recipe.target(np.array(design.forecast.law.quantile(max(depths))))
     gaps = level - selection.surrogate.severity(points)
     deviations = wary.deviation(selection.surrogate.features(points)) * selection.targets.std()
@@ -67,6 +60,8 @@ def _suspects(
 
 def _represent(weights: Floats, count: int, rng: np.random.Generator) -> tuple[Integers, Floats]:
     """Distinct points, with weights that stand for all of `weights`, by priority sampling."""
+    if len(weights) <= count:
+        return np.arange(len(weights)), weights
     priorities = weights / rng.random(len(weights))
     order = np.argsort(-priorities)
     return order[:count], np.maximum(weights[order[:count]], priorities[order[count]])

@@ -6,7 +6,7 @@ from dataclasses import asdict, replace
 import numpy as np
 
 from surrogate_is.checks import Floats
-from surrogate_is.estimators.plan import Plan, calls_in
+from surrogate_is.estimators.plan import Task, calls_in, doubts_about_constancy
 from surrogate_is.estimators.surrogate.audit import choose_audit
 from surrogate_is.estimators.surrogate.design import Design
 from surrogate_is.estimators.surrogate.learning import LEAST_TRAINING_RUNS, Learner
@@ -33,13 +33,13 @@ _FULL_POOL_BUDGET = 600
 _LEAST_EFFORT = 0.25
 
 
-class SurrogatePlan(Plan):
-    """Each round that counts is a valid weighted sample of its own, whatever the surrogate."""
+class SurrogatePlan:
+    """For one output. Each round that counts is a valid sample, whatever the surrogate."""
 
     def __init__(
         self, learner: Learner, most_rounds: int | None, sampler: str, pool_scale: float
     ) -> None:
-        super().__init__(learner.task)
+        self.task = learner.task
         self.learner, self.sampler, self.pool_scale = learner, sampler, pool_scale
         dimension = self.task.inputs.dimension
         self.schedule = Schedule(dimension, learner.n_given, most_rounds, most_runs(dimension))
@@ -50,36 +50,50 @@ class SurrogatePlan(Plan):
         known = self.learner.n_given + sum(np.isfinite(one.losses).sum() for one in rounds)
         return bool(known >= (LEAST_TRAINING_RUNS if rounds else self.schedule.pivots(budget)))
 
+    def is_census(self, budget: int) -> bool:
+        """Whether the budget covers every outcome, so that there is nothing to choose."""
+        return False
+
     def batch_sizes(self, spent: int, rounds_done: int, budget: int) -> list[int]:
         return self.schedule.sizes(budget, spent, rounds_done)
 
     def next_stop(self, spent: int, budget: int) -> int:
         return self.schedule.next_stop(spent, budget)
 
-    def propose(self, rounds: Sequence[Round], budget: int, rng: np.random.Generator) -> Batch:
+    def search(self, rounds: Sequence[Round], n: int, rng: np.random.Generator) -> Batch:
+        """Pivots. Past the first round, they are needed only if nearly all of those failed."""
+        return self._plain(rounds, n, _SEARCHING, np.empty((0, self.task.inputs.dimension)), rng)
+
+    def choose(
+        self,
+        rounds: Sequence[Round],
+        budget: int,
+        n: int,
+        taken: Floats,
+        n_outputs: int,
+        rng: np.random.Generator,
+    ) -> Batch:
+        """This output's `n` runs of the next round, in which other outputs have `taken` points."""
         spent = calls_in(rounds)
-        n = self.batch_sizes(spent, len(rounds), budget)[0]
-        if not self.can_learn(rounds, budget):
-            # Past the first round, this is because nearly all of the pivots failed.
-            return self._plain(rounds, n, _SEARCHING, rng)
+        after = spent + self.batch_sizes(spent, len(rounds), budget)[0]
         design = self.design(rounds, budget, rng)
         notes = Notes.of(design, spent + self.learner.n_given)
-        selection, is_last = design.selection, spent + n == budget
-        if not is_last and _is_worth_a_lesson(selection, rounds, notes.learnt_from + n):
+        selection, is_last = design.selection, after == budget
+        if not is_last and _is_worth_a_lesson(selection, rounds, after / n_outputs):
             failed = [one.batch.points[np.isnan(one.losses)] for one in rounds]
-            batch = Batch.teaching(choose_lesson(design, n, failed, rng))
+            batch = Batch.teaching(choose_lesson(design, n, [*failed, taken], rng))
         elif not selection.is_skilled:
             # Early on, or where the losses are mostly alike, there is more to find farther out.
-            is_hopeful = _is_flat(selection.losses) or spent + n <= min(budget / 2, _FEW_RUNS)
-            batch = self._plain(rounds, n, _SEARCHING if is_hopeful else _RESIGNED, rng)
+            is_hopeful = _is_flat(selection.losses) or after <= min(budget / 2, _FEW_RUNS)
+            batch = self._plain(rounds, n, _SEARCHING if is_hopeful else _RESIGNED, taken, rng)
         else:
             # Earlier audits count for less in the estimate, so their pools can be smaller.
             effort = min(max(budget / _FULL_POOL_BUDGET, _LEAST_EFFORT), 1.0)
             effort *= 1.0 if is_last else (n / budget) ** 2
-            batch, gain = choose_audit(design, n, self.pool_scale * effort, self.sampler, rng)
+            batch, gain = self._audit(design, n, self.pool_scale * effort, taken, rng)
             worth = worth_per_run(rounds, gain, notes.learnt_from, selection.noise_share)
             batch = replace(batch, precision=n * worth)
-        return replace(batch, notes=asdict(notes))
+        return replace(batch, notes=asdict(notes) | batch.notes)
 
     def design(self, rounds: Sequence[Round], budget: int, rng: np.random.Generator) -> Design:
         """The surrogate and proposal that `rounds` lead to, given the next round's generator."""
@@ -91,15 +105,15 @@ class SurrogatePlan(Plan):
         is_brief &= len(self.batch_sizes(calls_in(rounds), len(rounds), budget)) > 1
         if self._design is None or self._design[0] != (len(rounds), is_brief):
             selection = self.learner.learn(rounds, is_brief, rng)
-            design = Design.build(selection, self.task.upper_measures, self._widened(rounds), rng)
-            self._design = (len(rounds), is_brief), design
+            self._design = (len(rounds), is_brief), self._build(selection, rounds, rng)
         return self._design[1]
 
-    def sample(self, rounds: Sequence[Round]) -> Sample:
-        return weighted_sample(rounds, self.task)
+    def sample_for(self, rounds: Sequence[Round], task: Task) -> Sample:
+        """The weighted runs, for a task of the output that these rounds bear on."""
+        return weighted_sample(rounds, task)
 
     def doubts(self, rounds: Sequence[Round]) -> Iterable[str]:
-        yield from super().doubts(rounds)
+        yield from doubts_about_constancy(rounds)
         notes = Notes.of_last([max(rounds, key=lambda one: one.batch.precision)])
         losses = np.concatenate([one.losses[~np.isnan(one.losses)] for one in rounds])
         others = np.count_nonzero(losses != np.median(losses))
@@ -117,18 +131,31 @@ class SurrogatePlan(Plan):
                 "pass surrogates that suit the model."
             )
 
+    def _build(
+        self, selection: Selection, rounds: Sequence[Round], rng: np.random.Generator
+    ) -> Design:
+        return Design.build(selection, self.task.upper_measures, self._widened(rounds), rng)
+
+    def _audit(
+        self, design: Design, n: int, effort: float, taken: Floats, rng: np.random.Generator
+    ) -> tuple[Batch, float]:
+        return choose_audit(design, n, effort, self.sampler, rng)
+
     def _plain(
-        self, rounds: Sequence[Round], n: int, share: float, rng: np.random.Generator
+        self, rounds: Sequence[Round], n: int, share: float, taken: Floats, rng: np.random.Generator
     ) -> Batch:
         """Sobol points, `share` of them from the widened law."""
         points, weights = self._widened(rounds).draw_blend(n, share, rng)
         return Batch.independent(points, weights, n * (1 - _WIDENED_LOSS * share))
 
     def _widened(self, rounds: Sequence[Round]) -> Widened:
-        """Wide enough for the deepest measure, as the last surrogate judged it."""
+        return Widened.reaching(self.task.inputs.dimension, self._deepest_score(rounds))
+
+    def _deepest_score(self, rounds: Sequence[Round]) -> float:
+        """That of the deepest measure, as the last surrogate judged it."""
         notes = Notes.of_last(rounds)
         deepest = min(one.depth(notes.law if notes else None) for one in self.task.upper_measures)
-        return Widened.reaching(self.task.inputs.dimension, normal_score(deepest))
+        return normal_score(deepest)
 
 
 def _is_flat(losses: Floats) -> bool:
@@ -136,7 +163,7 @@ def _is_flat(losses: Floats) -> bool:
     return bool(np.mean(losses == np.median(losses)) > 0.5)
 
 
-def _is_worth_a_lesson(selection: Selection, rounds: Sequence[Round], runs_after: int) -> bool:
+def _is_worth_a_lesson(selection: Selection, rounds: Sequence[Round], runs_after: float) -> bool:
     """Whether the next runs will do more by teaching than by counting."""
     if runs_after > MANY_RUNS:
         return False

@@ -45,7 +45,8 @@ def draw_pools(
     design: Design, n: int, effort: float, sampler: str, rng: np.random.Generator
 ) -> Pools:
     """The pools for an audit of `n` runs. `effort` scales the work on the large one."""
-    mixture, forecast, chains = design.mixture, design.forecast, design.mixture.pool
+    mixture, forecast, chains = design.mixture, design.forecast, design.pool
+    assert mixture is not None
     surrogate, dimension = design.selection.surrogate, chains.points.shape[2]
     left = design.variances_left(n) + 1e-300
 

@@ -67,13 +67,14 @@ class Schedule:
         return stop
 
     def _ends(self, budget: int) -> list[int]:
-        first = max(self.pivots(budget) - self.n_given, 0)
-        ends, known = [budget], (1 - _AUDIT_SHARE) * budget + self.n_given
+        # The user's runs may be of another model, which a short first round shows.
+        first = max(self.pivots(budget) - self.n_given, _LEAST_PIVOTS)
+        ends, known = [budget], (1 - _AUDIT_SHARE) * budget
         least = max(_LEAST_ROUND, min(_LEAST_SHARE * budget, _ENOUGH_PIVOTS))
-        while known - self.n_given >= first + least:
-            ends.append(round(known) - self.n_given)
+        while known >= first + least:
+            ends.append(round(known))
             known = min(known / _GROWTH, max(known / 2, MANY_RUNS), known - least)
-        ends = sorted({*ends, first} - {0})
+        ends = sorted({*ends, first} if 2 * first <= budget else ends)
         if self.most_rounds is None:
             return [
                 start + (end - start) * part // parts

@@ -23,15 +23,21 @@ def worth_per_run(rounds: Sequence[Round], gain: float, learnt_from: int, noise:
     for one in reversed(rounds):
         if (notes := Notes.of_last([one])) and notes.guided and one.batch.precision:
             growth = (learnt_from / notes.learnt_from) ** (2 * (1 - noise))
-            return max(gain, growth * one.batch.precision / len(one.losses))
+            return max(gain, growth * one.batch.precision / np.count_nonzero(one.batch.weights))
     return max(gain, 1.0)
 
 
 def weighted_sample(rounds: Sequence[Round], task: Task) -> Sample:
     """Every run, with weights that by themselves give the estimated tail."""
     sample = _with_failed_lessons_counted(combine(_with_plain_rounds_scaled(rounds)))
+    is_audited = isinstance(sample, AuditedSample)
+    return calibrated(sample, task) if is_audited else replace(sample, interpolates=True)
+
+
+def calibrated(sample: Sample, task: Task) -> Sample:
+    """With weights that hold what its first guess adds, if it has one."""
     if not isinstance(sample, AuditedSample):
-        return replace(sample, interpolates=True)
+        return sample
     facing = sample.facing(task.tail)
     if np.isnan(facing.losses).any():
         return sample

@@ -1,0 +1,69 @@
+"""The plan of `SurrogateIS` on a scenario table, whose rows are each valued once at most."""
+
+from collections.abc import Sequence
+
+import numpy as np
+from scipy import stats
+
+from surrogate_is.checks import Floats
+from surrogate_is.estimators.plan import Task
+from surrogate_is.estimators.scenarios import draw_distinct, open_rows, plain_batch, table_sample
+from surrogate_is.estimators.surrogate.design import Design
+from surrogate_is.estimators.surrogate.plan import SurrogatePlan
+from surrogate_is.estimators.surrogate.row_audit import audit_rows
+from surrogate_is.estimators.surrogate.rows import RowDesign, widened_ratios
+from surrogate_is.estimators.surrogate.weights import calibrated
+from surrogate_is.inputs.table import ScenarioTable
+from surrogate_is.samples.sample import Sample
+from surrogate_is.store.ledger import Batch, Round
+from surrogate_is.surrogates.contest import Selection
+
+
+class TablePlan(SurrogatePlan):
+    """Lessons count here too, since a valued row is known exactly from then on."""
+
+    @property
+    def table(self) -> ScenarioTable:
+        assert isinstance(self.task.inputs, ScenarioTable)
+        return self.task.inputs
+
+    def is_census(self, budget: int) -> bool:
+        return budget >= self.table.n_possible
+
+    def batch_sizes(self, spent: int, rounds_done: int, budget: int) -> list[int]:
+        if self.is_census(budget):
+            return [budget - spent] * (spent < budget)
+        return super().batch_sizes(spent, rounds_done, budget)
+
+    def sample_for(self, rounds: Sequence[Round], task: Task) -> Sample:
+        return calibrated(table_sample(rounds), task)
+
+    def _build(
+        self, selection: Selection, rounds: Sequence[Round], rng: np.random.Generator
+    ) -> Design:
+        points = np.vstack([np.empty((0, 1)), *(one.batch.points for one in rounds)])
+        losses = self.task.sign * np.concatenate([[], *(one.losses for one in rounds)])
+        measures = self.task.upper_measures
+        return RowDesign.of_table(self.table, selection, measures, (points, losses), rng)
+
+    def _audit(
+        self, design: Design, n: int, effort: float, taken: Floats, rng: np.random.Generator
+    ) -> tuple[Batch, float]:
+        assert isinstance(design, RowDesign)
+        return audit_rows(design, n, taken, rng)
+
+    def _plain(
+        self, rounds: Sequence[Round], n: int, share: float, taken: Floats, rng: np.random.Generator
+    ) -> Batch:
+        """Random rows, but for a `share` that are far out, or that a proxy ranks high."""
+        table, proxy = self.table, self.learner.proxy
+        rows = open_rows(table, [taken, *(one.batch.points for one in rounds)])
+        ratios = widened_ratios(table, self._deepest_score(rounds))[rows]
+        sizes = table.masses[rows] * np.exp(ratios - ratios.max())
+        sizes /= sizes.sum()
+        if proxy is not None and proxy.by_row is not None:
+            # Evenly over the logarithm of the rank, so over tail probabilities of every size.
+            by_rank = 1 / stats.rankdata(-self.task.sign * proxy.by_row[rows])
+            sizes += by_rank / by_rank.sum()
+        picked = rows[draw_distinct(sizes, min(round(n * share), n - 1), rng)]
+        return plain_batch(table, rows, n - len(picked), picked, rng)

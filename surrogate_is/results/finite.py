@@ -1,0 +1,57 @@
+"""The error that a scenario table has by being finite, which no valuation removes."""
+
+import math
+from collections.abc import Iterable, Iterator
+
+import numpy as np
+
+from surrogate_is.measures.base import Measure
+from surrogate_is.results.estimate import Estimate
+from surrogate_is.samples.intervals import critical_value
+from surrogate_is.samples.sample import Sample
+
+# With fewer rows beyond a level, the table's tail probability there is off by over a third.
+_FEW_ROWS = 10
+# An error this share of the table's own adds only 5% to the two together.
+_NEGLIGIBLE = 1 / 3
+
+
+def table_error(measure: Measure, sample: Sample) -> float:
+    """How much the measure would vary among tables of independent rows like these."""
+    law = sample.law
+    influence = measure.influence(law)
+    influence = influence - influence[law.locate(0.5)]
+    influence = influence - law.masses @ influence
+    # With unequal weights, it is those of the rows that move the measure which count.
+    parts = sample.weights * influence[law.position] ** 2 + 1e-300
+    return math.sqrt(law.masses @ influence**2 * np.average(sample.row_masses, weights=parts))
+
+
+def doubts_about_size(name: str, measure: Measure, sample: Sample) -> tuple[str, ...]:
+    """Warn of a level that few rows lie beyond."""
+    depth = measure.depth(sample.law)
+    in_tail = sample.losses >= min(sample.law.quantile(depth), sample.losses.max())
+    rows = depth / np.average(sample.row_masses[in_tail], weights=sample.weights[in_tail] + 1e-300)
+    if rows >= _FEW_ROWS - 0.5:
+        return ()
+    return (
+        f"The table is too small for {name}: about {rows:.2g} of its rows lie beyond that level. "
+        "The figure is the table's own, and may be far from that of the generator behind it. Use "
+        "more scenarios, or a less extreme level.",
+    )
+
+
+def notes_on_precision(estimates: Iterable[Estimate]) -> Iterator[str]:
+    """Say which figures are as precise as the table allows."""
+    settled = [
+        repr(one.measure)
+        for one in estimates
+        if one.table_error is not None
+        and (one.high - one.low) / 2
+        <= _NEGLIGIBLE * critical_value(one.confidence) * one.table_error
+    ]
+    if settled:
+        yield (
+            f"More valuations would add nothing to {', '.join(settled)}: the error that is left is "
+            "small beside the table's own, which only more scenarios would reduce."
+        )

@@ -1,0 +1,57 @@
+"""The real runs whose losses lie around a measure."""
+
+from dataclasses import dataclass
+from typing import TYPE_CHECKING
+
+import numpy as np
+
+from surrogate_is.checks import Floats, import_extra
+from surrogate_is.results.display import Rows, html_table, text_table
+from surrogate_is.samples.sample import Sample
+from surrogate_is.simulators.base import Runs
+
+if TYPE_CHECKING:
+    import pandas as pd
+
+_MOST_COLUMNS = 8
+
+
+@dataclass(frozen=True, eq=False, repr=False, kw_only=True)
+class RunsNear(Runs):
+    """Runs that were made, nearest first: `run_id`, `ids`, `inputs`, `names` and `losses`."""
+
+    losses: Floats
+
+    @classmethod
+    def of(cls, sample: Sample, loss: float, n: int) -> "RunsNear":
+        known = np.flatnonzero(~np.isnan(sample.losses))
+        rows = known[np.argsort(np.abs(sample.losses[known] - loss), kind="stable")[:n]]
+        ids = None if sample.ids is None else sample.ids[rows]
+        runs = (sample.run_id[rows], sample.inputs[rows], sample.seed[rows])
+        near = cls(*runs, sample.names, ids, sample.codes, losses=sample.losses[rows])
+        return near.with_text()
+
+    def to_frame(self) -> "pd.DataFrame":
+        """One row per run, indexed by its `run_id`. Needs pandas."""
+        frame = import_extra("pandas", "to_frame").DataFrame(map(self.stated, range(len(self))))
+        frame.insert(0, "loss", self.losses, allow_duplicates=True)
+        if self.ids is not None:
+            frame.insert(0, "scenario_id", self.ids, allow_duplicates=True)
+        return frame.set_axis(self.run_id).rename_axis("run_id")
+
+    def __repr__(self) -> str:
+        return text_table(self._rows())
+
+    def _repr_html_(self) -> str:
+        return html_table(self._rows())
+
+    def _rows(self) -> Rows:
+        names = self.names[:_MOST_COLUMNS]
+        more = ["..."] * (len(names) < len(self.names))
+        rows = [["run", *["scenario"] * (self.ids is not None), "loss", *names, *more]]
+        for row, loss in enumerate(self.losses):
+            values = list(self.stated(row).values())[:_MOST_COLUMNS]
+            cells = [f"{one:.4g}" if isinstance(one, float) else str(one) for one in values]
+            scenario = [] if self.ids is None else [str(self.ids[row])]
+            rows.append([str(self.run_id[row]), *scenario, f"{loss:.7g}", *cells, *more])
+        return rows

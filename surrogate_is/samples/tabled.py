@@ -1,0 +1,26 @@
+"""An audit of a scenario table, in which the rows that are still in doubt can be counted."""
+
+from dataclasses import dataclass
+from functools import cached_property
+
+import numpy as np
+
+from surrogate_is.checks import Floats
+from surrogate_is.samples.audited import AuditedSample
+
+
+@dataclass(frozen=True, eq=False, repr=False, kw_only=True)
+class TableAudit(AuditedSample):
+    """Its guess covers every row, so nothing lies beyond it, and its doubts are known exactly."""
+
+    def beyond_the_largest_run(self) -> tuple[float, float]:
+        return 0.0, 0.0
+
+    def _expected_in_exceedance(self, threshold: float, is_atom: bool) -> float:
+        cells = self._cells_nearest(threshold)
+        # Errors that are larger by some factor put that many times more rows in doubt.
+        return max(self.surprise, 1.0) * float(self.guess.doubts[cells].sum())
+
+    @cached_property
+    def _guessed_weights(self) -> Floats:
+        return (self.design_weights * np.sqrt(1 - self.chances))[self._is_guessed]
