@@ -63,7 +63,15 @@ def _location_and_scale(
     if sd is not None:
         for key in {"loc", "scale"} & set(given):
             raise Unreachable(f"the mean and the sd set its {key}. Leave {key} out")
-        return {"loc": mean - centre * sd / spread, "scale": sd / spread}
+        if family.name in _SHAPE_RANGES:
+            raise Unreachable(f"the mean and the sd set its shape. Leave {family.shapes} out")
+        loc = mean - centre * sd / spread
+        if standard.support() == (0, np.inf) and loc < -1e-3 * sd:
+            raise Unreachable(
+                f"it would start below 0, at {loc:.4g}. Leave the spread out, or if that is meant, "
+                "give loc and the mean"
+            )
+        return {"loc": loc, "scale": sd / spread}
     if "scale" in given:
         if "loc" in given:
             raise Unreachable("loc and scale set its mean. Leave one of the three out")

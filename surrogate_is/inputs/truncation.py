@@ -21,7 +21,7 @@ from surrogate_is.inputs.marginals import (
 from surrogate_is.inputs.rectangles import Interval
 from surrogate_is.inputs.scipy_law import quietly
 
-# A window must be this wide in normal scores for rounding to leave it a million distinct values.
+# In normal scores: narrower than any window of use, and far wider than their rounding.
 _NARROWEST = 1e-9
 
 
