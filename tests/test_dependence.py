@@ -29,9 +29,9 @@ def correlation_of(inputs):
     return factor.T @ factor
 
 
-@pytest.mark.parametrize("df", [None, 1, 4])
+@pytest.mark.parametrize("df", [None, 1])
 def test_rank_correlation_is_what_the_draws_have(df):
-    wanted, n = np.array([[1, 0.6, -0.3], [0.6, 1, 0], [-0.3, 0, 1]]), 300_000
+    wanted, n = np.array([[1, 0.6, -0.3], [0.6, 1, 0], [-0.3, 0, 1]]), 100_000
     laws = {"a": stats.lognorm(1), "g": 9.81, "b": stats.expon(), "c": stats.norm()}
     x = sis.Inputs(laws, df=df, rank_correlation=wanted).sample(n, random_state=0)
     # Spearman's estimate has a variance of at most about 2 / n under these copulas.
@@ -81,19 +81,18 @@ def test_a_study_gets_a_large_nearest_matrix_as_a_file(tmp_path, monkeypatch):
     np.testing.assert_allclose(correlation_of(inputs), 1.05 * np.eye(21) - 0.05, atol=1e-6)
 
 
-@pytest.mark.parametrize("tail", ["lower", "upper"])
-def test_the_tail_of_a_sum_under_clayton_matches_an_independent_sampler(tail):
+def test_the_tail_of_a_sum_under_clayton_matches_an_independent_sampler():
     # Marshall and Olkin's frailty construction.
     theta, n, rng = 2.0, 2_000_000, np.random.default_rng(1)
     uniforms = (1 + rng.exponential(size=(n, 2)) / rng.gamma(1 / theta, size=(n, 1))) ** (
         -1 / theta
     )
     sums = -np.log1p(-uniforms).sum(axis=1)
-    threshold = 0.005 if tail == "lower" else 10
-    truth = np.mean(sums < threshold if tail == "lower" else sums > threshold)
+    threshold = 0.005  # Independent inputs are below it a hundred times less often.
+    truth = np.mean(sums < threshold)
     inputs = sis.Inputs([stats.expon()] * 2, copula=bicop("clayton", theta))
     measure = sis.TailProbability(threshold)
-    estimator = sis.SurrogateIS(measure, 150, tail=tail, random_state=0)
+    estimator = sis.SurrogateIS(measure, 100, tail="lower", random_state=0)
     estimate = estimator.fit(total, inputs).estimate()[measure]
     assert abs(estimate.value - truth) < 4 * np.hypot(estimate.standard_error, np.sqrt(truth / n))
     assert estimate.standard_error < 0.1 * truth

@@ -86,7 +86,9 @@ def test_a_cut_normal_keeps_its_digits_however_far_out(a, b):
         (stats.gumbel_r(), 60),
         (stats.weibull_min(2), 9),
         (stats.lognorm(0.1), 3),
-        (stats.norminvgauss(1.6, 0.16), 8),
+        (stats.norminvgauss(1.6, 0.16), 40),
+        (stats.exponnorm(2), 80),
+        (stats.invgauss(0.5), 20),
     ],
 )
 def test_a_far_tail_cut_out_matches_its_integrated_density(whole, low):
@@ -163,18 +165,17 @@ def test_each_input_is_described_as_it_was_understood():
             "loss": sis.marginal("pareto", b=1.5, low=2),
         }
     )
-    assert (
-        as_rows(inputs._described())[1:]
-        == [
-            (
-                "width",
-                "norm(loc=1000.5, scale=0.001)",
-                "1000.5",
-                "0.001",
-                "1000.496910",
-                "1000.503090",
-            ),
-        ][:0]
-        + as_rows(inputs._described())[1:]
-    )
-    print("\n".join(as_lines(inputs._described())), as_rows(inputs._described()))
+    width, g, soil, seen, wild, loss = as_rows(inputs._described())[1:]
+    assert width[2:] == ("1000.5", "0.001", "1000.49691", "1000.50309")
+    assert g[1:] == ("constant 9.81", "9.81", "0", "-", "-")
+    assert soil[1:3] == ("categories 'clay' 75%, 'sand' 25% (4 observations)", "-")
+    assert seen[1:] == ("observed (2 observations)", "2", "0.5", "1.5", "2.5")
+    assert wild[2:] == ("-", "-", "-318.31", "318.31")
+    assert loss[1:] == ("pareto(b=1.5) cut to [2, inf]", "6", "inf", "2.0013", "200")
+    header = as_lines(inputs._described())[0]
+    assert header.split() == ["input", "mean", "sd", "0.1%", "99.9%", "law"]
+
+
+def test_a_transform_is_described_by_its_draws():
+    (one,) = sis.Inputs.from_transform(lambda u: 3 + 2 * u, 1)._described()
+    assert [one["mean"], one["sd"]] == pytest.approx([3, 2], abs=4 * 2 / np.sqrt(100_000))

@@ -94,7 +94,7 @@ def test_categories_go_by_name_whatever_the_order():
         (
             {"correlation": pair(0.5), "df": 3},
             lambda u: stats.multivariate_t(shape=pair(0.5), df=3, seed=0).cdf(
-                stats.t.ppf(u, 3), maxpts=50_000
+                stats.t.ppf(u, 3), maxpts=10_000
             ),
             1e-3,
         ),

@@ -1,6 +1,7 @@
 """One input's law, as an increasing function of a standard normal score."""
 
 from abc import ABC, abstractmethod
+from contextlib import suppress
 from functools import cached_property
 
 import numpy as np
@@ -25,6 +26,8 @@ FARTHEST = 37.0
 LARGEST_WHOLE = 2**53
 """From here on, a float no longer holds every whole number."""
 
+# How far a density is tabulated for a law that is to be cut: to a probability of 1e-89.
+_DEEP_REACH = 20.0
 _STEPS_PER_UNIT = 128
 
 
@@ -279,29 +282,40 @@ class Direct(_SciPyDensity):
         return scores, scores
 
     def deepened(self) -> Marginal:
-        return Direct(self.law, self.law.sound_reach(FARTHEST))
+        direct = Direct(self.law, self.law.checked_reach(FARTHEST))
+        if direct.reach < _DEEP_REACH:
+            with suppress(TableError):
+                return Integrated(self.law, deep=True)
+        return direct
 
 
 class Integrated(_SciPyDensity):
     """A continuous law through a table of its integrated density."""
 
-    def __init__(self, law: SciPyLaw) -> None:
+    def __init__(self, law: SciPyLaw, *, deep: bool = False) -> None:
         super().__init__(law)
+        self.reach, floor = (_DEEP_REACH, -250.0) if deep else (REACH, -60.0)
         probes = np.array([-0.7, 0.0, 0.7])
         lower, median, upper = expected = law.quantiles(probes)
         self.axis = Axis(law.low, law.high, median, (upper - lower) / 2)
         # SciPy's stable density goes wrong some 10,000 widths out, where it is a power law.
         trusted = 9.5 if getattr(law.family, "name", "") == "levy_stable" else 100.0
-        self.edges, self.positions = tabulate_density(law.law.logpdf, self.axis, trusted)
+        self.edges, self.positions = tabulate_density(law.law.logpdf, self.axis, trusted, floor)
         if not np.abs(self.values(probes) - expected).max() < 1e-4 * (upper - lower):
             raise TableError("its density and its quantiles disagree")
 
     def values(self, scores: Floats) -> Floats:
-        return self.axis.values(np.interp(scores.clip(-REACH, REACH), self.edges, self.positions))
+        scores = scores.clip(-self.reach, self.reach)
+        return self.axis.values(np.interp(scores, self.edges, self.positions))
 
     def score_range(self, values: Floats) -> tuple[Floats, Floats]:
-        scores = np.interp(values, self.axis.values(self.positions), self.edges, -np.inf, np.inf)
+        scores = np.interp(self.axis.positions(values), self.positions, self.edges, -np.inf, np.inf)
         return scores, scores
+
+    def deepened(self) -> Marginal:
+        with suppress(TableError):
+            return Integrated(self.law, deep=True)
+        return self
 
 
 def moments_of(values: Floats, masses: Floats) -> tuple[float, float]:

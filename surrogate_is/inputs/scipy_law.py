@@ -97,6 +97,17 @@ class SciPyLaw:
             sound &= np.isfinite(values[1:]) & (moving | (at_the_end & np.isfinite(end)))
         return float(scores[np.argmin(np.append(sound, False))])
 
+    def checked_reach(self, limit: float) -> float:
+        """The same, as far as the distribution function also bears the quantiles out."""
+        scores = np.arange(0, self.sound_reach(limit) + 0.25, 0.5)
+        sound = np.ones(len(scores), dtype=bool)
+        for side, end in ((-1, self.low), (1, self.high)):
+            values = self.quantiles(side * scores)
+            # Next to an end of the support, floats are too few to give a score back.
+            at_the_end = np.isfinite(end) & (np.abs(values - end) <= 1e-9 * abs(values[0] - end))
+            sound &= at_the_end | (np.abs(self.scores(values) - side * scores) < 1e-5)
+        return float(scores[max(int(np.argmin(np.append(sound, False))) - 1, 0)])
+
 
 def shapes_of(family: Any) -> list[str]:
     """The names of a family's parameters, other than loc and scale."""

@@ -11,7 +11,6 @@ from scipy import interpolate, special
 
 from surrogate_is.checks import Floats
 
-_NEGLIGIBLE_LOG_DENSITY = -60.0
 _LOG_DENSITY_TOLERANCE = 1e-7
 _MOST_NODES = 3000
 _MASS_TOLERANCE = 1e-5
@@ -48,6 +47,17 @@ class Axis:
             return self.high - (self.high - self.median) * np.exp(-t)
         return self.median + self.width * np.sinh(t)
 
+    def positions(self, values: Floats) -> Floats:
+        """The inverse of `values`."""
+        values = values.clip(self.low, self.high)
+        if np.isfinite(self.low) and np.isfinite(self.high):
+            return np.log(values - self.low) - np.log(self.high - values)
+        if np.isfinite(self.low):
+            return np.log((values - self.low) / (self.median - self.low))
+        if np.isfinite(self.high):
+            return -np.log((self.high - values) / (self.high - self.median))
+        return np.arcsinh((values - self.median) / self.width)
+
     def log_slope(self, t: Floats) -> Floats:
         if np.isfinite(self.low) and np.isfinite(self.high):
             return np.log(self.high - self.low) + special.log_expit(t) + special.log_expit(-t)
@@ -59,24 +69,28 @@ class Axis:
 
 
 def tabulate_density(
-    log_pdf: Callable[[Floats], Floats], axis: Axis, trusted_reach: float
+    log_pdf: Callable[[Floats], Floats], axis: Axis, trusted_reach: float, floor: float
 ) -> tuple[Floats, Floats]:
     """Return normal scores and the matching positions on `axis`, by integrating a density.
 
     Past `trusted_reach` on the axis, or where the density can no longer be computed, it is
-    continued as a power law.
+    continued as a power law. The table ends where its logarithm falls to `floor`.
     """
 
     def log_density(t: Floats) -> Floats:
         return log_pdf(axis.values(t)) + axis.log_slope(t)
 
-    nodes = np.unique([t for side in (-1, 1) for t in _walk_out(log_density, side, trusted_reach)])
+    nodes = np.unique(
+        [t for side in (-1, 1) for t in _walk_out(log_density, side, trusted_reach, floor)]
+    )
     if len(nodes) < 4:
         raise TableError("its density is not finite around the median")
     spline = _refined_spline(log_density, nodes)
     steps = np.linspace(0, 1, max(16, 60_000 // len(spline.x)), endpoint=False)
     inner = np.append(spline.x[:-1, None] + np.diff(spline.x)[:, None] * steps, nodes[-1])
-    grid = np.concatenate([_continuation(spline, -1)[::-1], inner, _continuation(spline, 1)])
+    grid = np.concatenate(
+        [_continuation(spline, -1, floor)[::-1], inner, _continuation(spline, 1, floor)]
+    )
 
     def density(t: Floats) -> Floats:
         edge = t.clip(nodes[0], nodes[-1])
@@ -119,7 +133,9 @@ def tabulate_masses(
     return scores_between(masses)[1:], steps
 
 
-def _walk_out(log_density: Callable[[Floats], Floats], side: int, reach: float) -> list[float]:
+def _walk_out(
+    log_density: Callable[[Floats], Floats], side: int, reach: float, floor: float
+) -> list[float]:
     """Nodes from the centre outwards, until the density is negligible or cannot be computed."""
     nodes: list[float] = []
     t, step = 0.0, 0.25
@@ -127,7 +143,7 @@ def _walk_out(log_density: Callable[[Floats], Floats], side: int, reach: float) 
         height = log_density(np.array([t]))[0]
         if np.isfinite(height):
             nodes.append(t)
-            if height < _NEGLIGIBLE_LOG_DENSITY:
+            if height < floor:
                 break
         elif nodes:
             step /= 2
@@ -157,10 +173,10 @@ def _refined_spline(function: Callable[[Floats], Floats], nodes: Floats) -> inte
     return interpolate.CubicSpline(nodes, heights)
 
 
-def _continuation(spline: interpolate.CubicSpline, side: int) -> Floats:
+def _continuation(spline: interpolate.CubicSpline, side: int, floor: float) -> Floats:
     """Grid points past one end of `spline`, far enough for its decay to become negligible."""
     end = spline.x[0 if side < 0 else -1]
-    remaining, decay = spline(end) - _NEGLIGIBLE_LOG_DENSITY, -side * spline(end, 1)
+    remaining, decay = spline(end) - floor, -side * spline(end, 1)
     if remaining <= 0 or decay <= 0:
         return np.empty(0)
     return end + side * np.linspace(0, min(remaining / decay, 400), 10_000)[1:]

@@ -12,7 +12,6 @@ from surrogate_is.checks import Floats
 from surrogate_is.inputs.marginals import (
     FARTHEST,
     LEAST_REACH,
-    REACH,
     Atoms,
     Continuous,
     Marginal,
@@ -88,14 +87,22 @@ class Truncated(Continuous):
         # A smooth law needs few scores, and a discrete one many, to place its steps.
         scores = np.linspace(-self.reach, self.reach, 2**20 if self.is_discrete else 2**11)
         with quietly():
-            values, masses = self.values(scores), special.softmax(-(scores**2) / 2)
-            mean, deviation = moments_of(values, masses)
-            # A moment is infinite if the farthest values add as much to it as any others.
-            gaps, ends = np.log(np.abs(values - values[len(values) // 2])), [0, -1]
-            terms = [power * gaps - scores**2 / 2 for power in (1, 2)]
-            diverges = [one[ends] > one[np.abs(scores) < REACH / 2].max() - 1 for one in terms]
-        mean += sum(np.array([-np.inf, np.inf])[diverges[0]].tolist())
-        return mean, np.inf if diverges[1].any() else deviation
+            mean, deviation = moments_of(self.values(scores), special.softmax(-(scores**2) / 2))
+            whole_mean, whole_deviation = self.whole.moments()
+            if not np.isfinite(whole_mean):
+                mean += sum(self._heavy_ends(1))
+            if not np.isfinite(whole_deviation) and self._heavy_ends(2):
+                deviation = np.inf
+        return mean, deviation
+
+    def _heavy_ends(self, power: int) -> list[float]:
+        """The uncut ends towards which ever farther values add as much to this moment."""
+        scores, ends = np.array([0, LEAST_REACH / 2, LEAST_REACH]), []
+        for end in filter(np.isinf, (self.low, self.high)):
+            values = self.values(np.sign(end) * scores)
+            near, far = power * np.log(np.abs(values[1:] - values[0])) - scores[1:] ** 2 / 2
+            ends += [end] * bool(far > near)
+        return ends
 
     def _own_scores(self, wider: Floats) -> Floats:
         wider = wider.clip(self.first, self.last)

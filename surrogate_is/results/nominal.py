@@ -19,7 +19,9 @@ class Nominal:
 
     @property
     def means(self) -> Floats:
-        means = MASSES @ self.quantiles
+        # From the median, so that a constant's mean is that very number.
+        medians = self.quantiles[len(SCORES) // 2]
+        means = medians + MASSES @ (self.quantiles - medians)
         return np.where(np.abs(means) < 1e-12 * np.ptp(self.quantiles, axis=0), 0.0, means)
 
     def scores(self, inputs: Floats) -> Floats:

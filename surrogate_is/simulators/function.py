@@ -130,7 +130,7 @@ def as_simulator(simulator: Any) -> Simulator:
         return simulator
     if not callable(simulator):
         raise TypeError(
-            f"simulator must be a function of an (n, d) array, a FunctionSimulator or a "
+            f"simulator must be a function of an (n, d) array, or a simulator such as "
             f"CommandSimulator, got {simulator!r}. The call is fit(simulator, inputs)."
         )
     return FunctionSimulator(simulator)
