@@ -9,7 +9,9 @@ from hypothesis import settings
 from scipy import stats
 
 import surrogate_is as sis
+from surrogate_is.estimators.base import Estimator
 from surrogate_is.study.cli import main
+from surrogate_is.workers.execution import Workers
 
 settings.register_profile("seeded", derandomize=True, max_examples=40, deadline=None, database=None)
 settings.load_profile("seeded")
@@ -19,6 +21,12 @@ settings.load_profile("seeded")
 def two_normals():
     """Inputs whose sum is N(0, 25)."""
     return sis.Inputs({"a": stats.norm(0, 3), "b": stats.norm(0, 4)})
+
+
+@pytest.fixture
+def in_process(monkeypatch):
+    """Spare the command line its worker process, which takes a second or two to start."""
+    monkeypatch.setattr(Estimator, "_workers", lambda self: Workers(None, None, False))
 
 
 @pytest.fixture

@@ -11,7 +11,8 @@ from scipy import stats
 
 import surrogate_is as sis
 from surrogate_is.study.file import Study
-from surrogate_is.study.tables import read_table, write_table
+from surrogate_is.study.tables import read_table
+from surrogate_is.study.writing import write_table
 from tests.helpers import start_cli, total
 
 HEAD = 'budget = 60\nseed = 0\nmeasures = [{ name = "VaR", level = 0.99 }]\n'

@@ -8,7 +8,8 @@ from scipy import stats
 
 import surrogate_is as sis
 from surrogate_is.study.file import Study
-from surrogate_is.study.tables import read_table, write_table
+from surrogate_is.study.tables import read_table
+from surrogate_is.study.writing import write_table
 from tests.helpers import Counted, numbers, total
 
 DEVIATIONS = np.array([1.0, 2.0, 0.5])

@@ -8,7 +8,8 @@ import pandas as pd
 import pytest
 
 from surrogate_is.study import tables
-from surrogate_is.study.sections import make_inputs, read_earlier_runs
+from surrogate_is.study.guides import read_earlier_runs
+from surrogate_is.study.sections import make_inputs
 from surrogate_is.study.settings import read_settings
 
 pytestmark = pytest.mark.filterwarnings("ignore:.*(left out|skipped)")

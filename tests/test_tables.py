@@ -6,7 +6,8 @@ import pytest
 from hypothesis import given
 from hypothesis import strategies as st
 
-from surrogate_is.study.tables import read_table, write_table
+from surrogate_is.study.tables import read_table
+from surrogate_is.study.writing import write_table
 
 pytestmark = pytest.mark.filterwarnings("ignore:.*(left out|skipped)")
 

@@ -94,12 +94,15 @@ def _parser() -> argparse.ArgumentParser:
         help="keep the stored losses although the simulator has changed",
     )
     ask = add("ask", "write the next batch of runs as a table")
-    ask.add_argument("--out", type=Path, required=True, metavar="FILE", help=".csv, .tsv or .xlsx")
-    tell = add("tell", "record the losses in a table with run_id and loss")
+    tell = add("tell", "record the losses in a table with loss, and run_id or scenario_id")
     tell.add_argument("file", type=Path, metavar="FILE")
     status = add("status", "show progress, and the results so far")
     report = add("report", "write one self-contained HTML page on the results")
     report.add_argument("--out", type=Path, required=True, metavar="FILE")
+    export = add("export", "write every run as a table: ids, inputs, outputs and weight")
+    for command in (ask, export):
+        kinds = ".csv, .tsv, .xlsx or .parquet"
+        command.add_argument("--out", type=Path, required=True, metavar="FILE", help=kinds)
     for command in (run, status):
         command.add_argument("--json", action="store_true", help="print the results as JSON")
     return parser

@@ -1,4 +1,4 @@
-"""A table in memory: columns of text, found by name and read as numbers."""
+"""A table in memory: columns that are found by name and read as numbers."""
 
 import re
 import unicodedata
@@ -13,6 +13,8 @@ import numpy as np
 from surrogate_is.checks import Floats, Integers, nearest
 from surrogate_is.study import cells as reading
 
+TEXT = np.dtypes.StringDType()
+
 # The rows in which other columns are searched for a decimal mark, where a column shows none.
 _ROWS_FOR_MARKS = 1000
 
@@ -25,13 +27,17 @@ def header_key(header: str) -> str:
 
 @dataclass(frozen=True, eq=False)
 class Table:
-    """The non-empty rows under a header, as columns of text, with their numbers in the file."""
+    """The non-empty rows under a header, as columns, with their numbers in the file.
+
+    A column holds text, unless its file has types (`is_typed`) and says that it holds numbers.
+    """
 
     path: Path
     header: list[str]
     row_numbers: Integers
     columns: list[np.ndarray]
     delimiter: str | None
+    is_typed: bool = False
     _parsed: dict[int, Floats] = field(default_factory=dict)
 
     def __len__(self) -> int:
@@ -63,10 +69,18 @@ class Table:
         return [at for at in range(len(self.columns)) if not self.empty(at).all()]
 
     def cells(self, column: int, rows: Any = slice(None)) -> list[str]:
-        return self.columns[column][rows].tolist()
+        return self.text(column, rows).tolist()
+
+    def text(self, column: int, rows: Any = slice(None)) -> np.ndarray:
+        cells = self.columns[column][rows]
+        return cells if self.is_text(column) else np.where(np.isnan(cells), "", cells.astype(TEXT))
+
+    def is_text(self, column: int) -> bool:
+        return self.columns[column].dtype == TEXT
 
     def empty(self, column: int) -> np.ndarray:
-        return self.columns[column] == ""
+        cells = self.columns[column]
+        return cells == "" if self.is_text(column) else np.isnan(cells)
 
     def describe(self, row: int, column: int) -> str:
         """A cell, as a spreadsheet names it."""
@@ -76,13 +90,15 @@ class Table:
             letters = chr(ord("A") + letter) + letters
         number, name = self.row_numbers[row], self.header[column]
         where = f"row {number}, column {name!r}" if name else f"row {number}"
+        if self.is_typed:
+            return f"{self.path}, {where}"
         return f"{self.path}, cell {letters}{number} ({where})"
 
     def numbers(self, column: int, *, gaps: bool = False, failures: bool = False) -> Floats:
         """A column, with NaN for empty cells and for words of failure where those are allowed."""
         values = self.numbers_or_nan(column)
         for row in np.flatnonzero(np.isnan(values)).tolist():
-            cell, cause = str(self.columns[column][row]), "is not a number"
+            cell, cause = self.cells(column, [row])[0], "is not a number"
             if (not cell and gaps) or (failures and reading.is_failure(cell)):
                 continue
             if not cell:
@@ -97,7 +113,8 @@ class Table:
     def numbers_or_nan(self, column: int) -> Floats:
         """A column, with NaN for whatever is not plainly one finite number."""
         if column not in self._parsed:
-            values = self._parse(self.cells(column))
+            is_text = self.is_text(column)
+            values = self._parse(self.cells(column)) if is_text else self.columns[column]
             self._parsed[column] = np.where(np.isfinite(values), values, np.nan)
         return self._parsed[column]
 
@@ -128,7 +145,8 @@ class Table:
 
     @cached_property
     def _marks(self) -> set[str]:
-        tops = (self.cells(at, slice(_ROWS_FOR_MARKS)) for at in range(len(self.columns)))
+        texts = filter(self.is_text, range(len(self.columns)))
+        tops = (self.cells(at, slice(_ROWS_FOR_MARKS)) for at in texts)
         return reading.decimal_marks({shape for top in tops for shape in reading.shapes_of(top)})
 
     @cached_property

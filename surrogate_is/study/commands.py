@@ -1,70 +1,62 @@
 """What each command that takes a study does. Each returns the text for standard output."""
 
-import json
 import shlex
 import sys
-import time
 from argparse import Namespace
-from collections.abc import Iterable, Sequence
+from collections.abc import Iterable
 from contextlib import nullcontext
 from pathlib import Path
 
-import numpy as np
-
-from surrogate_is.errors import SimulatorError, StoreError
+from surrogate_is.errors import StoreError
 from surrogate_is.estimators.driver import Driver
-from surrogate_is.estimators.surrogate.plan import SurrogatePlan
+from surrogate_is.estimators.surrogate.outputs import OutputsPlan
+from surrogate_is.inputs import Inputs
+from surrogate_is.inputs.description import as_lines
 from surrogate_is.plots.report import render_report
-from surrogate_is.results.result import Result
-from surrogate_is.results.summing import describe_sum
-from surrogate_is.simulators.base import Runs
+from surrogate_is.results.display import text_table
+from surrogate_is.results.summing import column_of
 from surrogate_is.simulators.fingerprint import digest
-from surrogate_is.simulators.outcome import Outcome
 from surrogate_is.simulators.survey import listed
 from surrogate_is.store.stored import StoredLedger
 from surrogate_is.store.watch import SimulatorRefused, Watch
+from surrogate_is.study.answers import Answers, progress
 from surrogate_is.study.exchange import tell_table, write_runs
+from surrogate_is.study.export import export_runs
 from surrogate_is.study.file import Study
-from surrogate_is.workers.job import Job
+from surrogate_is.study.guides import is_store
+from surrogate_is.study.trial import describe_trial, make_trial, typical_run
+from surrogate_is.study.what_if_section import WhatIf
 
 # With more batches than this, it is worth saying that there can be fewer.
 _FEW_BATCHES = 3
+# A wider matrix does not fit a terminal.
+_MOST_CORRELATED = 10
 
 
 def check(study: Study, arguments: Namespace) -> str:
-    simulator = study.simulator()
+    simulator, inputs = study.simulator(), study.inputs
     driver = study.open(simulator)
-    summary = (
-        f"{study.path} is valid: {len(study.inputs.names)} inputs, "
-        f"{', '.join(map(repr, driver.plan.task.measures))}, {driver.budget:,} calls."
-    )
-    summary += f"\n{expected}" if (expected := _batches_to_come(driver)) else ""
+    lines = [
+        f"{study.path} is valid: {len(inputs.names)} inputs, "
+        f"{', '.join(map(repr, driver.plan.task.measures))}, {driver.budget:,} calls.",
+        *as_lines(inputs._described()),
+        *_dependence_lines(inputs),
+    ]
+    _warn(inputs._doubts())
+    for name, one in study.what_ifs.items():
+        lines += _what_if_lines(name, one, inputs)
+    lines += filter(None, [_batches_to_come(driver)])
     if simulator is None:
-        return f"{summary}\nIt has no simulator, so use ask and tell."
-    medians = study.inputs.transform(np.zeros((1, study.inputs.dimension)))
-    runs = Runs(np.array([0]), medians, np.array([1]), study.inputs.names)
-    outcomes: list[Outcome] = []
-
-    def receive(outcome: Outcome) -> bool:
-        outcomes.append(outcome)
-        return True
-
-    job = Job(simulator, simulator.survey(study.path.parent))
-    with study.workers(), study.estimator._workers().start(job) as crew:
-        start = time.perf_counter()
-        crew.execute(iter([runs]), receive)
-        seconds = time.perf_counter() - start
-    _warn(getattr(outcomes[0], "remarks", {}).values())
+        return "\n".join([*lines, "It has no simulator, so use ask and tell."])
+    trial = typical_run(inputs)
+    outcome, seconds = make_trial(study, simulator, trial)
+    _warn(getattr(outcome, "remarks", {}).values())
     _warn([] if driver.watch is None else [*driver.watch.doubts, *driver.watch.notes()])
-    for failure in outcomes[0].failures.values():
-        raise SimulatorError(
-            f"The simulator {failure.reason}.\nThis was the trial {runs.describe(0)}.\n"
-            f"{failure.evidence}".strip()
-        )
-    loss = float(outcomes[0].losses[0])
-    summed = f"; {describe_sum(lines)}" if len(lines := outcomes[0].line_names) > 1 else ""
-    trial = f"A trial run at the inputs' medians gave {loss!r} in {seconds:.2g} s{summed}."
-    return f"{summary}\n{trial}"
+    lines.append(describe_trial(trial, outcome, seconds))
+    for output, _ in driver.plan.task.by_output():
+        if output is not None:
+            column_of(output, outcome.line_names)  # It refuses a misspelt one.
+    return "\n".join(lines)
 
 
 def run(study: Study, arguments: Namespace) -> str:
@@ -74,10 +66,12 @@ def run(study: Study, arguments: Namespace) -> str:
     complete = study.is_complete(driver)
     if simulator is None and not complete:
         raise ValueError(f"{study.path} has no [simulator]. Add one, or use ask and tell.")
-    with nullcontext() if complete else study.workers():
+    has_calls = simulator is not None and any(one.calls for one in study.what_ifs.values())
+    with study.workers() if has_calls or not complete else nullcontext():
         result = study.estimator.estimate(rtol=study.rtol)
+        answers = Answers.of(study, driver, result, may_run=True)
     _warn([] if driver.watch is None else driver.watch.notes())
-    return _describe(study, driver, result, arguments)
+    return answers.as_json() if arguments.json else answers.as_text()
 
 
 def ask(study: Study, arguments: Namespace) -> str:
@@ -95,16 +89,22 @@ def ask(study: Study, arguments: Namespace) -> str:
 
 
 def tell(study: Study, arguments: Namespace) -> str:
-    driver = study.open()
+    driver = study.unguided().open()
     with driver.ledger.writing():
         count = tell_table(driver, arguments.file)
-    return f"Recorded {count:,} new losses. {_progress(study, driver)}"
+    return f"Recorded {count:,} new losses. {progress(study, driver)}"
 
 
 def status(study: Study, arguments: Namespace) -> str:
-    study, driver, doubts = _open_for_reading(study)
-    result = driver.result() if driver.has_result else None
-    return _describe(study, driver, result, arguments, doubts)
+    answers = Answers.stored(*_open_for_reading(study))
+    return answers.as_json() if arguments.json else answers.as_text()
+
+
+def export(study: Study, arguments: Namespace) -> str:
+    _refuse_to_overwrite(study, arguments.out)
+    study, driver, _ = _open_for_reading(study.unguided())
+    count = export_runs(driver, arguments.out)
+    return f"Wrote {count:,} runs to {arguments.out}. {progress(study, driver)}"
 
 
 def report(study: Study, arguments: Namespace) -> str:
@@ -112,9 +112,7 @@ def report(study: Study, arguments: Namespace) -> str:
     ledger = driver.ledger
     assert isinstance(ledger, StoredLedger)
     if not driver.has_result:
-        raise ValueError(
-            f"There is nothing to report yet: {_progress(study, driver)} Run it first."
-        )
+        raise ValueError(f"There is nothing to report yet: {progress(study, driver)} Run it first.")
     _refuse_to_overwrite(study, arguments.out)
     versions = [", ".join(map(" ".join, used.items())) for used in ledger.facts["versions"]]
     digests = ledger.facts.get("simulator", {})
@@ -131,19 +129,40 @@ def report(study: Study, arguments: Namespace) -> str:
         for one in ledger.rounds
         for run_id, why in sorted(one.failures.items())
     ]
-    result = driver.result()
-    result.warnings[:0] = doubts
+    answers = Answers.stored(study, driver, doubts)
+    assert answers.result is not None
     page = render_report(
         f"Tail risk report: {study.path.stem}",
-        _progress(study, driver),
+        progress(study, driver),
         study.estimator,
-        result,
+        answers.result,
         failures=failures,
         facts=facts,
         study_text=study.text,
+        what_ifs=answers.what_ifs,
     )
     arguments.out.write_text(page, encoding="utf-8", errors="replace")
     return f"Wrote {arguments.out}."
+
+
+def _dependence_lines(inputs: Inputs) -> list[str]:
+    lines = [f"Dependence: {inputs._described_dependence()}."]
+    if (stated := inputs._correlation()) and len(stated[1]) <= _MOST_CORRELATED:
+        kind, names, matrix = stated
+        rows = [(name, *(f"{r:.4g}" for r in row)) for name, row in zip(names, matrix, strict=True)]
+        lines += text_table([(kind, *names), *rows]).splitlines()
+    return lines
+
+
+def _what_if_lines(name: str, what_if: WhatIf, base: Inputs) -> list[str]:
+    """A what-if as it was understood: only what differs from the study."""
+    known, inputs = base._described(), what_if.inputs
+    changed = [one for one in inputs._described() if one not in known]
+    lines = as_lines(changed) if changed else []
+    if (dependence := _dependence_lines(inputs)) != _dependence_lines(base):
+        lines += dependence
+    _warn(f"What if {name}: {one}" for one in inputs._doubts() if one not in base._doubts())
+    return [f"What if {name}, with {what_if.calls:,} more calls:", *(f"  {one}" for one in lines)]
 
 
 def _batches_to_come(driver: Driver) -> str:
@@ -151,7 +170,7 @@ def _batches_to_come(driver: Driver) -> str:
         return ""
     more = " more" * bool(driver.ledger.rounds)
     count = f"{len(sizes)}{more} batch{'es' * (len(sizes) > 1)}"
-    fewer = isinstance(driver.plan, SurrogatePlan) and len(sizes) > _FEW_BATCHES
+    fewer = isinstance(driver.plan, OutputsPlan) and len(sizes) > _FEW_BATCHES
     return (
         f"Expect {'at most ' * driver.may_stop_early}{count}, of {', '.join(map(str, sizes))} runs."
         + " For fewer, set rounds under [options]." * (fewer and not more)
@@ -161,6 +180,8 @@ def _batches_to_come(driver: Driver) -> str:
 def _refuse_to_overwrite(study: Study, out: Path) -> None:
     if out.resolve() in (study.path.resolve(), Path(str(study.estimator.store)).resolve()):
         raise ValueError(f"--out {out} is the study's own file or store. Give another path.")
+    if out.is_file() and (is_store(out) or study.reads(out)):
+        raise ValueError(f"--out {out} is a store, or data of the study's. Give another path.")
 
 
 def _warn(doubts: Iterable[str]) -> None:
@@ -188,33 +209,3 @@ def _open_for_reading(study: Study) -> tuple[Study, Driver, list[str]]:
         _warn([f"The simulator cannot be loaded here, so it was not checked: {error}"])
     _warn(doubts)
     return stored, driver, doubts
-
-
-def _describe(
-    study: Study,
-    driver: Driver,
-    result: Result | None,
-    arguments: Namespace,
-    doubts: Sequence[str] = (),
-) -> str:
-    if result is not None:
-        result.warnings[:0] = doubts
-    if arguments.json:
-        fields = json.loads(result.to_json()) if result else {"warnings": doubts, "estimates": []}
-        return json.dumps(
-            {"complete": study.is_complete(driver), **fields, "n_calls": driver.n_calls}
-        )
-    if result is not None and study.is_complete(driver):
-        return str(result)
-    so_far = "No results yet." if result is None else f"Results so far:\n{result}"
-    return f"{_progress(study, driver)}\n{so_far}"
-
-
-def _progress(study: Study, driver: Driver) -> str:
-    if study.is_complete(driver):
-        return f"The study is complete, at {driver.n_calls:,} runs."
-    failed = sum(len(one.failures) for one in driver.ledger.rounds)
-    return (
-        f"{driver.n_calls:,} of {max(driver.budget, driver.ledger.n_proposed):,} runs are finished,"
-        f" {driver.ledger.n_pending:,} are waiting" + (f", {failed:,} failed." if failed else ".")
-    )

@@ -1,39 +1,57 @@
 """Ask and tell through tables."""
 
-from functools import partial
 from pathlib import Path
 
 import numpy as np
 
 from surrogate_is.checks import Floats
 from surrogate_is.estimators.driver import Driver
-from surrogate_is.estimators.telling import LINE_PREFIX, check_echo
+from surrogate_is.estimators.telling import LINE_PREFIX
 from surrogate_is.simulators.base import Runs
 from surrogate_is.simulators.totals import totals_among
 from surrogate_is.study.columns import Table, header_key
-from surrogate_is.study.footers import Footers
-from surrogate_is.study.tables import NoHeaderError, TableFile, write_table
+from surrogate_is.study.echoes import SCENARIO_ID, Echoes
+from surrogate_is.study.tables import NoHeaderError, TableFile
+from surrogate_is.study.writing import Cell, write_table
 
 RESERVED = ("run_id", "seed", "loss")
 
 
 def write_runs(driver: Driver, runs: Runs, path: Path) -> None:
     """Write runs as a table, but never over losses that the study does not have yet."""
+    protect_untold_losses(driver, path)
+    has_scenarios = runs.ids is not None
+    write_table(path, header_of_runs(runs.names, has_scenarios), rows_of_runs(runs))
+
+
+def header_of_runs(names: tuple[str, ...], has_scenarios: bool) -> list[str]:
+    return ["run_id", *[SCENARIO_ID] * has_scenarios, *names, "seed"]
+
+
+def rows_of_runs(runs: Runs) -> list[list[Cell]]:
+    """The cells under `header_of_runs`, with categories as text and whole numbers as such."""
+    keys = [runs.run_id.tolist(), *([] if runs.ids is None else [runs.ids.tolist()])]
+    return [
+        [*(key[row] for key in keys), *runs.stated(row).values(), seed]
+        for row, seed in enumerate(runs.seed.tolist())
+    ]
+
+
+def protect_untold_losses(driver: Driver, path: Path) -> None:
+    """Refuse a file that is about to be overwritten, if it may hold results."""
     if _holds_untold_losses(driver, path):
         raise ValueError(
             f"{path} holds losses that the study does not have yet. Tell it first, or write the "
             "runs to another file."
         )
-    rows = zip(runs.run_id.tolist(), runs.inputs.tolist(), runs.seed.tolist(), strict=True)
-    table = [[run_id, *values, seed] for run_id, values, seed in rows]
-    write_table(path, ["run_id", *runs.names, "seed"], table)
 
 
 def tell_table(driver: Driver, path: Path) -> int:
     """Record the rows that have a loss, and return how many of them were new."""
-    whole = TableFile(path).table(["run_id"])
+    echoes = Echoes(driver)
+    whole = echoes.table_in(TableFile(path))
     columns = _loss_columns(whole)
-    table = _rows_with_losses(whole, columns)
+    table = _rows_with_losses(echoes, whole, columns)
     if len(whole) and not len(table):
         raise ValueError(
             f"{path} has no losses in it. If they are formulas, open and save the file in a "
@@ -41,9 +59,7 @@ def tell_table(driver: Driver, path: Path) -> int:
         )
     if not len(table):
         return 0
-    ids = table.numbers(table.index("run_id"))
-    _check_echoes(driver, table, ids)
-    losses = _losses(table, columns)
+    ids, losses = echoes.run_ids(table), _losses(table, columns)
     return driver.tell(ids, losses["loss"] if list(losses) == ["loss"] else losses)
 
 
@@ -65,9 +81,9 @@ def _lines_among(columns: dict[str, int]) -> dict[str, int]:
     return {name: columns[name] for at, name in enumerate(names) if at not in totals}
 
 
-def _rows_with_losses(table: Table, columns: dict[str, int]) -> Table:
+def _rows_with_losses(echoes: Echoes, table: Table, columns: dict[str, int]) -> Table:
     """An empty loss is a run that is still to come. A formula for its total shows 0."""
-    table = Footers(table, key=table.index("run_id")).rows_of_data(list(columns.values()))
+    table = echoes.without_statistics(table, list(columns.values()))
     lines = _lines_among(columns)
     is_blank = [
         table.empty(at) if name in lines else table.empty(at) | (table.numbers_or_nan(at) == 0)
@@ -87,37 +103,25 @@ def _losses(table: Table, columns: dict[str, int]) -> dict[str, Floats]:
     return {name: np.where(table.empty(at), sums, losses[name]) for name, at in columns.items()}
 
 
-def _check_echoes(driver: Driver, table: Table, ids: Floats) -> None:
-    """Hold the seeds and inputs, where they were kept, to what `ask` wrote."""
-    driver.ledger.find(ids[0])  # Before any `ask` there is nothing to hold them to.
-    names = driver.plan.task.inputs.names
-    for name in filter(table.has, ("seed", *names)):
-        column = table.index(name)
-        # With inputs t and T, the column of one must not pass for the other's.
-        if table.header[column] == name or table.header[column] not in names:
-            told = table.numbers(column, gaps=True, failures=True)
-            check_echo(driver.ledger, ids, name, told, partial(table.describe, column=column))
-
-
 def _holds_untold_losses(driver: Driver, path: Path) -> bool:
     """Whether the file may hold results that the study lacks. What cannot be read may."""
     if not path.is_file():
         return False
     try:
-        table = TableFile(path).table(["run_id"])
-        own = set(map(header_key, ("run_id", "seed", *driver.plan.task.inputs.names)))
+        echoes = Echoes(driver)
+        table = echoes.table_in(TableFile(path))
+        own = set(map(header_key, header_of_runs(driver.plan.task.inputs.names, True)))
         added = [at for at in table.used_columns if header_key(table.header[at]) not in own]
         if not added:
             return False
         if any(header_key(one).partition(":")[0] == "loss" for one in table.header):
-            table = _rows_with_losses(table, _loss_columns(table))
-        ids = table.numbers(table.index("run_id"))
+            table = _rows_with_losses(echoes, table, _loss_columns(table))
         # An estimator that forgets its past rounds cannot recognise their ids.
         if driver.ledger.forgetful and driver.ledger.rounds:
-            known = ids >= driver.ledger.rounds[0].start
-            table, ids = table.take(known), ids[known]
-        if len(ids):
-            _check_echoes(driver, table, ids)
+            table = table.take(
+                table.numbers(table.index("run_id")) >= driver.ledger.rounds[0].start
+            )
+        ids = echoes.run_ids(table)
         places = zip(ids.tolist(), map(driver.ledger.find, ids.tolist()), strict=True)
         return any(np.isnan(r.losses[at]) and one not in r.failures for one, (r, at) in places)
     except ValueError as error:

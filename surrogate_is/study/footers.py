@@ -7,7 +7,7 @@ its place bear its name out. One that may be either is refused.
 import re
 import warnings
 from collections import Counter
-from collections.abc import Callable, Sequence
+from collections.abc import Callable, Iterator, Sequence
 from dataclasses import dataclass, replace
 from functools import cached_property
 
@@ -62,10 +62,13 @@ class _Label:
 
 
 class Footers:
-    """Finds the statistics under a table. `key` is a column that numbers the real rows."""
+    """Finds the statistics under a table. `key` is a column that numbers the real rows.
 
-    def __init__(self, table: Table, key: int | None = None) -> None:
-        self.table, self.has_own_key = table, key is not None
+    With `any_name`, real rows may have names among the numbered ones, as stress scenarios do.
+    """
+
+    def __init__(self, table: Table, key: int | None = None, *, any_name: bool = False) -> None:
+        self.table, self.has_own_key, self.any_name = table, key is not None, any_name
         self.key = key if key is not None else next(iter(table.used_columns), 0)
 
     def rows_of_data(self, columns: Sequence[int]) -> Table:
@@ -97,7 +100,7 @@ class Footers:
     def _labels(self) -> dict[int, _Label]:
         """The rows that have a statistic's name in them."""
         labels: dict[int, _Label] = {}
-        for column in reversed(self.table.used_columns):
+        for column in filter(self.table.is_text, reversed(self.table.used_columns)):
             cells = self.table.columns[column]
             # In the order of characters, letters come after digits and signs.
             is_text = (
@@ -125,7 +128,7 @@ class Footers:
     @cached_property
     def _is_key(self) -> np.ndarray:
         """Where the key holds a year, date or id, if it is a column of those."""
-        cells, numbers = self.table.columns[self.key], self.table.numbers_or_nan(self.key)
+        cells, numbers = self.table.text(self.key), self.table.numbers_or_nan(self.key)
         is_key, rows = numbers % 1 == 0, np.flatnonzero(np.isnan(numbers))
         is_key[rows] = list(map(bool, map(re.compile(r"\d").search, cells[rows].tolist())))
         for row, label in self._labels.items():
@@ -139,10 +142,11 @@ class Footers:
             if is_apart or (labels[0].kind != "extreme" and self._fits(0, values[1:], values)):
                 return 0
         keyed = int(np.argmin(np.append(is_key, False)))
-        sums = np.nancumsum(values, axis=0)
-        means = sums / np.isfinite(values).cumsum(axis=0).clip(min=1)
+        # Only a named row is held to the running sums.
+        sums = np.nancumsum(values[: max(labels, default=0)], axis=0)
+        means = sums / np.isfinite(values[: len(sums)]).cumsum(axis=0).clip(min=1)
         for row in sorted({*labels, *range(max(n - _FOOTER_ROWS, 0), n)} - {0}):
-            if row == keyed and row in labels:
+            if row == keyed and row in labels and not self.any_name:
                 return row
             if n - row <= _FOOTER_ROWS:
                 if self._is_suspect(row, values, is_key, keyed):
@@ -164,7 +168,8 @@ class Footers:
             is_telling = label.kind in ("sum", "mean") and not self.has_own_key
             return is_telling or self._fits(row, keys[:row], keys)
         name = self.table.cells(self.key, slice(row, row + 1))[0]
-        if row == keyed > 1 and not is_key[row:].any() and re.search(r"[^\W\d]|%", name):
+        is_odd = row == keyed > 1 and not is_key[row:].any() and not self.any_name
+        if is_odd and re.search(r"[^\W\d]|%", name):
             return not is_failure(name)
         if label is None:
             return n - row <= row and _is_sum_or_mean(above, values[row])
@@ -200,11 +205,10 @@ class Footers:
     def _fits(self, row: int, data: Floats, values: Floats) -> bool:
         """Whether each number in a row is the statistic of `data` that its label names."""
         statistic = _STATISTICS[self._labels[row].kind][1]
-        pairs = _pairs(data, values[row])
-        return bool(pairs) and all(
+        return bool(np.isfinite(values[row]).any()) and all(
             len(column)
             and any(abs(value - one) <= _rounding(column, value) for one in statistic(column))
-            for column, value in pairs
+            for column, value in _pairs(data, values[row])
         )
 
     def _name_of(self, row: int) -> str:
@@ -219,10 +223,10 @@ def _label(text: str) -> _Label | None:
     return found and _Label(text, str(found.lastgroup), found[0] == words and len(words) > 1)
 
 
-def _pairs(data: Floats, row: Floats) -> list[tuple[Floats, float]]:
+def _pairs(data: Floats, row: Floats) -> Iterator[tuple[Floats, float]]:
     """Each number in `row`, with the numbers of its column."""
     columns = zip(data.T, row.tolist(), strict=True)
-    return [(one[np.isfinite(one)], value) for one, value in columns if np.isfinite(value)]
+    return ((one[np.isfinite(one)], value) for one, value in columns if np.isfinite(value))
 
 
 def _rounding(column: Floats, value: float) -> float:
@@ -244,5 +248,4 @@ def _is_sum_or_mean(above: Floats, row: Floats) -> bool:
         is_precise = rounding < _COINCIDENCE * np.ptp(np.quantile(column, [0.25, 0.75]))
         return bool(is_precise or (is_sum and abs(value) > np.abs(column).max()))
 
-    pairs = _pairs(above, row)
-    return bool(pairs) and all(is_like(*pair) for pair in pairs)
+    return bool(np.isfinite(row).any()) and all(is_like(*pair) for pair in _pairs(above, row))

@@ -18,21 +18,20 @@ from xml.etree.ElementTree import ParseError
 import numpy as np
 
 from surrogate_is.checks import Integers, import_extra
-from surrogate_is.study.text import decodings, read_bytes
+from surrogate_is.study.columns import TEXT
+from surrogate_is.study.text import decodings, text_of
 
 Row = tuple[int, Sequence[str]]
 """A row's number in its file, and its cells."""
-
-TEXT = np.dtypes.StringDType()
 
 # Enough for a title, a header, and a fair sample of the rows under it.
 _HEAD_ROWS = 100
 # Rows are turned into compact columns this many at a time, while their strings are in the cache.
 _CHUNK_ROWS = 250
 # Two million rows of 25 columns, which take some 2 GB.
-_MOST_CELLS, _MOST_BYTES = 50_000_000, 2**30
+MOST_CELLS, MOST_BYTES = 50_000_000, 2**30
 # The size of a sheet in Excel.
-_SHEET_ROWS, _SHEET_COLUMNS = 2**20, 2**14
+SHEET_ROWS, _SHEET_COLUMNS = 2**20, 2**14
 
 
 @dataclass(frozen=True, eq=False)
@@ -58,10 +57,10 @@ class Grid:
         parts: list[list[np.ndarray]] = []
         while chunk := list(islice(rows, _CHUNK_ROWS)):
             width = max(len(parts), *(len(cells) for _, cells in chunk))
-            if width > _SHEET_COLUMNS or width * (len(numbers) + len(chunk)) > _MOST_CELLS:
+            if width > _SHEET_COLUMNS or width * (len(numbers) + len(chunk)) > MOST_CELLS:
                 raise ValueError(
                     f"{self.path} is too large by row {chunk[-1][0]:,}: a table can have "
-                    f"{_MOST_CELLS:,} cells in {_SHEET_COLUMNS:,} columns. Keep only those needed."
+                    f"{MOST_CELLS:,} cells in {_SHEET_COLUMNS:,} columns. Keep only those needed."
                 )
             parts += [[np.zeros(len(numbers), TEXT)] for _ in range(width - len(parts))]
             cells = zip_longest(*(cells for _, cells in chunk), fillvalue="")
@@ -72,9 +71,8 @@ class Grid:
         return np.array(numbers, int), columns
 
 
-def grids_of(path: Path) -> list[Grid]:
-    """Every way of reading the file as rows, likeliest first."""
-    data = read_bytes(path, _MOST_BYTES)
+def grids_of(path: Path, data: bytes) -> list[Grid]:
+    """Every way of reading a file's `data` as rows, likeliest first."""
     if data.startswith(b"\xd0\xcf\x11\xe0"):
         raise ValueError(f"{path} is an old or protected Excel file. Save it as plain xlsx or CSV.")
     if data.startswith(b"PK\x03\x04"):
@@ -120,8 +118,8 @@ def _sheets(path: Path, data: bytes) -> list[Grid]:
     openpyxl = import_extra("openpyxl", "Reading xlsx")
     with _as_workbook(path):
         with zipfile.ZipFile(io.BytesIO(data)) as archive:
-            if sum(member.file_size for member in archive.infolist()) > _MOST_BYTES:
-                raise ValueError(f"it unpacks to more than {_MOST_BYTES >> 20:,} MB")
+            if sum(member.file_size for member in archive.infolist()) > MOST_BYTES:
+                raise ValueError(f"it unpacks to more than {MOST_BYTES >> 20:,} MB")
         # Otherwise openpyxl makes every cell up to the farthest one that has a format.
         book = openpyxl.load_workbook(io.BytesIO(data), read_only=True, data_only=True)
     return [
@@ -132,7 +130,7 @@ def _sheets(path: Path, data: bytes) -> list[Grid]:
 
 def _sheet_rows(path: Path, sheet: Any) -> Iterator[Row]:
     sheet.reset_dimensions()  # The size that a sheet states is often wrong, either way.
-    rows: Iterable[Any] = islice(sheet.iter_rows(values_only=True), _SHEET_ROWS)
+    rows: Iterable[Any] = islice(sheet.iter_rows(values_only=True), SHEET_ROWS)
     filled = ((at, row) for at, row in enumerate(rows, start=1) if row.count(None) < len(row))
     while True:
         with _as_workbook(path):
@@ -145,7 +143,7 @@ def _sheet_rows(path: Path, sheet: Any) -> Iterator[Row]:
 def _texts(row: Sequence[Any]) -> list[str]:
     """A sheet's values as text. A fourth decimal keeps 1.234 from being taken for thousands."""
     last = max(at for at, value in enumerate(row) if value is not None)
-    texts = ["" if value is None else str(value) for value in row[: last + 1]]
+    texts = list(map(text_of, row[: last + 1]))
     return [
         text + "0" * (isinstance(value, float) and text[-4:-3] == "." and "e" not in text)
         for text, value in zip(texts, row, strict=False)

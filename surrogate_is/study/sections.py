@@ -1,7 +1,6 @@
-"""The measures and inputs of a study file, each turned into its Python object."""
+"""The inputs of a study file and their dependence, turned into one `Inputs`."""
 
 import dataclasses
-import inspect
 import reprlib
 import tempfile
 import warnings
@@ -12,7 +11,6 @@ from typing import Any
 
 import numpy as np
 
-from surrogate_is import measures
 from surrogate_is.checks import Floats, check_keys, nearest
 from surrogate_is.errors import RiskWarning
 from surrogate_is.inputs import Inputs, vine
@@ -22,40 +20,19 @@ from surrogate_is.inputs.given import as_marginal
 from surrogate_is.inputs.joint import check_input_count
 from surrogate_is.inputs.marginals import LARGEST_WHOLE, Constant, Marginal
 from surrogate_is.inputs.stated import CUTS, stated_marginal
-from surrogate_is.measures.base import Measure
 from surrogate_is.study.cells import is_failure
 from surrogate_is.study.columns import Table, header_key
 from surrogate_is.study.exchange import RESERVED
 from surrogate_is.study.footers import Footers
 from surrogate_is.study.settings import expect
-from surrogate_is.study.simulator_section import FileFunction
-from surrogate_is.study.tables import TableFile, read_table, write_table
+from surrogate_is.study.tables import TableFile
 from surrogate_is.study.text import decodings, read_bytes
+from surrogate_is.study.writing import write_table
 
 _MATRICES = ("correlation", "rank_correlation")
 # In TOML, a setting that is written below [inputs] falls into it, and would pass for a constant.
 _SETTINGS = (*_MATRICES, "budget", "calls", "confidence", "df", "n_jobs", "rtol", "seed")
 _MOST_COPULA_BYTES = 256 * 2**20
-
-
-def make_measure(entry: Any, folder: Path) -> Measure:
-    expect("A measure", entry, dict, '{ name = "VaR", level = 0.995 }')
-    exported = {name: getattr(measures, name) for name in measures.__all__}
-    kinds = {n: k for n, k in exported.items() if inspect.isclass(k) and issubclass(k, Measure)}
-    if "name" not in entry:
-        check_keys("A measure", [key for key in entry if key != "level"], ["name", "level"])
-    name = str(entry.get("name", ""))
-    if name not in kinds:
-        raise ValueError(f"There is no measure {name!r}. {nearest(name, kinds)}")
-    fields = dataclasses.fields(kinds[name])
-    check_keys(f"The measure {name}", entry, ["name", *(field.name for field in fields)])
-    for field in fields:
-        if field.default is dataclasses.MISSING and field.name not in entry:
-            raise ValueError(f"The measure {name} needs {field.name} = ...")
-    arguments = {key: value for key, value in entry.items() if key != "name"}
-    for key in {"g", "function"} & set(arguments):
-        arguments[key] = FileFunction.named(arguments[key], folder).__wrapped__
-    return kinds[name](**arguments)
 
 
 def make_inputs(study: dict[str, Any], folder: Path) -> Inputs:
@@ -86,12 +63,6 @@ def make_inputs(study: dict[str, Any], folder: Path) -> Inputs:
             raise _with_nearest_as_file(error, varying) from None
     inputs._torn = observed.columns_of_one_table()
     return inputs
-
-
-def read_earlier_runs(path: Path, names: tuple[str, ...]) -> tuple[Floats, Floats]:
-    table = read_table(path, [*names, "loss"])
-    values = np.column_stack([table.numbers(table.index(name)) for name in (*names, "loss")])
-    return values[:, :-1], values[:, -1]
 
 
 class _Observations:

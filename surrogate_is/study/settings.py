@@ -48,6 +48,15 @@ def _is_shallow(settings: dict[str, Any]) -> bool:
     return not level
 
 
+def texts_in(value: Any) -> Iterator[str]:
+    """Every text among the values of a setting, at any depth."""
+    if isinstance(value, str):
+        yield value
+    elif isinstance(value, dict | list):
+        for one in value.values() if isinstance(value, dict) else value:
+            yield from texts_in(one)
+
+
 def expect(name: str, value: Any, kind: Any, example: str) -> Any:
     """Return `value` if it is of the TOML type `kind`."""
     if not isinstance(value, kind):
@@ -65,6 +74,8 @@ def naming(path: Path) -> Iterator[None]:
             "point, and a path or regex with backslashes 'single quotes'."
         ) from error
     except (TypeError, ValueError) as error:
+        if hasattr(error, "__notes__"):  # The user's own code raised it.
+            raise
         raise ValueError(f"{path}: {error}") from error
     except MemoryError:
         raise ValueError(f"{path}: its inputs or tables need more memory than there is.") from None

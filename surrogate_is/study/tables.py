@@ -1,18 +1,20 @@
-"""The one reader of users' tables (CSV, TSV and xlsx), and a writer whose text stays text."""
+"""The one reader of users' tables: CSV, TSV, xlsx and Parquet."""
 
-import csv
 import re
 import warnings
 from collections.abc import Iterable, Sequence
+from functools import cache
 from pathlib import Path
 
 import numpy as np
 
-from surrogate_is.checks import import_extra, nearest
+from surrogate_is.checks import nearest
 from surrogate_is.study import cells as reading
-from surrogate_is.study.columns import Table, header_key
+from surrogate_is.study.columns import TEXT, Table, header_key
 from surrogate_is.study.footers import Footers
-from surrogate_is.study.grids import TEXT, Grid, Row, grids_of
+from surrogate_is.study.grids import MOST_BYTES, Grid, Row, grids_of
+from surrogate_is.study.parquet import is_parquet, read_parquet
+from surrogate_is.study.text import read_bytes
 
 _HEADER_ROWS_SEARCHED = 50
 # Under a header there may be a row of descriptions and one of units.
@@ -33,7 +35,9 @@ class TableFile:
         self._tables: dict[tuple[Grid, int, bool], Table] = {}
         self._heads: dict[Grid, list[set[str]]] = {}
         self._fault = ""
-        for grid in grids_of(path):
+        data = read_bytes(path, MOST_BYTES)
+        self._typed = read_parquet(path, data) if is_parquet(data) else None
+        for grid in grids_of(path, data) if self._typed is None else ():
             try:
                 rows = grid.head[:_HEADER_ROWS_SEARCHED]
             except ValueError as error:
@@ -47,6 +51,10 @@ class TableFile:
         With `bare_width`, a table of that many columns of numbers will do, under any header or
         none.
         """
+        if (typed := self._typed) is not None:
+            if all(map(typed.has, columns)) or len(typed.used_columns) == bare_width == 1:
+                return typed
+            raise self._no_header(columns, _words(typed.header))
         wanted = set(map(header_key, columns))
         found = [
             (grid, at)
@@ -74,12 +82,39 @@ class TableFile:
         is_text = any(grid.delimiter for grid in self._heads)
         cells = max(tops, key=len) if is_text else [cell for top in tops for cell in top]
         seen = [cell[:100] for cell in cells if not reading.readings(cell)]
+        raise self._no_header(columns, seen)
+
+    def any_table(self) -> Table:
+        """The table whose header names the most columns of numbers, whatever the names."""
+        if self._typed is not None:
+            return self._typed
+        counts = {
+            (grid, at): count
+            for grid in self._heads
+            for at, count in enumerate(_names_above_numbers(grid))
+            if count
+        }
+        if not counts:
+            raise NoHeaderError(
+                self._fault or f"{self.path} has no header with names above columns of numbers."
+            )
+
+        def rank(grid: Grid, at: int) -> tuple[int, ...]:
+            # A title may look like a header over a row of units, but often stands apart.
+            is_apart = grid.head[at + 1][0] > grid.head[at][0] + 1
+            return *_rank(grid, at)[:2], -counts[grid, at], is_apart
+
+        grid, at = min(counts, key=lambda one: rank(*one))
+        self._tell_of_other_sheets(grid, [other for other, _ in counts])
+        return self._read(grid, at, has_header=True)
+
+    def _no_header(self, columns: Sequence[str], seen: list[str]) -> NoHeaderError:
         keys = set(map(header_key, seen))
         missing = [name for name in columns if header_key(name) not in keys]
         hint = (
             f"There is no {missing[0]!r}. {nearest(missing[0], seen)}" if missing and seen else ""
         )
-        raise NoHeaderError(f"{self.path} has no header with {', '.join(columns)}. {hint}".strip())
+        return NoHeaderError(f"{self.path} has no header with {', '.join(columns)}. {hint}".strip())
 
     def _read(self, grid: Grid, at: int, has_header: bool) -> Table:
         key = grid, at, has_header
@@ -103,25 +138,6 @@ def read_table(path: Path, columns: Sequence[str]) -> Table:
     return Footers(table).rows_of_data([table.index(name) for name in columns])
 
 
-def write_table(path: Path, header: Sequence[str], rows: Iterable[Sequence[float]]) -> None:
-    """Write numbers that read back exactly, under headers that no spreadsheet will run."""
-    if path.suffix.lower() == ".xlsx":
-        book = import_extra("openpyxl", "Writing xlsx").Workbook()
-        for number, row in enumerate([header, *rows], start=1):
-            for column, value in enumerate(row, start=1):
-                # As text, because openpyxl would round a float to 16 digits.
-                cell = book.active.cell(number, column, value if number == 1 else repr(value))
-                cell.data_type = "s" if number == 1 else "n"
-        book.save(path)
-        return
-    safe = [f"'{name}" if name.lstrip()[:1] in "=+-@" else name for name in header]
-    # Excel takes a file without a byte-order mark for a local code page.
-    encoding = "utf-8" if "".join(header).isascii() else "utf-8-sig"
-    with path.open("w", encoding=encoding, newline="") as stream:
-        delimiter = "\t" if path.suffix.lower() == ".tsv" else ","
-        csv.writer(stream, delimiter=delimiter, lineterminator="\n").writerows([safe, *rows])
-
-
 def _words(cells: Sequence[str]) -> list[str]:
     return [cell for cell in cells if cell]
 
@@ -134,6 +150,23 @@ def _rank(grid: Grid, at: int) -> tuple[bool, bool, int]:
         cell[:1].isdigit() for _, cells in rows for cell in cells[width:]
     )
     return grid.is_hidden, overflows, -sum(not cell[0].isdigit() for cell in _words(header))
+
+
+def _names_above_numbers(grid: Grid) -> list[int]:
+    """For each of the first rows, how many columns of numbers it would name as the header."""
+    rows, counts = grid.head[: _HEADER_ROWS_SEARCHED + _MOST_UNIT_ROWS + 1], []
+    is_number = cache(lambda shape: bool(reading.readings(shape)) or reading.is_failure(shape))
+    numeric = [
+        {at for at, shape in enumerate(reading.shapes_of(cells)) if is_number(shape)}
+        for _, cells in rows
+    ]
+    for at, (_, cells) in enumerate(rows[:-1]):
+        under = numeric[at + 1 + len(_unit_rows(rows[at + 1 :]))]
+        named = {column for column, cell in enumerate(cells) if cell} & under - numeric[at]
+        # With such numbers above it too, it is a row of data that has bad cells.
+        is_data = any(2 * len(named & above) >= len(named) for above in numeric[:at])
+        counts.append(0 if is_data else len(named))
+    return counts
 
 
 def _width(header: Sequence[str]) -> int:

@@ -3,6 +3,7 @@
 import codecs
 import re
 from collections.abc import Iterator
+from datetime import datetime, time
 from pathlib import Path
 
 _MARKS = {
@@ -43,6 +44,13 @@ def decodings(data: bytes) -> Iterator[str]:
         yield _tidy(text)
         if encoding == "utf-8":
             return
+
+
+def text_of(value: object) -> str:
+    """A typed cell as a text file has it. Spreadsheets hold a date as its midnight."""
+    if isinstance(value, datetime) and value.time() == time():
+        value = value.date()
+    return "" if value is None else str(value)
 
 
 def _mostly_utf8(data: bytes) -> str | None:

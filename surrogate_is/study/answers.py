@@ -1,0 +1,89 @@
+"""A study's results and those of its what-ifs, as text and as JSON."""
+
+import json
+import textwrap
+from dataclasses import dataclass
+from typing import Any
+
+from surrogate_is.estimators.driver import Driver
+from surrogate_is.results.display import text_table
+from surrogate_is.results.result import Result
+from surrogate_is.study.file import Study
+from surrogate_is.study.what_if_section import in_what_if
+
+
+@dataclass(frozen=True, eq=False)
+class Answers:
+    """What is known so far.
+
+    Attributes
+    ----------
+    result : Result or None
+        None until a round that counts has finished.
+    what_ifs : dict of Result
+    doubts : list of str
+        The study's warnings, with or without a result.
+    """
+
+    study: Study
+    driver: Driver
+    result: Result | None
+    what_ifs: dict[str, Result]
+    doubts: list[str]
+
+    @classmethod
+    def stored(cls, study: Study, driver: Driver, doubts: list[str]) -> "Answers":
+        """From the runs in the store, and no others."""
+        if not driver.has_result:
+            return cls(study, driver, None, {}, doubts)
+        result = driver.result()
+        result.warnings[:0] = doubts
+        return cls.of(study, driver, result, may_run=False)
+
+    @classmethod
+    def of(cls, study: Study, driver: Driver, result: Result, *, may_run: bool) -> "Answers":
+        """With `may_run`, the what-ifs get their `calls`."""
+        what_ifs = {}
+        for name, one in study.what_ifs.items():
+            with in_what_if(name):
+                what_ifs[name] = study.estimator._what_if(one.inputs, one.calls, run=may_run)
+        return cls(study, driver, result, what_ifs, result.warnings)
+
+    def as_json(self) -> str:
+        fields: dict[str, Any] = {"complete": self.study.is_complete(self.driver)}
+        fields |= {"estimates": []} if self.result is None else json.loads(self.result.to_json())
+        fields |= {"n_calls": self.driver.n_calls, "warnings": list(self.doubts)}
+        if self.study.what_ifs:
+            fields["what_if"] = {name: [] for name in self.study.what_ifs}
+        for name, result in self.what_ifs.items():
+            fields["what_if"][name] = json.loads(result.to_json())["estimates"]
+            fields["warnings"] += [f"What if {name}: {one}" for one in self._own_doubts(result)]
+        return json.dumps(fields)
+
+    def as_text(self) -> str:
+        parts = ["No results yet." if self.result is None else str(self.result)]
+        for name, result in self.what_ifs.items():
+            doubts = (
+                textwrap.fill(f"Warning: {one}", 100, subsequent_indent="  ")
+                for one in self._own_doubts(result)
+            )
+            table = text_table(result._rows())
+            parts.append("\n".join([f"What if {name}:", table, result._caption(), *doubts]))
+        text = "\n\n".join(parts)
+        if self.result is not None and self.study.is_complete(self.driver):
+            return text
+        so_far = "" if self.result is None else "Results so far:\n"
+        return f"{progress(self.study, self.driver)}\n{so_far}{text}"
+
+    def _own_doubts(self, what_if: Result) -> list[str]:
+        return [one for one in what_if.warnings if one not in self.doubts]
+
+
+def progress(study: Study, driver: Driver) -> str:
+    if study.is_complete(driver):
+        return f"The study is complete, at {driver.n_calls:,} runs."
+    failed = sum(len(one.failures) for one in driver.ledger.rounds)
+    return (
+        f"{driver.n_calls:,} of {max(driver.budget, driver.ledger.n_proposed):,} runs are finished,"
+        f" {driver.ledger.n_pending:,} are waiting" + (f", {failed:,} failed." if failed else ".")
+    )
