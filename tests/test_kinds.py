@@ -131,6 +131,11 @@ def test_numerals_as_text_are_doubted(cells):
         sis.Inputs([cells])
 
 
+def test_two_spellings_of_a_category_are_doubted():
+    with pytest.warns(sis.RiskWarning, match="both 'sand' and 'Sand '"):
+        sis.Inputs([["sand", "clay", "Sand "]])
+
+
 ROWS = np.random.default_rng(0).standard_normal((200, 2))
 FRAME = pd.DataFrame(ROWS, columns=["a", "b"])
 

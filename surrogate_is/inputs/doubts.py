@@ -2,6 +2,7 @@
 
 import re
 import reprlib
+import unicodedata
 from collections import defaultdict
 from collections.abc import Hashable, Mapping, Sequence
 from typing import Any
@@ -36,8 +37,15 @@ def truncnorm_in_own_units(law: SciPyLaw) -> tuple[str, ...]:
     )
 
 
-def numerals_as_categories(categories: Sequence[str]) -> tuple[str, ...]:
-    """A column of numbers turns into text with one "n/a", or with decimal commas."""
+def odd_categories(categories: Sequence[str]) -> tuple[str, ...]:
+    """Two spellings of one name, or numbers that one "n/a" or decimal commas turned into text."""
+    spellings: dict[str, str] = {}
+    for one in categories:
+        first = spellings.setdefault(unicodedata.normalize("NFKC", one).casefold().strip(), one)
+        if first != one:
+            return (
+                f"has both {first!r} and {one!r} as categories. If they are one, spell it one way.",
+            )
     if 2 * sum(bool(_NUMERAL.fullmatch(one)) for one in categories) <= len(categories):
         return ()
     return (

@@ -10,7 +10,7 @@ import numpy as np
 from scipy import stats
 
 from surrogate_is.checks import check_array, check_number
-from surrogate_is.inputs.doubts import numerals_as_categories, truncnorm_in_own_units
+from surrogate_is.inputs.doubts import odd_categories, truncnorm_in_own_units
 from surrogate_is.inputs.marginals import (
     LARGEST_WHOLE,
     LEAST_REACH,
@@ -97,7 +97,7 @@ def _categories(label: str, entries: list[Any]) -> Atoms:
         shares[_CATEGORIES_SHOWN - 1 :] = [f"and {len(shares) - _CATEGORIES_SHOWN + 1:,} more"]
     masses, text = np.array(list(counts.values()), float), f"categories {', '.join(shares)}"
     categories = Atoms(np.arange(len(counts), dtype=float), masses, text, tuple(counts))
-    categories.observations, categories.doubts = len(entries), numerals_as_categories(list(counts))
+    categories.observations, categories.doubts = len(entries), odd_categories(list(counts))
     return categories
 
 
