@@ -183,5 +183,8 @@ def test_a_study_file_has_the_same_kinds(tmp_path):
     (doubt,) = inputs._doubts()
     assert "'ground', 'piles', 'depth'" in doubt and "[scenarios]" in doubt
     assert not make_inputs({"inputs": {"piles": column}}, tmp_path)._doubts()
+    (tmp_path / "noted.csv").write_text("ground,piles\nsand,2\nclay,4\nSource: a survey,\n")
+    with pytest.raises(ValueError, match="may be a note"):
+        make_inputs({"inputs": {"ground": {"observed": "noted.csv"}}}, tmp_path)
     with pytest.raises(ValueError, match="move it above"):
         make_inputs({"inputs": entries | {"df": 4}}, tmp_path)

@@ -248,9 +248,11 @@ class Inputs:
         """By name, the parts that no few runs could show to be unchanged."""
         if not self._marginals:
             return {}
-        groups = self._copula.groups()
-        copula = [(group.tolist(), self._copula.identity(group)) for group in groups]
-        return {"the inputs' copula": _digest(copula)} | {
+        joins = dict.fromkeys(self._varying_names, "")
+        for group in self._copula.groups():
+            names = [self._varying_names[at] for at in group]
+            joins |= dict.fromkeys(names, _digest((names, self._copula.identity(group))))
+        return {f"the copula of the input {name!r}": one for name, one in joins.items()} | {
             f"the categories of the input {name!r}": _digest(law.codes or ())
             for name, law in zip(self.names, self._marginals, strict=True)
             if law.is_discrete

@@ -110,6 +110,12 @@ def _values_in(table: Table, column: int) -> np.ndarray:
         if 2 * len(words) > len(cells):
             for row in [at for at, cell in enumerate(cells) if cell[:1] in ("", "#")][:1]:
                 raise ValueError(f"{table.describe(row, column)} has no category. Give it one.")
+            filled = np.sum([~table.empty(at)[-2:] for at in table.used_columns], axis=0)
+            if filled[0] > filled[-1] == 1 and cells.count(cells[-1]) == 1:
+                raise ValueError(
+                    f"{table.describe(len(cells) - 1, column)}: {cells[-1][:100]!r} may be a note "
+                    "or a category. If it is a note, delete it, or else move it up."
+                )
             return np.array(cells)
     values = table.numbers(column)
     is_whole = not (values % 1).any() and np.abs(values).max() < LARGEST_WHOLE
