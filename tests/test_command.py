@@ -83,6 +83,8 @@ def test_anything_else_is_a_failed_run(run, text):
         ("title\nt, Loss\n0, 1\n1, 2\n\n", {"column": "loss"}, 2),
         ("# t  loss\n 1  2D0\n", {"column": "loss"}, 2),
         ("a;b\n1,5;2\n", {"column": ["a", "b"]}, {"a": 1.5, "b": 2}),
+        ("a b\n1 2", {"column": {"fire": "b", "motor": "a"}}, {"fire": 2, "motor": 1}),
+        ('{"a": [1, 2]}', {"json": {"fire": "a.1", "motor": "a.0"}}, {"fire": 2, "motor": 1}),
         ("abc", lambda folder: len((folder / "stdout.txt").read_text()), 3),
     ],
 )

@@ -164,9 +164,10 @@ class FMUSimulator(ExternalSimulator):
         span, own = self._stop_time - self._model.start_time, self._model.step
         if self.step is not None:
             return [self.step]
-        if own is not None and self._model.step_is_fixed:
-            return [own]
         step = own or span / _LEAST_STEPS
+        step *= max(math.ceil(round(span / step / _MOST_STEPS, 6)), 1)
+        if self._model.step_is_fixed:
+            return [step]
         if any(reduce != "last" for reduce in self._reductions.values()):
             step /= math.ceil(round(_LEAST_STEPS * step / span, 6))
         steps = [step]

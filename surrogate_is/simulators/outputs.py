@@ -16,6 +16,9 @@ from surrogate_is.simulators.parsing import parse_number
 
 STDOUT, STDERR = "stdout.txt", "stderr.txt"
 
+Keys = str | list[str] | dict[str, str]
+"""One key or column, or several, which a dict gives other names."""
+
 _WINDOW = 2**20
 _OVERLAP = 2**16
 _LARGEST_JSON = 2**23
@@ -31,8 +34,8 @@ class Output:
 
     file: str = STDOUT
     regex: str | None = None
-    json: str | list[str] | None = None
-    column: str | list[str] | None = None
+    json: Keys | None = None
+    column: Keys | None = None
     function: Callable[[Path], Any] | None = None
 
     @classmethod
@@ -51,8 +54,9 @@ class Output:
         if len(set(output) - {"file"}) > 1:
             raise ValueError(f"output has {sorted(output)}. Give one of regex, json and column.")
         for key, value in output.items():
-            several = key in ("json", "column") and isinstance(value, list) and value
-            if not all(isinstance(one, str) and one for one in (value if several else [value])):
+            several = key in ("json", "column") and isinstance(value, list | dict) and value
+            texts = [*value, *_listed(value)] if several else [value]
+            if not all(isinstance(one, str) and one for one in texts):
                 raise TypeError(f"output's {key} must be text, got {value!r}.")
         if "regex" in output:
             try:
@@ -101,12 +105,14 @@ def _decode(data: bytes, encoding: str) -> str:
     return data.decode(encoding, "replace").removeprefix("\ufeff").replace("\r\n", "\n")
 
 
-def _listed(keys: str | list[str]) -> list[str]:
-    return [keys] if isinstance(keys, str) else keys
+def _listed(keys: Keys) -> list[str]:
+    return [keys] if isinstance(keys, str) else [*keys.values()] if isinstance(keys, dict) else keys
 
 
-def _one_or_several(keys: str | list[str], read: Callable[[str], Any]) -> Any:
-    return read(keys) if isinstance(keys, str) else {key: read(key) for key in keys}
+def _one_or_several(keys: Keys, read: Callable[[str], Any]) -> Any:
+    if isinstance(keys, str):
+        return read(keys)
+    return dict(zip(keys, map(read, _listed(keys)), strict=True))
 
 
 def _windows_from_the_end(path: Path) -> Iterator[str]:
