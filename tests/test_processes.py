@@ -102,7 +102,7 @@ def test_a_run_that_a_scheduler_ends_is_repeated(ending, log):
 
 
 def test_a_run_that_always_signals_itself_fails_in_the_end(log, monkeypatch):
-    monkeypatch.setattr("surrogate_is.simulators.command.SETTLING_SECONDS", 0)
+    monkeypatch.setattr("surrogate_is.simulators.external.SETTLING_SECONDS", 0)
     with pytest.raises(sis.SimulatorError, match="signal 15"):
         crude().fit(shell('echo $$ >> "$0"; kill $$', log), X).estimate()
     assert len(pids(log)) == 4

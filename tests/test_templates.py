@@ -131,10 +131,27 @@ def test_text_that_could_be_code_is_kept_out_of_scripts(command, name, stdin, te
     check_simulator(simulator, sis.Inputs.from_scenarios(np.eye(3), ["007", "=A1", "up-1.5"]))
 
 
+def test_categories_and_whole_numbers_reach_a_program_as_stated(tmp_path):
+    inputs = sis.Inputs({"soil": ["clay", "$(exit 1)"], "n": stats.randint(1, 9)})
+    seen = []
+
+    def read(folder):
+        seen.append((folder / "stdout.txt").read_text())
+        return 0
+
+    simulator = sis.CommandSimulator(["printf", "%s", "{{soil}} {{n}}"], output=read)
+    crude(12).fit(simulator, inputs).estimate()
+    assert {text[:-2] for text in seen} == {"clay", "$(exit 1)"}
+    assert all(text[-1] in "12345678" for text in seen)
+    with pytest.raises(ValueError, match="could be run as code"):
+        script = sis.CommandSimulator(["sh", "-c", "echo {{n}} # {{soil}}"], workdir=tmp_path)
+        crude(12).fit(script, inputs).estimate()
+
+
 def test_scenario_id_needs_a_table_or_an_input_of_that_name():
     simulator = sis.CommandSimulator(["echo", "{{scenario_id}}"])
     with pytest.raises(ValueError, match="the inputs are no scenario table"):
-        check_simulator(simulator, X)
+        crude().fit(simulator, X).estimate()
     with pytest.raises(ValueError, match="both the table's ids and one of its inputs"):
         check_simulator(simulator, sis.Inputs.from_scenarios([[1], [2]], names=["scenario_id"]))
     with pytest.raises(ValueError, match="does not suit the value '007'"):

@@ -42,6 +42,11 @@ class Stated:
     categories: Mapping[str, Sequence[str]]
     ids: Sequence[int | str] | None
 
+    @classmethod
+    def of_run(cls, runs: Runs) -> "Stated":
+        texts = {name: [one] for name, one in runs.stated(0).items() if isinstance(one, str)}
+        return cls(runs.names, texts, None if runs.ids is None else runs.ids.tolist())
+
 
 @dataclass(frozen=True)
 class Attempt:
@@ -86,6 +91,8 @@ class ExternalSimulator(Simulator):
         """End whatever was kept from one run to the next."""
 
     def run(self, runs: Runs) -> Outcome:
+        # A run need not come from the inputs that were checked at the start: it may be a what-if's.
+        self.check_values(Stated.of_run(runs))
         n_failed, repeats = 0, MOST_REPEATS
         while True:
             attempt = self.attempt(runs, n_failed)

@@ -44,7 +44,7 @@ def _simulate(folder: str, description: Any, options: dict[str, Any]) -> Any:
             model_description=description,
             step_finished=has_advanced,
             remote_platform=None,
-            debug_logging=True,
+            debug_logging=True,  # Without it, some FMUs do not say why they fail.
             logger=_log,
             **options,
         )
