@@ -1,6 +1,7 @@
 """Run the notebooks, each in an empty folder. Any error in a cell ends the run."""
 
 import argparse
+import os
 import tempfile
 from pathlib import Path
 
@@ -17,7 +18,9 @@ def execute(path: Path, save: bool) -> None:
         client = NotebookClient(
             notebook, timeout=600, record_timing=False, store_widget_state=False
         )
-        client.execute(cwd=folder)
+        # From its own folder a notebook finds pipelines/ one level up. From this one it cannot.
+        paths = filter(None, [str(FOLDER.parent), os.environ.get("PYTHONPATH")])
+        client.execute(cwd=folder, env=os.environ | {"PYTHONPATH": os.pathsep.join(paths)})
     if save:
         for cell in notebook.cells:
             if cell.cell_type == "code":

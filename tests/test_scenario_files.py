@@ -49,7 +49,7 @@ SAVINGS = {
 }
 
 
-@pytest.mark.filterwarnings("ignore:.*left out as statistics")
+@pytest.mark.filterwarnings("ignore:.*(left out as statistics|are a guess)")
 @pytest.mark.parametrize("file", SAVINGS)
 def test_a_table_reads_the_same_however_it_was_saved(file, tmp_path):
     SAVINGS[file](tmp_path / file)
@@ -160,6 +160,12 @@ def test_guesses_about_columns_are_told(tmp_path):
     assert all(one in told for one in ("'spread'", 'id = "scenario"', 'weight = "probability"'))
     with warnings.catch_warnings(action="error"):
         assert read(tmp_path, inputs=["a"]).inputs.names == ("a",)
+
+
+def test_ids_in_a_code_page_are_said_to_be_a_guess(tmp_path):
+    (tmp_path / "esg.csv").write_text("id,a\nкрах,0.5\nbase,1.5\n", "cp1251")
+    with pytest.warns(UserWarning, match="save it as UTF-8"):
+        read(tmp_path, id="id")
 
 
 def test_named_scenarios_may_follow_numbered_ones(tmp_path):

@@ -87,13 +87,15 @@ def test_a_table_of_other_scenarios_is_refused(table, message, cli, study):
     assert "0 of 60" in cli("status", study)
 
 
-def test_an_id_that_a_spreadsheet_made_a_number_is_found(cli, study):
+def test_an_id_that_another_program_respelt_is_found(cli, study):
     cli("ask", study, "--out", study.with_name("batch.csv"))
-    study.with_name("told.csv").write_text("scenario_id;loss\n7;1,5\n1,00E+05;2,5\nSumme;4\n")
-    assert "Recorded 2 new" in cli("tell", study, study.with_name("told.csv"))
+    study.with_name("told.csv").write_text(
+        "scenario_id;loss\n7;1,5\n1,00E+05;2,5\ngro\u0308ße;3\nSumme;7\n", "utf-8"
+    )
+    assert "Recorded 3 new" in cli("tell", study, study.with_name("told.csv"))
     cli("export", study, "--out", study.with_name("runs.csv"))
     losses = frame(study.with_name("runs.csv")).set_index("scenario_id")["loss"].dropna()
-    assert losses.to_dict() == {"007": 1.5, "1E5": 2.5}
+    assert losses.to_dict() == {"007": 1.5, "1E5": 2.5, "größe": 3}
 
 
 def test_a_table_saved_another_way_resumes_and_a_changed_one_does_not(cli, study):

@@ -38,6 +38,7 @@ class Table:
     columns: list[np.ndarray]
     delimiter: str | None
     is_typed: bool = False
+    is_encoding_guessed: bool = False
     _parsed: dict[int, Floats] = field(default_factory=dict)
 
     def __len__(self) -> int:

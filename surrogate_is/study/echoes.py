@@ -5,6 +5,7 @@ from collections import defaultdict
 from collections.abc import Sequence
 from contextlib import suppress
 from functools import cached_property, partial
+from unicodedata import normalize
 
 import numpy as np
 
@@ -120,7 +121,7 @@ class Echoes:
         for asked in (one.runs for one in self._ledger.rounds):
             assert asked.ids is not None
             runs.update(zip(map(str, asked.ids.tolist()), asked.run_id.tolist(), strict=True))
-        return {as_written(text): run_id for text, run_id in runs.items()} | runs
+        return {one: run_id for text, run_id in runs.items() for one in _forms(text)} | runs
 
     def _same_number(self, cell: str) -> str:
         """The id that a spreadsheet has made into this number, if just one of the table fits."""
@@ -140,4 +141,10 @@ class Echoes:
 def is_spelling(cell: str, text: str) -> bool:
     """Whether `cell` is `text` as it was written, or as a spreadsheet saves it: 7 for 007."""
     is_same_number = set(readings(cell).values()) & set(readings(text).values())
-    return cell in (text.strip(), as_written(text).strip()) or bool(is_same_number)
+    return cell in _forms(text) or bool(is_same_number)
+
+
+def _forms(text: str) -> set[str]:
+    """Some systems store an accent apart from its letter."""
+    written = (text.strip(), as_written(text).strip())
+    return {*written, *(normalize(form, one) for one in written for form in ("NFC", "NFD"))}

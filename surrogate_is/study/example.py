@@ -20,7 +20,8 @@ measures = [
 correlation = [[1, 0.3], [0.3, 1]]    # in the order of the inputs; or the path of a table
 # options = { rounds = 3 }    # fewer batches, for runs that take days
 
-[inputs]    # SciPy's distribution and parameter names, or { observed = "history.csv" }
+# For a table of scenarios, replace correlation and [inputs] by [scenarios], with file = "esg.csv".
+[inputs]    # SciPy's names, or mean and sd; { observed = "history.csv" }; a constant
 equity = { distribution = "t", df = 5, scale = 0.12 }
 claims = { distribution = "lognorm", s = 0.25, scale = 40 }
 
@@ -31,6 +32,9 @@ files = ["model.py"]                  # copied into that folder
 output = { regex = 'loss = (\\S+)' }   # or { file = "out.json", json = "loss" }
 timeout = 60                          # seconds
 retries = 1
+
+# [what_if.wilder_equity]    # the same measures under another law, from the same runs
+# inputs.equity = { scale = 0.144 }
 """
 _MODEL = '''\
 """A stand-in for your simulator: an insurer's loss over a year."""

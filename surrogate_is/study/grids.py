@@ -43,6 +43,7 @@ class Grid:
     delimiter: str | None = None
     sheet: str | None = None
     is_hidden: bool = False
+    is_encoding_guessed: bool = False
 
     @cached_property
     def head(self) -> list[Row]:
@@ -77,9 +78,10 @@ def grids_of(path: Path, data: bytes) -> list[Grid]:
         raise ValueError(f"{path} is an old or protected Excel file. Save it as plain xlsx or CSV.")
     if data.startswith(b"PK\x03\x04"):
         return _sheets(path, data)
+    texts = list(decodings(data))
     return [
-        Grid(path, partial(_text_rows, path, text, mark), delimiter=mark)
-        for text in decodings(data)
+        Grid(path, partial(_text_rows, path, text, mark), mark, is_encoding_guessed=len(texts) > 1)
+        for text in texts
         for mark in "\t;,|"
         if mark in text or mark == "\t"
     ]

@@ -5,6 +5,7 @@ import warnings
 from collections import Counter
 from collections.abc import Sequence
 from dataclasses import dataclass
+from itertools import filterfalse
 from pathlib import Path
 from typing import Any
 
@@ -189,6 +190,12 @@ def _ids(table: Table, column: int) -> np.ndarray:
             "scenario an id of its own."
         )
     cells = table.cells(column)
+    if table.is_encoding_guessed and (odd := next(filterfalse(str.isascii, cells), None)):
+        warnings.warn(
+            f"{table.path} does not say its encoding, so ids such as {odd!r} are a guess. If that "
+            "is wrong, save it as UTF-8.",
+            stacklevel=1,
+        )
     is_whole = all(map(_WHOLE_ID.fullmatch, cells))
     ids = table.numbers(column).astype(np.int64) if is_whole else np.array(cells)
     _, firsts, places = np.unique(ids, return_index=True, return_inverse=True)

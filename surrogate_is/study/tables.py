@@ -181,7 +181,14 @@ def _table_at(grid: Grid, at: int, has_header: bool) -> Table:
     numbers, columns = grid.columns_from(grid.head[at + len(units)][0] + has_header)
     columns += [np.zeros(len(numbers), TEXT)] * (len(header) - len(columns))
     padded = header + [""] * (len(columns) - len(header))
-    table = Table(grid.path, padded, numbers, columns, grid.delimiter)
+    table = Table(
+        grid.path,
+        padded,
+        numbers,
+        columns,
+        grid.delimiter,
+        is_encoding_guessed=grid.is_encoding_guessed,
+    )
     kept = np.zeros(len(table), bool)
     for column in range(len(columns)):
         kept |= ~table.empty(column)
