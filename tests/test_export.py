@@ -67,6 +67,16 @@ def test_an_export_has_the_runs_and_weights_of_the_result(cli, tmp_path):
     assert runs["weight"].tolist() == sample.weights.tolist()
 
 
+def test_a_method_that_forgets_its_batches_exports_them_all(cli, tmp_path):
+    (tmp_path / "model.py").write_text("def loss(x): return x")
+    head = HEAD.replace("60", "300") + 'method = "StochasticApproximation"\n'
+    (tmp_path / "study.toml").write_text(
+        head + '[inputs]\nx = { distribution = "norm" }\n' + SIMULATOR
+    )
+    cli("run", tmp_path)
+    assert exported(cli, tmp_path / "study.toml")["run_id"].tolist() == list(range(300))
+
+
 def test_a_failed_study_is_exported_and_serves_as_pivots(cli, study):
     study.with_name("model.py").write_text(MODEL + "FAILING = 1")
     assert "no convergence" in cli("run", study, fails=True)

@@ -13,7 +13,7 @@ from surrogate_is.study.writing import write_table
 
 HEADER = ["scenario", "equity", "10y", "defaults", "chance", "guess"]
 ROWS = [
-    ["007", -0.125, 0.1 + 0.2, 2, 1.5, 3.25],
+    ["007", -0.125, 1 / 3, 2, 1.5, 3.25],
     ["=A1", 1.234, 1e-7, 0, 0.5, -1.0],
     ["7", 0.5, -0.0625, 1, 0.0, 0.0],
     ["größe", -2.75, 0.015, 4, 2.0, 9.5],
@@ -42,6 +42,9 @@ SAVINGS = {
     "titled.csv": lambda path: path.write_text(f"Export,v2\n\n{as_text()},,,\n", "utf-8-sig"),
     "totals.csv": lambda path: path.write_text(with_totals(), "utf-8"),
     "book.xlsx": lambda path: write_table(path, HEADER, ROWS),
+    "pandas.xlsx": lambda path: pd.DataFrame(ROWS, columns=HEADER).to_excel(
+        path, index=False, engine="openpyxl"
+    ),
     "plain.parquet": lambda path: write_table(path, HEADER, ROWS),
     "indexed.pq": lambda path: (
         pd.DataFrame(ROWS, columns=HEADER).set_index("scenario").to_parquet(path)
@@ -49,7 +52,7 @@ SAVINGS = {
 }
 
 
-@pytest.mark.filterwarnings("ignore:.*(left out as statistics|are a guess)")
+@pytest.mark.filterwarnings("ignore:.*(left out as statistics|are a guess|never calculated)")
 @pytest.mark.parametrize("file", SAVINGS)
 def test_a_table_reads_the_same_however_it_was_saved(file, tmp_path):
     SAVINGS[file](tmp_path / file)
@@ -163,7 +166,7 @@ def test_guesses_about_columns_are_told(tmp_path):
 
 
 def test_ids_in_a_code_page_are_said_to_be_a_guess(tmp_path):
-    (tmp_path / "esg.csv").write_text("id,a\nкрах,0.5\nbase,1.5\n", "cp1251")
+    (tmp_path / "esg.csv").write_text("id,a\nшлюз,0.5\nbase,1.5\n", "cp1251")
     with pytest.warns(UserWarning, match="save it as UTF-8"):
         read(tmp_path, id="id")
 

@@ -98,6 +98,14 @@ def test_an_id_that_another_program_respelt_is_found(cli, study):
     assert losses.to_dict() == {"007": 1.5, "1E5": 2.5, "größe": 3}
 
 
+def test_a_batch_may_go_through_pandas(cli, study):
+    batch = study.with_name("batch.xlsx")
+    cli("ask", study, "--out", batch)
+    asked = pd.read_excel(batch).drop(columns="run_id")
+    asked.assign(loss=asked["a"] + asked["b"]).to_excel(batch, engine="openpyxl")
+    assert "Recorded 60 new" in cli("tell", study, batch)
+
+
 def test_a_table_saved_another_way_resumes_and_a_changed_one_does_not(cli, study):
     study.write_text(STUDY + SIMULATOR)
     first = cli("run", study, "--json")

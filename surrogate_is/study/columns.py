@@ -2,6 +2,7 @@
 
 import re
 import unicodedata
+from collections.abc import Callable
 from contextlib import suppress
 from dataclasses import dataclass, field, replace
 from functools import cached_property
@@ -14,6 +15,9 @@ from surrogate_is.checks import Floats, Integers, nearest
 from surrogate_is.study import cells as reading
 
 TEXT = np.dtypes.StringDType()
+
+Formulas = Callable[[int], dict[int, str]]
+"""Gives a column of a sheet as it was typed, by the rows' numbers."""
 
 # The rows in which other columns are searched for a decimal mark, where a column shows none.
 _ROWS_FOR_MARKS = 1000
@@ -39,6 +43,7 @@ class Table:
     delimiter: str | None
     is_typed: bool = False
     is_encoding_guessed: bool = False
+    formulas: Formulas | None = None
     _parsed: dict[int, Floats] = field(default_factory=dict)
 
     def __len__(self) -> int:
@@ -71,6 +76,14 @@ class Table:
 
     def cells(self, column: int, rows: Any = slice(None)) -> list[str]:
         return self.text(column, rows).tolist()
+
+    def ids(self, column: int) -> list[str]:
+        """Cells that name their rows. pandas saves the text =A1 as a formula with no value."""
+        cells = self.cells(column)
+        if self.formulas is None or all(cells):
+            return cells
+        typed, numbers = self.formulas(column), self.row_numbers.tolist()
+        return [cell or typed.get(row, "") for cell, row in zip(cells, numbers, strict=True)]
 
     def text(self, column: int, rows: Any = slice(None)) -> np.ndarray:
         cells = self.columns[column][rows]

@@ -51,7 +51,7 @@ class Echoes:
         if not self._has_scenarios(table) or not self._lacks_run_id(table).all():
             return Footers(table, key=table.index("run_id")).rows_of_data(losses)
         column = table.index(SCENARIO_ID)
-        if all(cell in self._runs for cell in table.cells(column)):
+        if all(cell in self._runs for cell in table.ids(column)):
             return table  # Even a scenario named Total is then a run.
         return Footers(table, key=column, any_name=True).rows_of_data(losses)
 
@@ -75,7 +75,7 @@ class Echoes:
     def _by_scenario(self, table: Table, ids: Floats) -> Floats:
         """Fill in the missing `ids` from the rows' scenarios, and hold the others to them."""
         column, found, respelt = table.index(SCENARIO_ID), ids.copy(), []
-        for row, cell in enumerate(table.cells(column)):
+        for row, cell in enumerate(table.ids(column)):
             scenario = cell if cell in self._runs else self._same_number(cell)
             where = table.describe(row, column)
             if not np.isnan(ids[row]):

@@ -10,6 +10,7 @@ from surrogate_is.estimators.driver import Driver
 from surrogate_is.estimators.telling import LINE_PREFIX
 from surrogate_is.inputs.table import ScenarioTable
 from surrogate_is.store.ledger import Round
+from surrogate_is.store.stored import StoredLedger, read_rounds
 from surrogate_is.study.columns import header_key
 from surrogate_is.study.exchange import header_of_runs, protect_untold_losses, rows_of_runs
 from surrogate_is.study.writing import Cell, write_table
@@ -31,12 +32,14 @@ def export_runs(driver: Driver, path: Path) -> int:
     """Write the stored runs, finished or not, and return how many there are."""
     protect_untold_losses(driver, path)
     inputs, ledger = driver.plan.task.inputs, driver.ledger
+    assert isinstance(ledger, StoredLedger)
+    rounds = read_rounds(ledger.path) if ledger.forgetful else ledger.rounds
     lines, weights = ledger.line_names or (), _weights(driver)
     header = header_of_runs(inputs.names, isinstance(inputs, ScenarioTable))
     header += ["loss", *(LINE_PREFIX + line for line in lines), *added_names(inputs.names).values()]
     rows = [
         [*asked, *losses, weights.get(run_id), *_status(one, run_id)]
-        for one in ledger.rounds
+        for one in rounds
         for run_id, asked, losses in zip(
             one.runs.run_id.tolist(), rows_of_runs(one.runs), _losses(one, len(lines)), strict=True
         )

@@ -9,7 +9,7 @@ import zlib
 from collections.abc import Callable, Iterable, Iterator, Sequence
 from contextlib import contextmanager
 from dataclasses import dataclass
-from functools import cached_property, partial
+from functools import cache, cached_property, partial
 from itertools import chain, islice, zip_longest
 from pathlib import Path
 from typing import Any
@@ -18,7 +18,7 @@ from xml.etree.ElementTree import ParseError
 import numpy as np
 
 from surrogate_is.checks import Integers, import_extra
-from surrogate_is.study.columns import TEXT
+from surrogate_is.study.columns import TEXT, Formulas
 from surrogate_is.study.text import decodings, text_of
 
 Row = tuple[int, Sequence[str]]
@@ -44,6 +44,7 @@ class Grid:
     sheet: str | None = None
     is_hidden: bool = False
     is_encoding_guessed: bool = False
+    formulas: Formulas | None = None
 
     @cached_property
     def head(self) -> list[Row]:
@@ -125,9 +126,25 @@ def _sheets(path: Path, data: bytes) -> list[Grid]:
         # Otherwise openpyxl makes every cell up to the farthest one that has a format.
         book = openpyxl.load_workbook(io.BytesIO(data), read_only=True, data_only=True)
     return [
-        Grid(path, partial(_sheet_rows, path, one), None, one.title, one.sheet_state != "visible")
+        Grid(
+            path,
+            partial(_sheet_rows, path, one),
+            sheet=one.title,
+            is_hidden=one.sheet_state != "visible",
+            formulas=cache(partial(_formulas, path, data, one.title)),
+        )
         for one in sorted(book.worksheets, key=lambda one: one is not book.active)
     ]
+
+
+def _formulas(path: Path, data: bytes, title: str, column: int) -> dict[int, str]:
+    openpyxl = import_extra("openpyxl", "Reading xlsx")
+    with _as_workbook(path):
+        sheet = openpyxl.load_workbook(io.BytesIO(data), read_only=True)[title]
+        sheet.reset_dimensions()
+        rows = sheet.iter_rows(min_col=column + 1, max_col=column + 1, values_only=True)
+        cells = enumerate(islice(rows, SHEET_ROWS), start=1)
+        return {number: cell.strip() for number, (cell,) in cells if isinstance(cell, str)}
 
 
 def _sheet_rows(path: Path, sheet: Any) -> Iterator[Row]:

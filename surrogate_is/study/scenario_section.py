@@ -184,12 +184,16 @@ def _input_columns(table: Table, names: list[str], key: int | None) -> list[int]
 
 def _ids(table: Table, column: int) -> np.ndarray:
     """Whole numbers if they all are, and otherwise the text as it stands."""
+    cells = table.ids(column)
+    if not all(cells):
+        where = table.describe(cells.index(""), column)
+        raise ValueError(f"{where} is empty. Give each scenario an id of its own.")
     for row in np.flatnonzero(table.empty(column))[:1]:
-        raise ValueError(
-            f"{table.describe(row, column)} is empty, or a formula without a value. Give each "
-            "scenario an id of its own."
+        warnings.warn(
+            f"{table.describe(row, column)} is a formula that was never calculated, so its text, "
+            f"{cells[row]!r}, is taken as the id.",
+            stacklevel=1,
         )
-    cells = table.cells(column)
     if table.is_encoding_guessed and (odd := next(filterfalse(str.isascii, cells), None)):
         warnings.warn(
             f"{table.path} does not say its encoding, so ids such as {odd!r} are a guess. If that "

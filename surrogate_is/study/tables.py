@@ -188,6 +188,7 @@ def _table_at(grid: Grid, at: int, has_header: bool) -> Table:
         columns,
         grid.delimiter,
         is_encoding_guessed=grid.is_encoding_guessed,
+        formulas=grid.formulas,
     )
     kept = np.zeros(len(table), bool)
     for column in range(len(columns)):
