@@ -3,10 +3,12 @@
 import inspect
 import numbers
 import os
+import reprlib
 import sys
 import warnings
 from abc import ABC, abstractmethod
 from collections.abc import Callable, Sequence
+from dataclasses import replace
 from pathlib import Path
 from typing import Any, ClassVar, Self
 
@@ -20,14 +22,18 @@ from surrogate_is.checks import check_choice, check_count, check_positive, check
 from surrogate_is.errors import RiskWarning
 from surrogate_is.estimators.driver import Driver, looser_than
 from surrogate_is.estimators.plan import Plan, Task
+from surrogate_is.estimators.reweighting import Reweighting
+from surrogate_is.estimators.what_if import FurtherPlan, from_the_same_runs
 from surrogate_is.inputs import Inputs
 from surrogate_is.inputs.table import ScenarioTable
 from surrogate_is.measures.base import TAILS, Measure, OfOutput, check_measures
 from surrogate_is.results.evaluation import announce
 from surrogate_is.results.result import Result
 from surrogate_is.simulators.base import Runs, Simulator
+from surrogate_is.simulators.external import check_simulator
 from surrogate_is.simulators.fingerprint import digest, fingerprint
 from surrogate_is.simulators.function import as_simulator
+from surrogate_is.store.branches import Branches
 from surrogate_is.store.identity import Identity
 from surrogate_is.store.ledger import Ledger
 from surrogate_is.store.stored import StoredLedger
@@ -51,8 +57,8 @@ class Estimator(BaseEstimator, ABC):
     _most_budget: ClassVar[int] = 10**7
     _batches_stand_alone: ClassVar[bool] = False
     """Whether stored batches serve any measures and options, so that those may change."""
-    _takes_tables: ClassVar[bool] = False
-    """Whether it serves scenario tables, and measures of single outputs."""
+    _is_general: ClassVar[bool] = False
+    """Whether it serves scenario tables, measures of single outputs, and what-ifs."""
     _isolates = False
     """As `Workers.isolate`. The command line sets it, since its functions all come from files."""
 
@@ -164,6 +170,25 @@ class Estimator(BaseEstimator, ABC):
             driver.tell(run_id, loss)
         return self
 
+    def what_if(self, inputs: Inputs, calls: int = 0) -> Result:
+        """The same measures under another law of the same inputs.
+
+        Parameters
+        ----------
+        inputs : Inputs
+            Other marginals or another dependence, or the same table with other weights.
+        calls : int, default=0
+            Further runs to spend on this law, in all. They are kept, in the store if there is one,
+            so asking again costs nothing. With none, the result says if it needs some.
+
+        Returns
+        -------
+        Result
+        """
+        result = self._what_if(inputs, calls)
+        announce(result.warnings)
+        return result
+
     def __sklearn_clone__(self) -> Self:
         # An executor is a live connection: clones share it, and pickles leave it behind.
         options = self.get_params(deep=False)
@@ -190,12 +215,12 @@ class Estimator(BaseEstimator, ABC):
                 "fit(simulator, Inputs({'name': distribution, ...}))."
             )
         measures, name = check_measures(self.measures), type(self).__name__
-        if isinstance(inputs, ScenarioTable) and not self._takes_tables:
+        if isinstance(inputs, ScenarioTable) and not self._is_general:
             raise ValueError(
                 f"{name} is not for scenario tables: it moves the inputs' law, and a table's rows "
                 "are fixed. Use SurrogateIS or CrudeMonteCarlo."
             )
-        if not self._takes_tables and any(isinstance(one, OfOutput) for one in measures):
+        if not self._is_general and any(isinstance(one, OfOutput) for one in measures):
             raise ValueError(
                 f"{name} aims at the sum of the outputs, so it takes no measure of one output. Use "
                 "SurrogateIS or CrudeMonteCarlo."
@@ -206,6 +231,64 @@ class Estimator(BaseEstimator, ABC):
             check_probability("confidence", self.confidence),
             check_choice("tail", self.tail, TAILS),
         )
+
+    def _check_what_if(self, inputs: Inputs, calls: int) -> tuple[Task, int]:
+        study = self._fitted_driver().plan.task
+        if not self._is_general:
+            raise ValueError(
+                f"{type(self).__name__} has no what-ifs. Use SurrogateIS or CrudeMonteCarlo."
+            )
+        if not isinstance(inputs, Inputs):
+            raise TypeError(f"inputs must be an Inputs, got {type(inputs).__name__}.")
+        if inputs.names != study.inputs.names:
+            raise ValueError(
+                f"The what-if has the inputs {reprlib.repr(inputs.names)}, and the study "
+                f"{reprlib.repr(study.inputs.names)}. Give the same ones, in the same order."
+            )
+        return replace(study, inputs=inputs), check_count("calls", calls, 0, self._most_budget)
+
+    def _what_if(self, inputs: Inputs, calls: int, run: bool = True) -> Result:
+        """Without `run`, the simulator is never called."""
+        study, further = self._fitted_driver(), self._further_driver(inputs, calls)
+        if further.budget and not further.complete and run and study.watch is not None:
+            check_simulator(study.watch.simulator, inputs)
+            with study.writing():  # This refuses a simulator that has changed.
+                further.watch = Watch(
+                    study.watch.simulator, further.ledger, study.watch.is_vouched_for
+                )
+            self._run_until(lambda: False, further)
+        if further.budget and further.complete:
+            result = further.result()
+        else:
+            result = from_the_same_runs(study, further.plan)
+            if further.budget:
+                result.warnings.append(
+                    f"The what-if's {further.budget:,} calls have not been made, so this is from "
+                    "the study's runs alone. They need a simulator, and cannot be asked and told."
+                )
+        if not (study.complete or study.may_stop_early):
+            result.warnings.append(
+                f"The study has made only {study.n_calls:,} of its {study.budget:,} calls. Finish "
+                "it first, for a more precise what-if."
+            )
+        result.warnings = list(dict.fromkeys([*result.warnings, *study.remarks()]))
+        result._summed = study.ledger.line_names or ()
+        return result
+
+    def _further_driver(self, inputs: Inputs, calls: int) -> Driver:
+        """The driver of a what-if's own runs, with any that it has already made."""
+        study, (task, calls) = self._driver, self._check_what_if(inputs, calls)
+        if not study.has_result:
+            raise RuntimeError("The study has no finished runs yet. Call estimate before what_if.")
+        reweighting = Reweighting(study.plan.task.inputs, inputs)
+        inner = self._make_further_plan(task, reweighting)
+        plan = FurtherPlan(inner, study.ledger.finished_rounds, reweighting)
+        ledger = self._branches.of(Identity(self._method_identity(task), inputs, None))
+        most = plan.most_calls(ledger.rounds)
+        return Driver(plan, ledger, None, calls if most is None else min(calls, most), study.method)
+
+    def _make_further_plan(self, task: Task, reweighting: Reweighting) -> Plan:
+        return self._make_plan(task)
 
     def _open(
         self,
@@ -237,7 +320,7 @@ class Estimator(BaseEstimator, ABC):
         tolerant = check_choice("on_failure", self.on_failure, ["raise", "bound"]) == "bound"
         adapter = None if simulator is None else as_simulator(simulator)
         if adapter is not None:
-            adapter.check(plan.task.inputs.names)
+            check_simulator(adapter, plan.task.inputs)
         entropy = draw_entropy(self.random_state)
         if self.store is None:
             ledger = Ledger(entropy, plan.forgetful, tolerant)
@@ -248,6 +331,7 @@ class Estimator(BaseEstimator, ABC):
             raise TypeError(f"store must be the path of a file, got {self.store!r}.")
         watch = None if adapter is None else Watch(adapter, ledger, accept_changes)
         self._driver = Driver(plan, ledger, watch, budget, type(self).__name__)
+        self._branches = Branches(ledger)
         self._announced: set[str] = set()
         for doubt in self._unannounced([]):
             warnings.warn(doubt, RiskWarning, stacklevel=4)
@@ -299,9 +383,9 @@ class Estimator(BaseEstimator, ABC):
         budget = check_count("budget", budget, min(self._least_budget, rows), sys.maxsize)
         return rows if budget >= rows else check_count("budget", budget, 1, most)
 
-    def _run_until(self, enough: Callable[[], bool]) -> None:
+    def _run_until(self, enough: Callable[[], bool], driver: Driver | None = None) -> None:
         """Run rounds until `enough()` or the end of the budget."""
-        driver = self._driver
+        driver = driver or self._driver
         if driver.complete or enough():
             return
         is_watched = "ipykernel" in sys.modules or (self.progress and sys.stderr.isatty())

@@ -33,7 +33,7 @@ class CrudeMonteCarlo(Estimator):
     """
 
     _batches_stand_alone = True
-    _takes_tables = True
+    _is_general = True
 
     def _make_plan(self, task: Task) -> Plan:
         return (_CrudeTablePlan if isinstance(task.inputs, ScenarioTable) else _CrudePlan)(task)

@@ -154,9 +154,13 @@ class Driver:
         result.warnings += self.doubts()
         return result
 
+    def remarks(self) -> list[str]:
+        """What the simulator's runs gave reason to say."""
+        return list(self.ledger.facts.get("remarks", {}).values())
+
     def doubts(self) -> list[str]:
         """Warnings about how the runs were made, whatever the method."""
-        doubts = [*self.plan.task.inputs._doubts(), *self.ledger.facts.get("remarks", {}).values()]
+        doubts = [*self.plan.task.inputs._doubts(), *self.remarks()]
         doubts += self.watch.doubts if self.watch is not None else []
         if self.n_calls > self.budget:
             doubts.append(
@@ -212,7 +216,13 @@ class Driver:
     def _context(self) -> Context:
         inputs = self.plan.task.inputs
         rows = len(inputs.ids) if isinstance(inputs, ScenarioTable) else None
-        return Context(self.method, inputs._described(), inputs._described_dependence(), rows)
+        return Context(
+            self.method,
+            inputs._described(),
+            inputs._described_dependence(),
+            rows,
+            inputs._correlation(),
+        )
 
     def _open_round(self) -> None:
         ledger, inputs = self.ledger, self.plan.task.inputs

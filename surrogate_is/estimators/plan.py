@@ -9,6 +9,7 @@ import numpy as np
 
 from surrogate_is.checks import Floats
 from surrogate_is.estimators.outputs import rounds_of
+from surrogate_is.estimators.reweighting import Reweighting
 from surrogate_is.inputs import Inputs
 from surrogate_is.measures.base import Measure, Output
 from surrogate_is.results.evaluation import estimate_from
@@ -89,6 +90,17 @@ class Plan(ABC):
     def annotate(self, result: Result, rounds: Sequence[Round], entropy: int) -> None:  # noqa: B027
         """Give a result whatever more this method can offer to later questions."""
 
+    def reweighted(
+        self, rounds: Sequence[Round], reweighting: Reweighting, entropy: int
+    ) -> dict[Output, Sample]:
+        """The samples of `summarise`, under another law of the inputs."""
+        outputs = dict.fromkeys([self.task.total, *self.task.by_output()])
+        return {one: reweighting.applied_to(self.sample_of(rounds, one)) for one in outputs}
+
+    def guesses(self, rng: np.random.Generator) -> dict[Measure, float]:
+        """What the method expects before any run of its own, if it has any way to tell."""
+        return {}
+
     def sample_of(self, rounds: Sequence[Round], output: Output) -> Sample:
         """The weighted runs, with one output as their loss."""
         return self.sample(rounds_of(rounds, output, self.task.total))
@@ -105,7 +117,7 @@ class Plan(ABC):
 def doubts_about_constancy(rounds: Sequence[Round]) -> Iterable[str]:
     """Warn if the loss never varied."""
     first = float(rounds[0].losses[0])
-    if all((one.losses == first).all() for one in rounds):
+    if len(rounds[0].losses) > 1 and all((one.losses == first).all() for one in rounds):
         yield (
             f"Every run gave the same loss, {first:g}. If the loss is not constant, check that "
             "the simulator uses its inputs, or raise the budget to find the rarer outcomes."

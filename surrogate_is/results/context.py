@@ -15,6 +15,7 @@ class Context:
     inputs: list[dict[str, Any]] = field(default_factory=list)
     dependence: str = ""
     table_rows: int | None = None
+    correlation: tuple[str, tuple[str, ...], Floats] | None = None
 
 
 @dataclass(frozen=True, eq=False)

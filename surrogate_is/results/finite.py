@@ -32,7 +32,8 @@ def doubts_about_size(name: str, measure: Measure, sample: Sample) -> tuple[str,
     depth = measure.depth(sample.law)
     in_tail = sample.losses >= min(sample.law.quantile(depth), sample.losses.max())
     rows = depth / np.average(sample.row_masses[in_tail], weights=sample.weights[in_tail] + 1e-300)
-    if rows >= _FEW_ROWS - 0.5:
+    # A measure that centres on the body, as the mean does, has no level.
+    if rows >= _FEW_ROWS - 0.5 or depth >= 0.5:
         return ()
     return (
         f"The table is too small for {name}: about {rows:.2g} of its rows lie beyond that level. "

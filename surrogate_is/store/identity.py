@@ -19,6 +19,10 @@ _ROWS_CHECKED = 500
 _LAYOUT = "the inputs' names, order or copula"
 
 
+class StudyChanged(StoreError):
+    """The runs in a store are of another study."""
+
+
 @dataclass(frozen=True, eq=False)
 class Identity:
     """What must stay the same for stored runs to be reused.
@@ -62,7 +66,7 @@ class Identity:
         changed = self.changes(facts, rounds)
         is_legible = not differences(facts["method"], self.method) and _LAYOUT not in changed
         if changed and not (self.lenient and is_legible):
-            raise StoreError(
+            raise StudyChanged(
                 f"The store {path} belongs to a study that has changed since: {listed(changed)}. "
                 f"Its runs were chosen and weighted for the old one. To go on, undo that. {AFRESH}"
             )

@@ -1,6 +1,7 @@
 """A candidate fitted to runs."""
 
 import warnings
+from collections.abc import Callable
 from dataclasses import dataclass
 from typing import Any
 
@@ -64,6 +65,8 @@ class Surrogate:
     regressors: list[Any]
     inputs: Inputs
     sign: int
+    lens: Callable[[Floats], Features] | None = None
+    """What it sees of points, if they are not those of its own inputs."""
 
     @property
     def name(self) -> str:
@@ -97,15 +100,17 @@ class Surrogate:
 
     def opinions(self, points: Floats) -> Floats:
         """Each regressor's own severity, of shape (regressors, n)."""
-        features = (Features.at_points(self.inputs, block) for block in in_blocks(points))
-        return np.hstack(list(map(self._targets, features)))
+        return np.hstack([self._targets(self._seen(block)) for block in in_blocks(points)])
 
     def features(self, points: Floats) -> Floats:
         """What the regressors see of these points."""
-        return self.recipe.view(Features.at_points(self.inputs, points))
+        return self.recipe.view(self._seen(points))
 
     def __repr__(self) -> str:
         return f"<Surrogate: {self.name}>"
+
+    def _seen(self, points: Floats) -> Features:
+        return self.lens(points) if self.lens else Features.at_points(self.inputs, points)
 
     def _targets(self, features: Features) -> Floats:
         X = self.recipe.view(features)

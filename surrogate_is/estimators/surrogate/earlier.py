@@ -12,6 +12,7 @@ from surrogate_is.checks import Floats, check_array, nearest
 from surrogate_is.codes import without_text
 from surrogate_is.estimators.plan import every_run
 from surrogate_is.inputs import Inputs
+from surrogate_is.inputs.ratios import recoded
 from surrogate_is.labels import aligned, columns_by_name
 from surrogate_is.results.result import Result
 from surrogate_is.results.summing import column_of
@@ -31,15 +32,17 @@ class EarlierRuns:
     @classmethod
     def checked(cls, pivots: Any, inputs: Inputs, own_store: Any) -> "EarlierRuns":
         """From what `fit` was given."""
+        if isinstance(pivots, EarlierRuns):
+            return pivots
         if isinstance(pivots, Result):
             return cls._of_sample(pivots.sample, inputs)
         if isinstance(pivots, str | os.PathLike):
             path = Path(pivots)
             if not path.is_file():
                 raise FileNotFoundError(f"pivots names the store {path}, which does not exist.")
-            if isinstance(own_store, str | os.PathLike) and Path(own_store).exists():  # noqa: SIM102
-                if path.samefile(own_store):
-                    raise ValueError("pivots is this study's own store. Give it a new store.")
+            own = Path(own_store) if isinstance(own_store, str | os.PathLike) else None
+            if own and own.exists() and path.samefile(own):
+                raise ValueError("pivots is this study's own store. Give the study a new store.")
             return cls.of_rounds(read_rounds(path), inputs)
         if not isinstance(pivots, tuple | list) or len(pivots) != 2:
             raise TypeError(
@@ -78,7 +81,11 @@ class EarlierRuns:
                     f"The runs in pivots have no input {name!r}, so they cannot train a surrogate "
                     f"of these inputs. {nearest(name, sample.names)}"
                 )
-        values = sample.inputs[:, [sample.names.index(name) for name in inputs.names]]
+        values = recoded(sample.inputs, sample.codes, inputs, sample.names)
         kept = np.isfinite(sample.losses) & np.isfinite(values).all(axis=1)
+        if not kept.any():
+            raise ValueError(
+                "No run in pivots has a loss, and only categories that these inputs have."
+            )
         lines = {name: line[kept] for name, line in sample.lines.items()}
         return cls(values[kept], sample.losses[kept], lines)

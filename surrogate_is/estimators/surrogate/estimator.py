@@ -10,6 +10,7 @@ from surrogate_is.checks import Floats, check_choice, check_count, check_positiv
 from surrogate_is.estimators.base import Estimator, RandomState, SimulatorLike, StorePath
 from surrogate_is.estimators.driver import one_thread
 from surrogate_is.estimators.plan import Task, calls_in
+from surrogate_is.estimators.reweighting import Reweighting
 from surrogate_is.estimators.surrogate.design import Design
 from surrogate_is.estimators.surrogate.earlier import EarlierRuns
 from surrogate_is.estimators.surrogate.learning import Learner
@@ -97,7 +98,7 @@ class SurrogateIS(Estimator):
     _least_budget = 50
     _most_budget = 200_000
     _batches_stand_alone = True
-    _takes_tables = True
+    _is_general = True
 
     def __init__(
         self,
@@ -206,6 +207,16 @@ class SurrogateIS(Estimator):
             return kind(Learner(one, candidates, folds, given, proxy), *options)
 
         return OutputsPlan(task, plan_for)
+
+    def _make_further_plan(self, task: Task, reweighting: Reweighting) -> OutputsPlan:
+        proxy = self._plan().leader.learner.proxy
+        if reweighting.shares_rows:
+            return self._make_plan(task, None, proxy and proxy.by_row)
+        try:
+            earlier = EarlierRuns.of_rounds(self._driver.ledger.finished_rounds, task.inputs)
+        except ValueError:  # The new law has only categories that no run has met.
+            earlier = None
+        return self._make_plan(task, earlier, proxy and proxy.function)
 
     def _plan(self) -> OutputsPlan:
         plan = self._fitted_driver().plan

@@ -8,15 +8,20 @@ import numpy as np
 
 from surrogate_is.estimators.outputs import joined, placed, rounds_of, was_aimed_at
 from surrogate_is.estimators.plan import Plan, Task, calls_in
+from surrogate_is.estimators.reweighting import Reweighting
 from surrogate_is.estimators.scenarios import with_row_masses
 from surrogate_is.estimators.surrogate.design import Design
 from surrogate_is.estimators.surrogate.hindsight import Hindsight
-from surrogate_is.estimators.surrogate.plan import SurrogatePlan
+from surrogate_is.estimators.surrogate.learning import LEAST_TRAINING_RUNS
+from surrogate_is.estimators.surrogate.plan import SurrogatePlan, pool_effort
 from surrogate_is.estimators.surrogate.proxies import own_figures
+from surrogate_is.estimators.surrogate.reguess import reguessed
 from surrogate_is.inputs.table import ScenarioTable
 from surrogate_is.measures.base import Measure, Output
 from surrogate_is.results.context import ProxyCheck
+from surrogate_is.results.evaluation import estimate_from
 from surrogate_is.results.result import Result, unaimed
+from surrogate_is.samples.audited import AuditedSample
 from surrogate_is.samples.sample import Sample
 from surrogate_is.store.ledger import Batch, Round
 from surrogate_is.surrogates.views import Features
@@ -74,6 +79,32 @@ class OutputsPlan(Plan):
     def sample_of(self, rounds: Sequence[Round], output: Output) -> Sample:
         task = self.task.by_output().get(output) or replace(self.task, measures=())
         return self.leader.sample_for(rounds_of(rounds, output, self.task.total), task)
+
+    def reweighted(
+        self, rounds: Sequence[Round], reweighting: Reweighting, entropy: int
+    ) -> dict[Output, Sample]:
+        samples, plan = {}, self.leader
+        for output, hindsight in self.hindsights(rounds, entropy).items():
+            if isinstance(self.sample_of(rounds, output), AuditedSample) and hindsight.audits():
+                effort = plan.pool_scale * pool_effort(calls_in(rounds))
+                anew = reguessed(hindsight, reweighting, effort, plan.sampler)
+                samples[output] = plan.sample_for(anew, hindsight.task)
+        for output in {self.task.total, *self.plans} - set(samples):
+            samples[output] = reweighting.applied_to(self.sample_of(rounds, output).runs_alone())
+        return samples
+
+    def guesses(self, rng: np.random.Generator) -> dict[Measure, float]:
+        task, samples = self.task, {}
+        for output, plan in self.plans.items():
+            if plan.learner.n_given < LEAST_TRAINING_RUNS:
+                return {}
+            design = plan.design([], 1, rng)
+            losses = plan.task.sign * design.errors.losses(design.pool.severities.ravel())
+            samples[output] = Sample.independent(losses, design.pool.masses)
+        return {
+            one: estimate_from(one, samples[one.split(task.tail)[1]], 0.95, task.tail).value
+            for one in task.measures
+        }
 
     def doubts(self, rounds: Sequence[Round]) -> Iterable[str]:
         for output, plan in self.plans.items():

@@ -88,8 +88,7 @@ class SurrogatePlan:
             batch = self._plain(rounds, n, _SEARCHING if is_hopeful else _RESIGNED, taken, rng)
         else:
             # Earlier audits count for less in the estimate, so their pools can be smaller.
-            effort = min(max(budget / _FULL_POOL_BUDGET, _LEAST_EFFORT), 1.0)
-            effort *= 1.0 if is_last else (n / budget) ** 2
+            effort = pool_effort(budget) * (1.0 if is_last else (n / budget) ** 2)
             batch, gain = self._audit(design, n, self.pool_scale * effort, taken, rng)
             worth = worth_per_run(rounds, gain, notes.learnt_from, selection.noise_share)
             batch = replace(batch, precision=n * worth)
@@ -156,6 +155,11 @@ class SurrogatePlan:
         notes = Notes.of_last(rounds)
         deepest = min(one.depth(notes.law if notes else None) for one in self.task.upper_measures)
         return normal_score(deepest)
+
+
+def pool_effort(budget: int) -> float:
+    """The share of a full pool that the last audit of a study gets."""
+    return min(max(budget / _FULL_POOL_BUDGET, _LEAST_EFFORT), 1.0)
 
 
 def _is_flat(losses: Floats) -> bool:

@@ -1,5 +1,7 @@
 """An audit of a scenario table: distinct rows with known chances, which correct the guess."""
 
+from typing import Any
+
 import numpy as np
 from scipy import special
 
@@ -17,59 +19,79 @@ from surrogate_is.surrogates.model import in_blocks
 _RANKS_IN_FULL = 2000
 
 
-def audit_rows(
-    design: RowDesign, n: int, taken: Floats, rng: np.random.Generator
-) -> tuple[Batch, float]:
-    """As `choose_audit`. The rows that other outputs have `taken` come first, and for certain."""
-    pool, errors, forecast = design.every_row, design.errors, design.forecast
-    rows, severities, masses = rows_at(pool.flat_points), pool.severities[0], pool.masses
-    deviations = errors.deviations(pool.flat_points, severities)
-    blocks = in_blocks(np.arange(len(rows)))
+class RowAudit:
+    """The chance of each row to be among `n` runs. Those that other outputs have `taken` are sure.
 
-    def prospects(at: Integers) -> Floats:
-        return errors.prospects(severities[at], deviations[at])
+    Its arrays are by the places in `design.every_row`.
+    """
 
-    is_open = design.may_run(pool.flat_points, taken)
-    variances = np.hstack([forecast.variances(prospects(at)) for at in blocks]) * is_open
-    ratios = widened_ratios(design.table, normal_score(min(forecast.depths)))[rows]
-    defence = defensive_shares(pool, forecast, ratios) * is_open
-    shares = (1 - DEFENCE) * forecast.allocate(variances, masses, n)[0] * is_open
-    chances = np.ones(len(rows))
-    chances[is_open] = capped_chances((shares + DEFENCE * defence / defence.sum())[is_open], n)
+    def __init__(self, design: RowDesign, n: int, taken: Floats) -> None:
+        self.design, self.n, self.taken = design, n, taken
+        pool, errors, forecast = design.every_row, design.errors, design.forecast
+        self.rows, self.severities = rows_at(pool.flat_points), pool.severities[0]
+        self.deviations = errors.deviations(pool.flat_points, self.severities)
+        is_known = ~np.isnan(design.losses)
+        self.guessed = np.where(is_known, design.losses, errors.losses(self.severities))
+        self.blocks = in_blocks(np.arange(len(self.rows)))
+        self.is_open = is_open = design.may_run(pool.flat_points, taken)
+        self.variances = np.hstack([forecast.variances(self._prospects(at)) for at in self.blocks])
+        self.variances *= is_open
+        ratios = widened_ratios(design.table, normal_score(min(forecast.depths)))[self.rows]
+        defence = defensive_shares(pool, forecast, ratios)[is_open]
+        shares = (1 - DEFENCE) * forecast.allocate(self.variances, pool.masses, n)[0][is_open]
+        self.chances = np.ones(len(self.rows))
+        self.chances[is_open] = capped_chances(shares + DEFENCE * defence / defence.sum(), n)
 
-    certain = np.append(
-        np.searchsorted(rows, rows_at(taken)), np.flatnonzero(is_open & (chances == 1))
-    )
-    # One random start and equal steps, along the predictions, take no row twice.
-    order = pool.order[chances[pool.order] < 1]
-    steps = np.arange(n + len(taken) - len(certain)) + rng.random()
-    drawn = order[np.searchsorted(np.cumsum(chances[order])[:-1], steps)] if len(order) else order
-    chosen = np.append(certain, drawn)
+    def draw(self, rng: np.random.Generator) -> tuple[Batch, float]:
+        """As `choose_audit`. The rows that were taken come first."""
+        pool, chances = self.design.every_row, self.chances
+        sure = np.flatnonzero(self.is_open & (chances == 1))
+        # One random start and equal steps, along the predictions, take no row twice.
+        order = pool.order[chances[pool.order] < 1]
+        steps = np.arange(self.n - len(sure)) + rng.random()
+        drawn = order[np.searchsorted(np.cumsum(chances[order])[:-1], steps)]
+        sure = np.append(np.searchsorted(self.rows, rows_at(self.taken)), sure)
+        chosen = np.append(sure, drawn)
+        batch = Batch(
+            pool.flat_points[chosen],
+            pool.masses[chosen] / chances[chosen],
+            strata=np.append(np.zeros(len(sure), int), bool(len(sure)) + in_pairs(len(drawn))),
+            pool_shifts=np.zeros((len(chosen), 1)),
+            precision=self.n,
+            notes=self.notes(),
+            guess=self.guess(pool.masses, chosen),
+        )
+        # No aim is known more finely than to a fraction of a row.
+        left = self.variances @ self._stakes(pool.masses) + (pool.masses @ pool.masses) ** 2
+        return batch, float(np.exp(-np.log(self.n * left).mean()))
 
-    guessed = np.where(np.isnan(design.losses), errors.losses(severities), design.losses)
-    ranked = np.argsort(-guessed)
-    starts = cells_by_rank(len(rows), _RANKS_IN_FULL)
-    cells = np.repeat(np.arange(len(starts)), np.diff(starts, append=len(rows)))
-    values = cell_means(guessed[ranked], masses[ranked], cells)
-    stakes = masses**2 * (1 / chances - 1)
-    doubts = np.sum([_doubts(values, prospects(at), stakes[at]) for at in blocks], axis=0)
-    guess = FirstGuess(
-        values, np.add.reduceat(masses[ranked], starts)[None], prospects(chosen), doubts
-    )
-    sign = design.selection.surrogate.sign
-    failed = np.flatnonzero(np.isnan(design.losses) & ~design.is_open[rows])
-    batch = Batch(
-        pool.flat_points[chosen],
-        masses[chosen] / chances[chosen],
-        strata=np.append(np.zeros(len(certain), int), bool(len(certain)) + in_pairs(len(drawn))),
-        pool_shifts=np.zeros((len(chosen), 1)),
-        precision=n,
-        notes={"stand_ins": [[int(rows[at]), float(sign * guessed[at])] for at in failed]},
-        guess=guess.times(sign),
-    )
-    # No aim is known more finely than to a fraction of a row.
-    left = variances @ stakes + (masses @ masses) ** 2
-    return batch, float(np.exp(-np.log(n * left).mean()))
+    def guess(self, masses: Floats, chosen: Integers) -> FirstGuess:
+        """The law of the table with these `masses`, and the prospects of the `chosen` rows."""
+        ranked = np.argsort(-self.guessed)
+        ranked = ranked[masses[ranked] > 0]
+        starts = cells_by_rank(len(ranked), _RANKS_IN_FULL)
+        cells = np.repeat(np.arange(len(starts)), np.diff(starts, append=len(ranked)))
+        values, stakes = (
+            cell_means(self.guessed[ranked], masses[ranked], cells),
+            self._stakes(masses),
+        )
+        doubts = [_doubts(values, self._prospects(at), stakes[at]) for at in self.blocks]
+        by_cell = np.add.reduceat(masses[ranked], starts)[None]
+        guess = FirstGuess(values, by_cell, self._prospects(chosen), np.sum(doubts, axis=0))
+        return guess.times(self.design.selection.surrogate.sign)
+
+    def notes(self) -> dict[str, Any]:
+        """The predictions that stand in the guess for rows whose runs have failed."""
+        design, sign = self.design, self.design.selection.surrogate.sign
+        failed = np.flatnonzero(np.isnan(design.losses) & ~design.is_open[self.rows])
+        return {"stand_ins": [[int(self.rows[at]), sign * self.guessed[at]] for at in failed]}
+
+    def _prospects(self, at: Integers) -> Floats:
+        return self.design.errors.prospects(self.severities[at], self.deviations[at])
+
+    def _stakes(self, masses: Floats) -> Floats:
+        """The variance that an error of 1 at each row adds to a mean."""
+        return masses**2 * (1 / self.chances - 1)
 
 
 def capped_chances(shares: Floats, n: int) -> Floats:

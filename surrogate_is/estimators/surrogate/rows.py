@@ -13,6 +13,7 @@ from surrogate_is.inputs.table import ScenarioTable, points_at, rows_at
 from surrogate_is.measures.base import Measure
 from surrogate_is.proposals.normals import Widened
 from surrogate_is.proposals.pool import Pool
+from surrogate_is.store.ledger import Round
 from surrogate_is.surrogates.contest import Selection
 from surrogate_is.surrogates.errors import ErrorModel
 
@@ -70,13 +71,14 @@ class RowDesign(Design):
         table: ScenarioTable,
         selection: Selection,
         measures: Sequence[Measure],
-        valued: tuple[Floats, Floats],
+        rounds: Sequence[Round],
         rng: np.random.Generator,
     ) -> "RowDesign":
-        """`valued` has the points and losses of the runs so far."""
         surrogate, rows = selection.surrogate, np.flatnonzero(table.masses > 0)
         losses, is_open = np.full(len(table.ids), np.nan), np.zeros(len(table.ids), bool)
-        losses[rows_at(valued[0])], is_open[open_rows(table, valued[:1])] = valued[1], True
+        is_open[open_rows(table, [one.batch.points for one in rounds])] = True
+        for one in rounds:
+            losses[rows_at(one.batch.points)] = surrogate.sign * one.losses
         losses, severities = losses[rows], surrogate.severity(points_at(rows))
         known = ~np.isnan(losses)
         severities[known] = surrogate.recipe.target(losses[known])

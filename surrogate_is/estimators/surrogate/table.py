@@ -10,7 +10,7 @@ from surrogate_is.estimators.plan import Task
 from surrogate_is.estimators.scenarios import draw_distinct, open_rows, plain_batch, table_sample
 from surrogate_is.estimators.surrogate.design import Design
 from surrogate_is.estimators.surrogate.plan import SurrogatePlan
-from surrogate_is.estimators.surrogate.row_audit import audit_rows
+from surrogate_is.estimators.surrogate.row_audit import RowAudit
 from surrogate_is.estimators.surrogate.rows import RowDesign, widened_ratios
 from surrogate_is.estimators.surrogate.weights import calibrated
 from surrogate_is.inputs.table import ScenarioTable
@@ -41,16 +41,13 @@ class TablePlan(SurrogatePlan):
     def _build(
         self, selection: Selection, rounds: Sequence[Round], rng: np.random.Generator
     ) -> Design:
-        points = np.vstack([np.empty((0, 1)), *(one.batch.points for one in rounds)])
-        losses = self.task.sign * np.concatenate([[], *(one.losses for one in rounds)])
-        measures = self.task.upper_measures
-        return RowDesign.of_table(self.table, selection, measures, (points, losses), rng)
+        return RowDesign.of_table(self.table, selection, self.task.upper_measures, rounds, rng)
 
     def _audit(
         self, design: Design, n: int, effort: float, taken: Floats, rng: np.random.Generator
     ) -> tuple[Batch, float]:
         assert isinstance(design, RowDesign)
-        return audit_rows(design, n, taken, rng)
+        return RowAudit(design, n, taken).draw(rng)
 
     def _plain(
         self, rounds: Sequence[Round], n: int, share: float, taken: Floats, rng: np.random.Generator
