@@ -51,6 +51,12 @@ def test_a_matrix_that_is_valid_but_for_rounding_is_accepted(decimals):
     assert "rounding" in inputs._described_dependence()
 
 
+def test_a_credit_portfolio_uses_the_matrix_that_its_factors_have():
+    rounded = [[1, 0, 0.71], [0, 1, 0.71], [0.71, 0.71, 1]]
+    book = sis.models.CreditPortfolio([1], [0.01], [[0.2] * 3], correlation=rounded)
+    np.testing.assert_allclose(book.correlation, correlation_of(book.inputs), atol=1e-7)
+
+
 def test_single_precision_noise_is_accepted():
     inputs = sis.Inputs(THREE[:2], [[0.9999999, 0.3000001], [0.3, 1.0000001]])
     np.testing.assert_allclose(correlation_of(inputs), [[1, 0.3], [0.3, 1]], atol=1e-6)

@@ -80,6 +80,9 @@ class CreditPortfolio:
         self._check_obligors()
         self.correlation = self._check_correlation(correlation)
         self.inputs = self._make_inputs()
+        if (used := self.inputs._copula.correlation) is not None:
+            # A rounded matrix may have been moved, and the barriers must match the factors' law.
+            self.correlation = used.matrix[: len(self.correlation), : len(self.correlation)]
 
         explained = ((self.loadings @ self.correlation) * self.loadings).sum(axis=1)
         if explained.max() >= 1:
