@@ -176,6 +176,15 @@ def test_each_input_is_described_as_it_was_understood():
     assert header.split() == ["input", "mean", "sd", "0.1%", "99.9%", "law"]
 
 
+def test_a_law_without_formulas_for_its_moments_is_described_by_its_quantiles():
+    class Ramp(stats.rv_continuous):
+        def _pdf(self, x):
+            return 2 * x
+
+    one = described(Ramp(a=0, b=1)())
+    assert [one["mean"], one["sd"]] == pytest.approx([2 / 3, 18**-0.5], rel=1e-5)
+
+
 def test_a_transform_is_described_by_its_draws():
     (one,) = sis.Inputs.from_transform(lambda u: 3 + 2 * u, 1)._described()
     assert [one["mean"], one["sd"]] == pytest.approx([3, 2], abs=4 * 2 / np.sqrt(100_000))

@@ -4,6 +4,7 @@ import hashlib
 import reprlib
 import warnings
 from collections.abc import Callable, Iterable, Mapping, Sequence
+from functools import cached_property
 from types import MappingProxyType
 from typing import Any
 
@@ -213,18 +214,15 @@ class Inputs:
 
     def _described(self) -> list[dict[str, Any]]:
         """Each input's name, law, mean, sd, low (0.1%), high (99.9%) and observations."""
-        return [
-            {"name": name} | law
-            for name, law in zip(self.names, self._described_laws(), strict=True)
-        ]
+        return [{"name": name} | law for name, law in zip(self.names, self._laws, strict=True)]
+
+    @cached_property
+    def _laws(self) -> list[dict[str, Any]]:
+        return self._described_laws()
 
     def _described_laws(self) -> list[dict[str, Any]]:
-        if self._marginals:
-            described = {law: describe_marginal(law) for law in set(self._marginals)}
-            return [described[law] for law in self._marginals]
-        count = self._affordable_draws()
-        quantiles = self._quantiles(special.ndtri((np.arange(count) + 0.5) / count))
-        return [describe_column(f"as in {count:,} draws", column) for column in quantiles.T]
+        described = {law: describe_marginal(law) for law in set(self._marginals)}
+        return [described[law] for law in self._marginals]
 
     def _described_dependence(self) -> str:
         """How the inputs go together, in a few words."""
@@ -236,9 +234,6 @@ class Inputs:
         if stated is None:
             return None
         return (stated.key.replace("_", " "), self._varying_names, stated.stated)
-
-    def _affordable_draws(self) -> int:
-        return min(4_000_000 // max(self.dimension, len(self.names)), 100_000)
 
     def _ids_at(self, points: Floats) -> np.ndarray | None:
         """The scenario behind each point, if there is a table."""
@@ -324,8 +319,14 @@ class _TransformedInputs(Inputs):
         return values
 
     def _quantiles(self, scores: Floats) -> Floats:
-        draws = self.sample(self._affordable_draws(), 0)
-        return np.quantile(draws, special.ndtr(scores), axis=0, method="inverted_cdf")
+        draws = np.sort(self._draws(), axis=0)
+        return draws[(np.ceil(special.ndtr(scores) * len(draws)).astype(int) - 1).clip(min=0)]
+
+    def _described_laws(self) -> list[dict[str, Any]]:
+        return [describe_column(f"as in {len(x):,} draws", x) for x in self._draws().T]
+
+    def _draws(self) -> Floats:
+        return self.sample(min(4_000_000 // max(self.dimension, len(self.names)), 100_000), 0)
 
     def _described_dependence(self) -> str:
         return f"as a function makes them from {self.dimension:,} independent normals"

@@ -264,7 +264,10 @@ class _SciPyDensity(Continuous):
         return np.where((values < low) | (values > high), -np.inf, self.law.law.logpdf(inner))
 
     def moments(self) -> tuple[float, float]:
-        return self.law.moments()
+        if self.law.knows_moments:
+            return self.law.moments()
+        scores = np.linspace(-REACH, REACH, 361)
+        return moments_of(self.values(scores), special.softmax(-(scores**2) / 2))
 
 
 class Direct(_SciPyDensity):

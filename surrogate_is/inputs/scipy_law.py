@@ -50,6 +50,17 @@ class SciPyLaw:
         """Whether SciPy finds each quantile by a root search, which takes milliseconds."""
         return getattr(type(self.family), "_ppf", None) is stats.rv_continuous._ppf
 
+    @property
+    def knows_moments(self) -> bool:
+        """Whether a continuous law has formulas for them. SciPy's integrals can take seconds."""
+        if not isinstance(self.family, stats.rv_continuous):
+            return hasattr(self.law, "standard_deviation") or hasattr(self.law, "std")
+        kind = type(self.family)
+        return any(
+            getattr(kind, name) is not getattr(stats.rv_continuous, name)
+            for name in ("_stats", "_munp")
+        )
+
     def without_loc(self) -> "SciPyLaw":
         """A discrete law on whole numbers. A fractional loc would round steps off the support."""
         shapes = self.law.args[: self.family.numargs]
