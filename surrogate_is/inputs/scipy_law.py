@@ -34,10 +34,12 @@ class SciPyLaw:
 
     @property
     def parameters(self) -> dict[str, float]:
-        """Those that a frozen law was given, by name."""
+        """The single numbers that a frozen law was given, by name."""
         names = [*shapes_of(self.family), "loc", "scale"]
         given = dict(zip(names, self.law.args, strict=False)) | self.law.kwds
-        return {name: float(given[name]) for name in names if name in given}
+        return {
+            name: float(given[name]) for name in names if name in given and not np.ndim(given[name])
+        }
 
     @property
     def is_discrete(self) -> bool:
