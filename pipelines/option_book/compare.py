@@ -58,4 +58,4 @@ def tables(quick: bool, repeats: int) -> Iterator[Table]:
 
 
 if __name__ == "__main__":
-    print_tables(tables, make_parser(__doc__, repeats=20))
+    print_tables(tables, make_parser(__doc__, repeats=10))

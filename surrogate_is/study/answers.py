@@ -1,12 +1,10 @@
 """A study's results and those of its what-ifs, as text and as JSON."""
 
 import json
-import textwrap
 from dataclasses import dataclass
 from typing import Any
 
 from surrogate_is.estimators.driver import Driver
-from surrogate_is.results.display import text_table
 from surrogate_is.results.result import Result
 from surrogate_is.study.file import Study
 from surrogate_is.study.what_if_section import in_what_if
@@ -57,26 +55,17 @@ class Answers:
             fields["what_if"] = {name: [] for name in self.study.what_ifs}
         for name, result in self.what_ifs.items():
             fields["what_if"][name] = json.loads(result.to_json())["estimates"]
-            fields["warnings"] += [f"What if {name}: {one}" for one in self._own_doubts(result)]
+            fields["warnings"] += [f"What if {name}: {one}" for one in result.warnings]
         return json.dumps(fields)
 
     def as_text(self) -> str:
         parts = ["No results yet." if self.result is None else str(self.result)]
-        for name, result in self.what_ifs.items():
-            doubts = (
-                textwrap.fill(f"Warning: {one}", 100, subsequent_indent="  ")
-                for one in self._own_doubts(result)
-            )
-            table = text_table(result._rows())
-            parts.append("\n".join([f"What if {name}:", table, result._caption(), *doubts]))
+        parts += [f"What if {name}:\n{result}" for name, result in self.what_ifs.items()]
         text = "\n\n".join(parts)
         if self.result is not None and self.study.is_complete(self.driver):
             return text
         so_far = "" if self.result is None else "Results so far:\n"
         return f"{progress(self.study, self.driver)}\n{so_far}{text}"
-
-    def _own_doubts(self, what_if: Result) -> list[str]:
-        return [one for one in what_if.warnings if one not in self.doubts]
 
 
 def progress(study: Study, driver: Driver) -> str:

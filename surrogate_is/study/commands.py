@@ -103,7 +103,7 @@ def status(study: Study, arguments: Namespace) -> str:
 def export(study: Study, arguments: Namespace) -> str:
     _refuse_to_overwrite(study, arguments.out)
     study, driver, _ = _open_for_reading(study.unguided())
-    count = export_runs(driver, arguments.out)
+    count = export_runs(driver, arguments.out, study.branches() if driver.has_result else {})
     return f"Wrote {count:,} runs to {arguments.out}. {progress(study, driver)}"
 
 
@@ -162,7 +162,8 @@ def _what_if_lines(name: str, what_if: WhatIf, base: Inputs) -> list[str]:
     if (dependence := _dependence_lines(inputs)) != _dependence_lines(base):
         lines += dependence
     _warn(f"What if {name}: {one}" for one in inputs._doubts() if one not in base._doubts())
-    return [f"What if {name}, with {what_if.calls:,} more calls:", *(f"  {one}" for one in lines)]
+    runs = f"with {what_if.calls:,} more calls" if what_if.calls else "from the same runs"
+    return [f"What if {name}, {runs}:", *(f"  {one}" for one in lines)]
 
 
 def _batches_to_come(driver: Driver) -> str:

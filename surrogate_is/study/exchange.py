@@ -1,5 +1,6 @@
 """Ask and tell through tables."""
 
+from collections.abc import Sequence
 from pathlib import Path
 
 import numpy as np
@@ -28,6 +29,16 @@ def header_of_runs(names: tuple[str, ...], has_scenarios: bool) -> list[str]:
     return ["run_id", *[SCENARIO_ID] * has_scenarios, *names, "seed"]
 
 
+def added_names(inputs: Sequence[str]) -> dict[str, str]:
+    """The headers of the columns that only an export has. An input may well be named weight."""
+    taken, headers = set(map(header_key, inputs)), {}
+    for name in ("weight", "status", "failure", "what_if"):
+        headers[name] = name
+        while header_key(headers[name]) in taken:
+            headers[name] = f"run_{headers[name]}"
+    return headers
+
+
 def rows_of_runs(runs: Runs) -> list[list[Cell]]:
     """The cells under `header_of_runs`, with categories as text and whole numbers as such."""
     keys = [runs.run_id.tolist(), *([] if runs.ids is None else [runs.ids.tolist()])]
@@ -49,7 +60,7 @@ def protect_untold_losses(driver: Driver, path: Path) -> None:
 def tell_table(driver: Driver, path: Path) -> int:
     """Record the rows that have a loss, and return how many of them were new."""
     echoes = Echoes(driver)
-    whole = echoes.table_in(TableFile(path))
+    whole = _own_runs(driver, echoes.table_in(TableFile(path)))
     columns = _loss_columns(whole)
     table = _rows_with_losses(echoes, whole, columns)
     if len(whole) and not len(table):
@@ -61,6 +72,13 @@ def tell_table(driver: Driver, path: Path) -> int:
         return 0
     ids, losses = echoes.run_ids(table), _losses(table, columns)
     return driver.tell(ids, losses["loss"] if list(losses) == ["loss"] else losses)
+
+
+def _own_runs(driver: Driver, table: Table) -> Table:
+    """An export also has the runs of what-ifs, whose ids count from 0 again."""
+    added = added_names(driver.plan.task.inputs.names)
+    is_export = set(added.values()) <= set(table.header)
+    return table.take(table.empty(table.index(added["what_if"]))) if is_export else table
 
 
 def _loss_columns(table: Table) -> dict[str, int]:
@@ -109,7 +127,7 @@ def _holds_untold_losses(driver: Driver, path: Path) -> bool:
         return False
     try:
         echoes = Echoes(driver)
-        table = echoes.table_in(TableFile(path))
+        table = _own_runs(driver, echoes.table_in(TableFile(path)))
         own = set(map(header_key, header_of_runs(driver.plan.task.inputs.names, True)))
         added = [at for at in table.used_columns if header_key(table.header[at]) not in own]
         if not added:

@@ -1,7 +1,7 @@
 """Every run of a study as one table."""
 
 import warnings
-from collections.abc import Iterator, Sequence
+from collections.abc import Iterator, Mapping, Sequence
 from pathlib import Path
 
 import numpy as np
@@ -10,48 +10,53 @@ from surrogate_is.estimators.driver import Driver
 from surrogate_is.estimators.telling import LINE_PREFIX
 from surrogate_is.inputs.table import ScenarioTable
 from surrogate_is.store.ledger import Round
-from surrogate_is.store.stored import StoredLedger, read_rounds
-from surrogate_is.study.columns import header_key
-from surrogate_is.study.exchange import header_of_runs, protect_untold_losses, rows_of_runs
+from surrogate_is.store.stored import StoredLedger, count_branches, read_rounds
+from surrogate_is.study.exchange import (
+    added_names,
+    header_of_runs,
+    protect_untold_losses,
+    rows_of_runs,
+)
 from surrogate_is.study.writing import Cell, write_table
 
 DONE, FAILED, WAITING = "done", "failed", "waiting"
 
 
-def added_names(inputs: Sequence[str]) -> dict[str, str]:
-    """The headers of the columns that only an export has. An input may well be named weight."""
-    taken, headers = set(map(header_key, inputs)), {}
-    for name in ("weight", "status", "failure"):
-        headers[name] = name
-        while header_key(headers[name]) in taken:
-            headers[name] = f"run_{headers[name]}"
-    return headers
+def export_runs(driver: Driver, path: Path, what_ifs: Mapping[int, str]) -> int:
+    """Write the stored runs, finished or not, and return how many there are.
 
-
-def export_runs(driver: Driver, path: Path) -> int:
-    """Write the stored runs, finished or not, and return how many there are."""
+    `what_ifs` names the store's branches, whose runs follow the study's own.
+    """
     protect_untold_losses(driver, path)
     inputs, ledger = driver.plan.task.inputs, driver.ledger
     assert isinstance(ledger, StoredLedger)
-    rounds = read_rounds(ledger.path) if ledger.forgetful else ledger.rounds
-    lines, weights = ledger.line_names or (), _weights(driver)
+    lines, added = ledger.line_names or (), added_names(inputs.names)
     header = header_of_runs(inputs.names, isinstance(inputs, ScenarioTable))
-    header += ["loss", *(LINE_PREFIX + line for line in lines), *added_names(inputs.names).values()]
-    rows = [
-        [*asked, *losses, weights.get(run_id), *_status(one, run_id)]
-        for one in rounds
-        for run_id, asked, losses in zip(
-            one.runs.run_id.tolist(), rows_of_runs(one.runs), _losses(one, len(lines)), strict=True
-        )
-    ]
+    header += ["loss", *(LINE_PREFIX + line for line in lines)]
+    header += [added["weight"], added["status"], added["failure"]]
+    rounds = read_rounds(ledger.path) if ledger.forgetful else ledger.rounds
+    rows = list(_rows(rounds, lines, _weights(driver)))
+    if branches := range(1, count_branches(ledger.path)):
+        header, rows = [*header, added["what_if"]], [[*row, None] for row in rows]
+    for branch in branches:
+        name = what_ifs.get(branch, f"earlier what-if {branch}")
+        rows += ([*row, name] for row in _rows(read_rounds(ledger.path, branch), lines, {}))
     write_table(path, header, rows)
     return len(rows)
 
 
-def _losses(one: Round, n_lines: int) -> Iterator[list[Cell]]:
-    lines = np.full((len(one.losses), n_lines), np.nan) if one.lines is None else one.lines
-    for row in np.column_stack([one.losses, lines]):
-        yield [None] * len(row) if np.isnan(row[0]) else row.tolist()
+def _rows(
+    rounds: Sequence[Round], lines: Sequence[str], weights: Mapping[int, float]
+) -> Iterator[list[Cell]]:
+    for one in rounds:
+        columns = dict(zip(one.line_names, () if one.lines is None else one.lines.T, strict=True))
+        unknown = np.full(len(one.losses), np.nan)
+        outputs = np.column_stack([one.losses, *(columns.get(line, unknown) for line in lines)])
+        for run_id, asked, losses in zip(
+            one.runs.run_id.tolist(), rows_of_runs(one.runs), outputs, strict=True
+        ):
+            known = [None] * len(losses) if np.isnan(losses[0]) else losses.tolist()
+            yield [*asked, *known, weights.get(run_id), *_status(one, run_id)]
 
 
 def _status(one: Round, run_id: int) -> tuple[str, str | None]:

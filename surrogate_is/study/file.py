@@ -17,14 +17,21 @@ from surrogate_is.estimators.base import Estimator
 from surrogate_is.estimators.driver import Driver
 from surrogate_is.inputs import Inputs
 from surrogate_is.simulators.base import Simulator
-from surrogate_is.store.stored import read_facts
+from surrogate_is.simulators.external import check_simulator
+from surrogate_is.store.stored import StoredLedger, read_facts
 from surrogate_is.study.guides import FileProxy, read_pivots
 from surrogate_is.study.measure_section import make_measure
 from surrogate_is.study.scenario_section import Scenarios, read_scenarios
 from surrogate_is.study.sections import make_inputs
 from surrogate_is.study.settings import expect, naming, read_settings, texts_in
 from surrogate_is.study.simulator_section import make_simulator
-from surrogate_is.study.what_if_section import OF_MARGINALS, WhatIf, make_what_ifs, weight_columns
+from surrogate_is.study.what_if_section import (
+    OF_MARGINALS,
+    WhatIf,
+    in_what_if,
+    make_what_ifs,
+    weight_columns,
+)
 
 _PASSED_ON = ["budget", "confidence", "tail", "n_jobs", "on_failure"]
 _OTHER = ["measures", "seed", "rtol", "method", "options", "store", "scheduler", "simulator"]
@@ -92,7 +99,7 @@ class Study:
         lenient: bool = False,
     ) -> Driver:
         """Attach the estimator to the store. Nothing runs, and no store is made yet."""
-        estimator = self.estimator
+        estimator: Any = self.estimator
         with naming(self.path):
             estimator._open(
                 simulator,
@@ -102,6 +109,11 @@ class Study:
                 pivots=self.pivots,
                 proxy=self.proxy,
             )
+            for name, one in self.what_ifs.items():
+                with in_what_if(name):
+                    estimator._check_what_if(one.inputs, one.calls)
+                    if one.calls and simulator is not None:
+                        check_simulator(simulator, one.inputs)
         estimator._isolates = True
         estimator._driver.may_stop_early = self.rtol is not None
         estimator._driver.ledger.extra_facts = {"study": self.text}
@@ -125,6 +137,15 @@ class Study:
         driver = then.open(lenient=True)
         now = self.estimator._identity(self.estimator._make_task(self.inputs), lenient=True)
         return then, driver, now.changes(facts, driver.ledger.rounds)
+
+    def branches(self) -> dict[int, str]:
+        """The what-ifs that have runs of their own, by their branch of the open store."""
+        names = {}
+        for name, one in self.what_ifs.items():
+            ledger = self.estimator._further_driver(one.inputs, one.calls).ledger
+            if isinstance(ledger, StoredLedger) and ledger.rounds:
+                names[ledger.branch] = name
+        return names
 
     def is_complete(self, driver: Driver) -> bool:
         return driver.complete or (not driver.ledger.n_pending and driver.is_precise(self.rtol))

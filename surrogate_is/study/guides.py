@@ -15,7 +15,8 @@ from surrogate_is.inputs import Inputs
 from surrogate_is.simulators.survey import listed
 from surrogate_is.study.columns import Table
 from surrogate_is.study.echoes import is_spelling
-from surrogate_is.study.export import DONE, added_names
+from surrogate_is.study.exchange import added_names
+from surrogate_is.study.export import DONE
 from surrogate_is.study.settings import expect
 from surrogate_is.study.simulator_section import FileFunction
 from surrogate_is.study.tables import read_table
