@@ -14,6 +14,7 @@ from surrogate_is.checks import Integers
 from surrogate_is.errors import SimulatorError
 from surrogate_is.estimators.plan import Plan
 from surrogate_is.estimators.telling import record_told
+from surrogate_is.inputs.marginals import Atoms
 from surrogate_is.inputs.table import ScenarioTable
 from surrogate_is.measures.base import Measure
 from surrogate_is.results.context import Context
@@ -144,9 +145,9 @@ class Driver:
     def result(self) -> Result:
         """The result of the rounds that are finished."""
         with one_thread():
-            result = self.plan.summarise(self.ledger.finished_rounds)
+            result = self.with_context(self.plan.summarise(self.ledger.finished_rounds))
             self.plan.annotate(result, self.ledger.finished_rounds, self.ledger.entropy)
-            return self.with_context(result)
+            return result
 
     def with_context(self, result: Result) -> Result:
         """Add what the plan does not know: the inputs' laws, and how the runs were made."""
@@ -210,7 +211,10 @@ class Driver:
 
     @cached_property
     def _nominal(self) -> Nominal:
-        return Nominal(self.plan.task.inputs._quantiles(SCORES))
+        inputs = self.plan.task.inputs
+        laws = enumerate(inputs._marginals)
+        chances = {at: law.masses for at, law in laws if isinstance(law, Atoms) and law.codes}
+        return Nominal(inputs._quantiles(SCORES), chances)
 
     @cached_property
     def _context(self) -> Context:

@@ -1,36 +1,41 @@
 """Which inputs and business lines drive a measure."""
 
+import math
 import textwrap
-from dataclasses import dataclass
+from dataclasses import dataclass, field
 from html import escape
-from typing import TYPE_CHECKING, NamedTuple
+from typing import TYPE_CHECKING, Any, NamedTuple
 
-import numpy as np
-
-from surrogate_is.checks import Floats, import_extra
-from surrogate_is.measures.base import SMALLEST_TAIL_PROBABILITY, Measure
-from surrogate_is.measures.distorted import DistortionMeasure
-from surrogate_is.measures.quantiles import EconomicCapital, VaR
+from surrogate_is.checks import import_extra
+from surrogate_is.measures.base import Measure
 from surrogate_is.results.display import Rows, html_table, show, text_table
-from surrogate_is.results.nominal import MASSES, Nominal
-from surrogate_is.results.scenarios import Scenario, find_scenarios
-from surrogate_is.results.weighting import Weighting
-from surrogate_is.samples.sample import Sample
+from surrogate_is.results.scenarios import Scenario
 
 if TYPE_CHECKING:
     import pandas as pd
 
-_MOST_ROWS = 15
+_MOST_ROWS, _MOST_REGIONS = 15, 4
 
 
 class InputContribution(NamedTuple):
-    """An input's mean under the measure's weighting and in general, and its share of the tail."""
+    """An input's mean under the measure's weighting and in general, and its share of the tail.
+
+    An input of categories has NaN for its means.
+    """
 
     mean: float
     mean_error: float
     nominal_mean: float
     share: float
     share_error: float
+
+
+class Frequency(NamedTuple):
+    """A category's probability under the measure's weighting, and in general."""
+
+    probability: float
+    standard_error: float
+    nominal_probability: float
 
 
 class Allocation(NamedTuple):
@@ -54,8 +59,10 @@ class Contributions:
         The Euler allocation, which adds up to the measure. Empty without business lines, and for
         `TailProbability` and `TailExpectation`, which have none.
     scenarios : list of Scenario
-        The most likely inputs at the measure's VaR level, one per separate region.
+        The separate regions of inputs in which the loss is at the measure's VaR level.
     warnings : tuple of str
+    categories : dict of dict of Frequency
+        By an input's name and then by category, the commonest in the tail first.
     """
 
     measure: Measure
@@ -63,6 +70,9 @@ class Contributions:
     lines: dict[str, Allocation]
     scenarios: list[Scenario]
     warnings: tuple[str, ...]
+    categories: dict[str, dict[str, Frequency]] = field(default_factory=dict)
+    _constants: frozenset[str] = frozenset()
+    _is_of_nearby_rows: bool = False
 
     def to_frame(self) -> "pd.DataFrame":
         """One row per input. Needs pandas."""
@@ -76,92 +86,74 @@ class Contributions:
         tables = [html_table(rows, caption) for caption, rows in self._tables().items()]
         return "".join(tables + [f"<p><b>Warning:</b> {escape(w)}</p>" for w in self.warnings])
 
-    def _tables(self) -> dict[str, Rows]:
-        def with_error(number: float, error: float) -> str:
-            return f"{show(number, error)} ± {show(error, error)}"
+    def _record(self) -> dict[str, Any]:
+        """For JSON. Of a scenario it has the real run, and not the centre."""
+        return {
+            "measure": repr(self.measure),
+            "inputs": _records(self.inputs),
+            "categories": {name: _records(one) for name, one in self.categories.items()},
+            "lines": _records(self.lines),
+            "scenarios": [
+                one.run._asdict() | {"probability": one.probability} for one in self.scenarios
+            ],
+            "warnings": self.warnings,
+        }
 
-        shown = dict(list(self.inputs.items())[:_MOST_ROWS])
-        cut = f" (the first {len(shown)} of {len(self.inputs)})" * (len(shown) < len(self.inputs))
-        inputs = [["input", "share", "mean in the tail", "mean in general"]]
-        for name, one in shown.items():
-            share = f"{100 * one.share:.1f}% ± {100 * one.share_error:.1f}"
-            general = show(one.nominal_mean, one.mean_error)
-            inputs.append([name, share, with_error(one.mean, one.mean_error), general])
-        tables: dict[str, Rows] = {f"What drives {self.measure!r}{cut}": inputs}
+    def _tables(self) -> dict[str, Rows]:
+        names = [name for name in self.inputs if name not in self._constants]
+        shown = names[:_MOST_ROWS]
+        cut = f" (the first {len(shown)} of {len(names)})" * (len(shown) < len(names))
+        cut += ", over the table's rows around its level" * self._is_of_nearby_rows
+        cut += ": no input stands out" * (not any(one.share for one in self.inputs.values()))
+        header = ["input", "share", "std. error", "mean in the tail", "std. error", "in general"]
+        tables: dict[str, Rows] = {
+            f"What drives {self.measure!r}{cut}": [header, *map(self._input_row, shown)]
+        }
         if self.lines:
-            lines = [[name, with_error(*one)] for name, one in self.lines.items()]
-            tables["Euler allocation"] = [["line", "part of the measure"], *lines]
-        if self.scenarios:
-            header = ["input", *(f"{one.probability:.0%} of cases" for one in self.scenarios)]
-            rows = [
-                [name, *(f"{one.inputs[name]:.4g}" for one in self.scenarios)] for name in shown
-            ]
-            tables["Most likely scenarios at the VaR level"] = [header, *rows]
+            rows = [[name, *_with_error(*one)] for name, one in self.lines.items()]
+            tables["Euler allocation"] = [["line", "part of the measure", "std. error"], *rows]
+        if regions := len(self.scenarios):
+            caption = "A likely real run near the VaR level"
+            caption += f", in each of {regions} regions" * (regions > 1)
+            caption += f" (the first {_MOST_REGIONS})" * (regions > _MOST_REGIONS)
+            tables[caption] = self._scenario_rows(shown)
         return tables
 
+    def _input_row(self, name: str) -> list[str]:
+        one = self.inputs[name]
+        row = [name, *_in_per_cent(one.share, one.share_error)]
+        if name not in self.categories:
+            return [*row, *_with_error(*one[:2]), show(one.nominal_mean, one.mean_error)]
+        label, commonest = next(iter(self.categories[name].items()))
+        tail, error = _in_per_cent(*commonest[:2])
+        return [*row, f"{label}: {tail}", error, f"{label}: {commonest.nominal_probability:.1%}"]
 
-def explain(measure: Measure, sample: Sample, nominal: Nominal, tail: str) -> Contributions:
-    """The contributions to `measure` of a sample whose losses are on the simulator's own scale."""
-    sign, upper = (1, measure) if tail == "upper" else (-1, measure.mirrored()[0])
-    sample, doubts = sample.facing(tail), []
-    if failed := int(np.isnan(sample.losses).sum()):
-        sample = sample.with_failures_at(float(np.nanmax(sample.losses)))
-        doubts.append(
-            f"Failed runs ({failed:,}) count as the worst run seen, and the errors here do not "
-            "allow for what they really were."
-        )
-    parts = upper.parts if isinstance(upper, EconomicCapital) else (upper,)
-    weightings = [Weighting.of(part, sample) for part in parts]
-    if (runs := 1 / (weightings[0].shares @ weightings[0].shares)) < 8:
-        doubts.append(f"These figures rest on only about {runs:.0f} runs. Raise the budget.")
-    lines = _allocate(sample, weightings, sign) if isinstance(parts[0], DistortionMeasure) else {}
-    depth = float(np.clip(upper.depth(sample.law), SMALLEST_TAIL_PROBABILITY, 0.5))
-    # A measure that centres on the body of the law has no tail scenario.
-    level_shares = Weighting.of(VaR(1 - depth), sample).shares if depth < 0.5 else None
-    scenarios = [] if level_shares is None else find_scenarios(sample, level_shares, nominal)
-    return Contributions(
-        measure, _by_input(weightings[0], nominal), lines, scenarios, tuple(doubts)
-    )
-
-
-def _by_input(weighting: Weighting, nominal: Nominal) -> dict[str, InputContribution]:
-    sample = weighting.sample
-    means, *linearised = weighting.means(sample.inputs)
-    usual = MASSES @ nominal.scores(nominal.quantiles) ** 2
-    excess, slopes, scores = weighting.means(nominal.scores(sample.inputs) ** 2 - usual)
-    noise = weighting.errors(slopes, scores)
-    # Taking out the noise keeps many idle inputs from adding up to a share.
-    sizes = np.sqrt((excess**2 - noise**2).clip(min=0))
-    shares: Floats = np.zeros(len(sizes))
-    share_errors: Floats = np.zeros(len(sizes))
-    if (np.abs(excess) > 3 * noise).any():
-        shares, signs = sizes / sizes.sum(), np.sign(excess) * (sizes > 0)
-
-        def of_shares(terms: Floats) -> Floats:
-            """The delta method for a ratio to the total."""
-            return (
-                np.sign(excess) * terms - np.multiply.outer(terms @ signs, shares)
-            ) / sizes.sum()
-
-        share_errors = weighting.errors(of_shares(slopes), of_shares(scores))
-    table = np.column_stack(
-        [means, weighting.errors(*linearised), nominal.means, shares, share_errors]
-    )
-    order = np.argsort(-shares, kind="stable")
-    return {sample.names[at]: InputContribution(*table[at].tolist()) for at in order}
+    def _scenario_rows(self, names: list[str]) -> Rows:
+        runs = [one.run for one in self.scenarios[:_MOST_REGIONS]]
+        rows = [["", *(f"run {run.run_id}" for run in runs)]]
+        if runs[0].scenario_id is not None:
+            rows.append(["scenario", *(str(run.scenario_id) for run in runs)])
+        rows.append(["loss", *(f"{run.loss:.6g}" for run in runs)])
+        if len(runs) > 1:
+            shares = (f"about {one.probability:.0%}" for one in self.scenarios[:_MOST_REGIONS])
+            rows.append(["region's part of such losses", *shares])
+        for name in names:
+            values = (run.inputs[name] for run in runs)
+            rows.append([name, *(one if isinstance(one, str) else f"{one:.4g}" for one in values)])
+        return rows
 
 
-def _allocate(sample: Sample, weightings: list[Weighting], sign: int) -> dict[str, Allocation]:
-    """The lines' means under the first weighting, less those under a second if there is one."""
-    if not sample.lines:
-        return {}
-    columns = sign * np.column_stack(list(sample.lines.values()))
-    failed = ~np.isfinite(columns).all(axis=1)
-    columns[failed] = columns[np.where(failed, -np.inf, sample.losses).argmax()]
-    values, variances = np.zeros((2, columns.shape[1]))
-    for direction, weighting in zip((sign, -sign), weightings, strict=False):
-        means, *linearised = weighting.means(columns)
-        values += direction * means
-        variances += weighting.errors(*linearised) ** 2
-    allocations = map(Allocation, values.tolist(), np.sqrt(variances).tolist())
-    return dict(zip(sample.lines, allocations, strict=True))
+def _with_error(number: float, error: float) -> list[str]:
+    return [show(number, error), show(error, error)]
+
+
+def _in_per_cent(share: float, error: float) -> list[str]:
+    decimals = 1 if error >= 0.001 or not error else 2
+    return [f"{share:.{decimals}%}", f"{error:.{decimals}%}"]
+
+
+def _records(figures: dict[str, Any]) -> dict[str, dict[str, float | None]]:
+    return {
+        name: {key: value if math.isfinite(value) else None for key, value in one._asdict().items()}
+        for name, one in figures.items()
+    }

@@ -1,6 +1,6 @@
 """Each input's own law as a table, against which its behaviour in the tail is judged."""
 
-from dataclasses import dataclass
+from dataclasses import dataclass, field
 
 import numpy as np
 from scipy import special
@@ -13,9 +13,13 @@ MASSES = special.softmax(-(SCORES**2) / 2)
 
 @dataclass(frozen=True, eq=False)
 class Nominal:
-    """`quantiles`, of shape (len(SCORES), d), holds each input at each of the normal `SCORES`."""
+    """`quantiles`, of shape (len(SCORES), d), holds each input at each of the normal `SCORES`.
+
+    `chances` has the exact probabilities of an input's categories, by its place.
+    """
 
     quantiles: Floats
+    chances: dict[int, Floats] = field(default_factory=dict)
 
     @property
     def means(self) -> Floats:

@@ -16,14 +16,18 @@ from surrogate_is.measures.conditional import TailProbability
 from surrogate_is.measures.distorted import DistortionMeasure
 from surrogate_is.measures.quantiles import VaR
 from surrogate_is.results.context import Context, ProxyCheck
-from surrogate_is.results.contributions import Contributions, explain
+from surrogate_is.results.contributions import Contributions
 from surrogate_is.results.display import html_table, show, text_table
 from surrogate_is.results.estimate import Estimate, format_estimate
 from surrogate_is.results.evaluation import announce, estimate_from
+from surrogate_is.results.explanation import explain
 from surrogate_is.results.finite import notes_on_precision
+from surrogate_is.results.lazy import Guesser, LazyGuesses
 from surrogate_is.results.near import RunsNear
 from surrogate_is.results.nominal import Nominal
 from surrogate_is.results.summing import column_of, describe_sum, doubts_about_sum
+from surrogate_is.results.traits import Traits
+from surrogate_is.samples.audited import AuditedSample
 from surrogate_is.samples.sample import Sample
 
 if TYPE_CHECKING:
@@ -66,7 +70,7 @@ class Result(Mapping[Measure, Estimate]):
         self._nominal: Nominal | None = None
         self._context = Context()
         self._proxy: ProxyCheck | None = None
-        self._hindsights: Mapping[Output, Any] = {}
+        self._guesses: dict[Output, LazyGuesses] = {}
         self._summed = () if sample is None else tuple(sample.lines)
         self.n_calls = n_calls
         self.confidence = confidence
@@ -127,30 +131,48 @@ class Result(Mapping[Measure, Estimate]):
         return RunsNear.of(sample, loss, check_count("n", n, 1, 10**9))
 
     def contributions(self, measure: Measure) -> Contributions:
-        """Which inputs and business lines drive a measure, and its most likely scenarios."""
-        nominal = self._nominal_inputs()
+        """Which inputs and business lines drive a measure, and likely runs at its level.
+
+        For `SurrogateIS` the first call takes a few seconds, and no simulator calls.
+        """
+        traits = self._traits()
         plain, sample, tail = self._reading(check_measure("measure", measure))
-        return replace(explain(plain, sample, nominal, tail), measure=measure)
+        lazy = self._guesses.get(measure.split(self.tail)[1])
+        guesses, doubts = lazy.get() if lazy else (None, [])
+        return replace(explain(plain, sample, traits, tail, guesses, doubts), measure=measure)
 
     def to_frame(self) -> "pd.DataFrame":
         """One row per measure, indexed by its name. Needs pandas."""
         return import_extra("pandas", "to_frame").DataFrame(self._records()).set_index("measure")
 
     def to_json(self) -> str:
-        """The calls, warnings and estimates as JSON, with null for an unbounded end.
+        """The calls, warnings, estimates and contributions as JSON, with null for an unbounded end.
 
         Where the loss is a sum of several outputs, `summed` names them.
         """
+        return json.dumps(self._fields() | {"contributions": self._contribution_records()})
+
+    def _fields(self) -> dict[str, Any]:
+        """All that `to_json` gives but the contributions, which take seconds."""
         estimates = [
             record | {key: None for key in self._columns() if not math.isfinite(record[key])}
             for record in self._records()
         ]
         fields = {"n_calls": self.n_calls, "warnings": self.warnings, "estimates": estimates}
         fields |= {"notes": self.notes} if self.notes else {}
-        return json.dumps(fields | ({"summed": self._summed} if self._is_a_sum() else {}))
+        return fields | ({"summed": list(self._summed)} if self._is_a_sum() else {})
 
-    def __getstate__(self) -> dict[str, Any]:
-        return vars(self) | {"_hindsights": {}}
+    def _contribution_records(self) -> list[dict[str, Any]]:
+        """One for each measure, if the runs' inputs were kept. A refusal becomes its warning."""
+        records = []
+        for measure in self if self._nominal is not None else ():
+            try:
+                with np.errstate(all="ignore"):
+                    found = self.contributions(measure)
+            except Exception as error:  # The estimates must get out whatever happens here.
+                found = Contributions(measure, {}, {}, [], (f"No contributions: {error}",))
+            records.append(found._record())
+        return records
 
     def __repr__(self) -> str:
         remarks = [*self.notes, *(f"Warning: {doubt}" for doubt in self.warnings)]
@@ -190,6 +212,9 @@ class Result(Mapping[Measure, Estimate]):
     def _columns(self) -> tuple[str, ...]:
         has_table = any(one.table_error is not None for one in self.values())
         return (*_COLUMNS, "table_error") if has_table else _COLUMNS
+
+    def _traits(self) -> Traits:
+        return Traits.of(self._nominal_inputs(), self.sample)
 
     def _nominal_inputs(self) -> Nominal:
         if self._nominal is None:
@@ -236,3 +261,9 @@ def add_context(
     """
     result._nominal = None if result._sample is None else nominal()
     result._summed, result._context = tuple(outputs), context
+
+
+def add_guesser(result: Result, output: Output, guesser: Guesser) -> None:
+    """Let surrogates sharpen an output's contributions, if audits are behind its estimates."""
+    if isinstance(sample := result._samples.get(output), AuditedSample):
+        result._guesses[output] = LazyGuesses(guesser, result._traits(), len(sample.lines))

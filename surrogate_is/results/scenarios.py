@@ -1,61 +1,92 @@
 """The most likely inputs behind a loss at a given level, one set per separate region."""
 
+import math
+from collections.abc import Mapping
 from dataclasses import dataclass
+from typing import NamedTuple
 
 import numpy as np
 from scipy import special
 
 from surrogate_is.checks import Floats, Integers
-from surrogate_is.results.nominal import Nominal
+from surrogate_is.results.traits import Traits
+from surrogate_is.results.weighting import Weighting
 from surrogate_is.samples.sample import Sample
 
 _MOST_RUNS = 600
 _MOST_DIRECTIONS = 6
 _BANDWIDTH = 0.9
 _LEAST_SHARE = 0.02
+# A region's run is chosen among this share of its runs, those with losses nearest to the level.
+_CLOSEST = 1 / 3
+
+
+class Run(NamedTuple):
+    """A run that was made. It has a `scenario_id` if the inputs are a table."""
+
+    run_id: int
+    scenario_id: int | str | None
+    loss: float
+    inputs: Mapping[str, float | str]
 
 
 @dataclass(frozen=True)
 class Scenario:
-    """The centre of one region of inputs in which the loss is at the level.
+    """One region of inputs in which the loss is at the level: its centre, and a real run in it.
 
     Attributes
     ----------
     inputs : dict
-        Input values by name. They are an average of runs, corrected for the region's curvature.
-        Where that is too strong, they are the inputs of the region's most likely run.
+        The centre, by name. It was never run, and its loss may be well off the level: it is an
+        average, corrected for the region's curvature. Where that is too strong, it is `run`'s.
     probability : float
         The region's share of the outcomes at the level.
+    run : Run
+        The most likely of the region's runs that came closest to the level.
     """
 
-    inputs: dict[str, float]
+    inputs: Mapping[str, float | str]
     probability: float
+    run: Run
 
 
-def find_scenarios(sample: Sample, shares: Floats, nominal: Nominal) -> list[Scenario]:
-    """Group the runs that have a share by the modes of their density, likeliest group first."""
-    rows = np.argsort(-shares)[: min(np.count_nonzero(shares > 0), _MOST_RUNS)]
-    points, shares = sample.points[rows], shares[rows] / shares[rows].sum()
+def find_scenarios(level: Weighting, means: Floats, traits: Traits, sign: int) -> list[Scenario]:
+    """Group the runs at a level by the modes of their density, likeliest group first.
+
+    `means` are the traits' at that level. The sample's losses are the outputs times `sign`.
+    """
+    sample = level.sample
+    rows = np.argsort(-level.shares)[: min(np.count_nonzero(level.shares > 0), _MOST_RUNS)]
+    shares, columns = level.shares[rows] / level.shares[rows].sum(), traits(sample.inputs[rows])
+    # A table's points are only the numbers of its rows.
+    points = sample.points[rows] if sample.ids is None else columns[:, traits.scores]
     active = points @ _active_directions(points, shares)
-    labels, scenarios = _modes(active, shares), []
-    for label in np.unique(labels):
-        region = labels == label
+    labels = _modes(active, shares)
+    regions = [labels == label for label in np.unique(labels)]
+    regions = [region for region in regions if shares[region].sum() >= _LEAST_SHARE]
+    scenarios = []
+    for region in regions:
         probability = float(shares[region].sum())
-        if probability < _LEAST_SHARE:
-            continue
-        weights, inputs = shares[region] / probability, sample.inputs[rows[region]]
+        weights, own = shares[region] / probability, rows[region]
+        closest = np.argsort(np.abs(sample.losses[own] - level.value), kind="stable")
+        closest = closest[: math.ceil(_CLOSEST * len(own))]
+        row = own[closest[(points[region][closest] ** 2).sum(axis=1).argmin()]]
         centre = weights @ active[region]
         outward = active[region] @ centre / (centre @ centre or 1.0)
-        if weights @ (outward - 1) ** 2 > 0.3**2:
-            values = inputs[(points[region] ** 2).sum(axis=1).argmin()]
+        if len(own) == 1 or weights @ (outward - 1) ** 2 > 0.3**2:
+            values = sample.inputs[row]
         else:
-            values = nominal.values(
-                weights @ nominal.scores(inputs) * _bulge(points[region], weights)
-            )
-        scenarios.append(
-            Scenario(dict(zip(sample.names, values.tolist(), strict=True)), probability)
-        )
+            mean = means if len(regions) == 1 else weights @ columns[region]
+            values = traits.typical(mean, _bulge(points[region], weights))
+        run = _run(sample, row, traits, sign)
+        scenarios.append(Scenario(traits.stated(values), probability, run))
     return sorted(scenarios, key=lambda scenario: -scenario.probability)
+
+
+def _run(sample: Sample, row: int, traits: Traits, sign: int) -> Run:
+    scenario_id = None if sample.ids is None else sample.ids[[row]].tolist()[0]
+    loss, inputs = float(sign * sample.losses[row]), traits.stated(sample.inputs[row])
+    return Run(int(sample.run_id[row]), scenario_id, loss, inputs)
 
 
 def _bulge(points: Floats, weights: Floats) -> float:

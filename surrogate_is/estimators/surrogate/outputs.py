@@ -2,7 +2,7 @@
 
 from collections.abc import Callable, Iterable, Sequence
 from dataclasses import replace
-from functools import cached_property
+from functools import cached_property, partial
 
 import numpy as np
 
@@ -11,6 +11,7 @@ from surrogate_is.estimators.plan import Plan, Task, calls_in
 from surrogate_is.estimators.reweighting import Reweighting
 from surrogate_is.estimators.scenarios import with_row_masses
 from surrogate_is.estimators.surrogate.design import Design
+from surrogate_is.estimators.surrogate.explaining import guess
 from surrogate_is.estimators.surrogate.hindsight import Hindsight
 from surrogate_is.estimators.surrogate.learning import LEAST_TRAINING_RUNS
 from surrogate_is.estimators.surrogate.plan import SurrogatePlan, pool_effort
@@ -20,7 +21,7 @@ from surrogate_is.inputs.table import ScenarioTable
 from surrogate_is.measures.base import Measure, Output
 from surrogate_is.results.context import ProxyCheck
 from surrogate_is.results.evaluation import estimate_from
-from surrogate_is.results.result import Result, unaimed
+from surrogate_is.results.result import Result, add_guesser, unaimed
 from surrogate_is.samples.audited import AuditedSample
 from surrogate_is.samples.sample import Sample
 from surrogate_is.store.ledger import Batch, Round
@@ -115,7 +116,8 @@ class OutputsPlan(Plan):
                 yield unaimed(output)
 
     def annotate(self, result: Result, rounds: Sequence[Round], entropy: int) -> None:
-        result._hindsights = self.hindsights(rounds, entropy)
+        for output, hindsight in self.hindsights(rounds, entropy).items():
+            add_guesser(result, output, partial(guess, hindsight))
         if (proxy := self.leader.learner.proxy) is not None:
             sample = result.sample
             at_runs = proxy(Features(self.task.inputs, None, sample.inputs, sample.points))
