@@ -8,6 +8,10 @@ import numpy as np
 from surrogate_is.checks import Floats
 from surrogate_is.samples.audited import AuditedSample
 
+# The error is a count of rows on the wrong side. Where none is seen, the rule of three still allows
+# this many, which stand for two standard errors.
+_UNSUSPECTED_ROWS = 3
+
 
 @dataclass(frozen=True, eq=False, repr=False, kw_only=True)
 class TableAudit(AuditedSample):
@@ -19,7 +23,9 @@ class TableAudit(AuditedSample):
     def _expected_in_exceedance(self, threshold: float, is_atom: bool) -> float:
         cells = self._cells_nearest(threshold)
         # Errors that are larger by some factor put that many times more rows in doubt.
-        return max(self.surprise, 1.0) * float(self.guess.doubts[cells].sum())
+        expected = max(self.surprise, 1.0) * float(self.guess.doubts[cells].sum())
+        row = self.row_masses[np.abs(self.losses - threshold).argmin()]
+        return expected + float(_UNSUSPECTED_ROWS * row / 2) ** 2
 
     @cached_property
     def _guessed_weights(self) -> Floats:

@@ -112,6 +112,8 @@ class Ledger:
         self.rounds: list[Round] = []
         self.line_names: tuple[str, ...] | None = None
         self.facts: dict[str, Any] = {}
+        self.extra_facts: dict[str, Any] = {}
+        """A store records these whenever it is written to."""
 
     @property
     def has_losses(self) -> bool:

@@ -73,8 +73,6 @@ class StoredLedger(Ledger):
         self.path, self.identity, self.branch = path.absolute(), identity, branch
         self._database: Database | None = None
         self._token: str | None = None
-        self.extra_facts: dict[str, Any] = {}
-        """Recorded whenever this ledger writes."""
         with Database.open(self.path, write=False, branch=branch) as database:
             if database is not None:
                 self._load(database)

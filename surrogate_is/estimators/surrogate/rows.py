@@ -1,7 +1,7 @@
 """What a surrogate says of every row of a scenario table."""
 
 from collections.abc import Sequence
-from dataclasses import dataclass
+from dataclasses import dataclass, replace
 from functools import cached_property
 
 import numpy as np
@@ -16,9 +16,14 @@ from surrogate_is.proposals.pool import Pool
 from surrogate_is.store.ledger import Round
 from surrogate_is.surrogates.contest import Selection
 from surrogate_is.surrogates.errors import ErrorModel
+from surrogate_is.surrogates.model import Surrogate
 
 # A lesson looks at every row down to this rank, and at ever fewer below: some thousands in all.
 _RANKS_IN_FULL = 1500
+# Rows within this many times the mildest level's probability get every regressor's opinion, and so
+# does a number of rows that takes no time.
+_NEAR_THE_LEVELS = 10
+_ALWAYS_AVERAGED = 10_000
 
 
 class RowPool(Pool):
@@ -79,7 +84,7 @@ class RowDesign(Design):
         is_open[open_rows(table, [one.batch.points for one in rounds])] = True
         for one in rounds:
             losses[rows_at(one.batch.points)] = surrogate.sign * one.losses
-        losses, severities = losses[rows], surrogate.severity(points_at(rows))
+        losses, severities = losses[rows], _severities(surrogate, rows, measures)
         known = ~np.isnan(losses)
         severities[known] = surrogate.recipe.target(losses[known])
         every_row = RowPool.of(rows, severities, table.masses[rows])
@@ -108,6 +113,18 @@ class RowDesign(Design):
 
     def _variances(self, deviations: Floats) -> Floats:
         return super()._variances(deviations) * self.is_open[rows_at(self.pool.flat_points)]
+
+
+def _severities(surrogate: Surrogate, rows: Integers, measures: Sequence[Measure]) -> Floats:
+    """Of several averaged regressors, one is enough for the rows that lie far below the levels."""
+    first = replace(surrogate, regressors=surrogate.regressors[:1])
+    severities = first.severity(points_at(rows))
+    if len(surrogate.regressors) > 1:
+        share = min(_NEAR_THE_LEVELS * max(one.depth() for one in measures), 1.0)
+        count = max(int(share * len(rows)), _ALWAYS_AVERAGED)
+        worst = np.argsort(-severities)[:count]
+        severities[worst] = surrogate.severity(points_at(rows[worst]))
+    return severities
 
 
 def _thinned(pool: RowPool, is_open: np.ndarray, rng: np.random.Generator) -> RowPool:
