@@ -13,6 +13,7 @@ from sklearn.linear_model import LinearRegression
 
 import surrogate_is as sis
 from surrogate_is.estimators.surrogate.row_audit import capped_chances
+from tests.helpers import assert_agrees
 
 VAR, SHORTFALL = sis.VaR(0.99), sis.ExpectedShortfall(0.98)
 MEASURES = [VAR, SHORTFALL]
@@ -124,8 +125,7 @@ def test_a_failed_row_is_allowed_for_and_never_tried_again():
     assert result[VAR].low <= exact(loss(ROWS))[0] <= result[VAR].high
     failed = result.sample.run_id[np.isnan(result.sample.losses)]
     estimator.tell(failed, loss(result.sample.inputs[failed]))
-    mended = estimator.estimate()[SHORTFALL]
-    assert abs(mended.value - exact(loss(ROWS))[1]) < 4 * mended.standard_error < 1
+    assert_agrees(estimator.estimate()[SHORTFALL], exact(loss(ROWS))[1])
 
 
 def test_ask_and_tell_keep_ids_through_a_store_and_a_changed_table_is_noticed(tmp_path):

@@ -264,7 +264,7 @@ class Estimator(BaseEstimator, ABC):
             if further.budget:
                 result.warnings.append(
                     f"The what-if's {further.budget:,} calls have not been made, so this is from "
-                    "the study's runs alone. They need a simulator, and cannot be asked and told."
+                    "the study's runs alone. Running the study with its simulator makes them."
                 )
         if not (study.complete or study.may_stop_early):
             result.warnings.append(

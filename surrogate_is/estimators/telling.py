@@ -10,8 +10,8 @@ from surrogate_is.codes import as_text
 from surrogate_is.labels import aligned, is_count, row_labels, rows_by_label
 from surrogate_is.rounding import SINGLE_PRECISION, last_place, most_digits
 from surrogate_is.simulators.outcome import Failure, Outcome, labelled_outputs, outputs_of
-from surrogate_is.simulators.totals import disagreements, totals_among
 from surrogate_is.store.ledger import Ledger
+from surrogate_is.totals import disagreements, totals_among
 
 LINE_PREFIX = "loss:"
 # Fewer digits than this are likelier to be the whole of a count than a rounded number.

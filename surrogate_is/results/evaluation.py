@@ -23,7 +23,7 @@ def estimate_from(measure: Measure, sample: Sample, confidence: float, tail: str
 
     For a measure of one output, the sample must be of that output.
     """
-    plain, (_, tail) = measure.split(tail)
+    plain, (name, tail) = measure.split(tail)
     upper_measure, sign = plain.mirrored() if tail == "lower" else (plain, 1)
     n_runs, sample = len(sample), sample.facing(tail)
     failed = np.isnan(sample.losses)
@@ -45,6 +45,7 @@ def estimate_from(measure: Measure, sample: Sample, confidence: float, tail: str
         bounds = bounds._replace(low=min(low, bounds.low), high=max(high, bounds.high))
         weights = sample.weights[failed]
         chance = f"of {weights.sum():.2g}" if weights.max() > NEGLIGIBLE_WEIGHT else "near 0"
+        chance += "" if name is None else f" for the output {name!r}"
         doubts += (
             f"Runs failed: {failed.sum():,} of {n_runs:,}, standing for a probability "
             f"{chance}. Values count them as the worst loss seen, and "

@@ -5,10 +5,10 @@ from typing import TYPE_CHECKING
 
 import numpy as np
 
-from surrogate_is.checks import Floats, import_extra
+from surrogate_is.checks import Floats, Integers, import_extra
+from surrogate_is.codes import with_text
 from surrogate_is.results.display import Rows, html_table, text_table
 from surrogate_is.samples.sample import Sample
-from surrogate_is.simulators.base import Runs
 
 if TYPE_CHECKING:
     import pandas as pd
@@ -16,20 +16,30 @@ if TYPE_CHECKING:
 _MOST_COLUMNS = 8
 
 
-@dataclass(frozen=True, eq=False, repr=False, kw_only=True)
-class RunsNear(Runs):
-    """Runs that were made, nearest first: `run_id`, `ids`, `inputs`, `names` and `losses`."""
+@dataclass(frozen=True, eq=False, repr=False)
+class RunsNear:
+    """Runs that were made, nearest first. `ids` are those of a table's scenarios, or else None."""
 
+    run_id: Integers
+    ids: np.ndarray | None
+    inputs: np.ndarray
     losses: Floats
+    names: tuple[str, ...]
 
     @classmethod
     def of(cls, sample: Sample, loss: float, n: int) -> "RunsNear":
         known = np.flatnonzero(~np.isnan(sample.losses))
         rows = known[np.argsort(np.abs(sample.losses[known] - loss), kind="stable")[:n]]
         ids = None if sample.ids is None else sample.ids[rows]
-        runs = (sample.run_id[rows], sample.inputs[rows], sample.seed[rows])
-        near = cls(*runs, sample.names, ids, sample.codes, losses=sample.losses[rows])
-        return near.with_text()
+        inputs = with_text(sample.inputs[rows], sample.names, sample.codes)
+        return cls(sample.run_id[rows], ids, inputs, sample.losses[rows], sample.names)
+
+    def __len__(self) -> int:
+        return len(self.run_id)
+
+    def stated(self, row: int) -> dict[str, float | str]:
+        """One run's inputs by name."""
+        return dict(zip(self.names, self.inputs[row].tolist(), strict=True))
 
     def to_frame(self) -> "pd.DataFrame":
         """One row per run, indexed by its `run_id`. Needs pandas."""

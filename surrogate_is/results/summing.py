@@ -5,7 +5,7 @@ from collections.abc import Iterator, Mapping, Sequence
 import numpy as np
 
 from surrogate_is.checks import Floats, nearest
-from surrogate_is.simulators.totals import totals_among
+from surrogate_is.totals import totals_among
 
 _MOST_LISTED = 6
 # A printed total misses the sum of its printed lines by less than this share of their size.

@@ -9,7 +9,7 @@ import numpy as np
 
 from surrogate_is.checks import Floats, Integers, as_floats
 from surrogate_is.labels import in_row_order, is_count, named_columns, row_labels
-from surrogate_is.simulators.totals import disagreements, totals_among
+from surrogate_is.totals import disagreements, totals_among
 
 if TYPE_CHECKING:
     from surrogate_is.simulators.base import Runs

@@ -9,11 +9,11 @@ from surrogate_is.checks import Floats
 from surrogate_is.estimators.driver import Driver
 from surrogate_is.estimators.telling import LINE_PREFIX
 from surrogate_is.simulators.base import Runs
-from surrogate_is.simulators.totals import totals_among
 from surrogate_is.study.columns import Table, header_key
 from surrogate_is.study.echoes import SCENARIO_ID, Echoes
 from surrogate_is.study.tables import NoHeaderError, TableFile
 from surrogate_is.study.writing import Cell, write_table
+from surrogate_is.totals import totals_among
 
 RESERVED = ("run_id", "seed", "loss")
 

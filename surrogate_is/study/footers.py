@@ -15,9 +15,9 @@ import numpy as np
 
 from surrogate_is.checks import Floats
 from surrogate_is.rounding import SINGLE_PRECISION, last_place
-from surrogate_is.simulators.totals import TOTAL
 from surrogate_is.study.cells import is_failure
 from surrogate_is.study.columns import Table
+from surrogate_is.totals import TOTAL
 
 # Each statistic's names, and the values that it may have for a column.
 _STATISTICS: dict[str, tuple[str, Callable[[Floats], Sequence[float]]]] = {

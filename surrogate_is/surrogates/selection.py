@@ -122,7 +122,7 @@ def _hold_processes(contest: Contest, views: list[View], targets: list[Target]) 
 
 def _is_rescaling(scores: Floats, values: Floats) -> bool:
     """Whether the values are only the scores in other units, and so no second view."""
-    if scores.shape != values.shape or not np.ptp(values, axis=0).all():
+    if scores.shape != values.shape or not np.ptp([scores, values], axis=1).all():
         return False
     return np.allclose(stats.zscore(scores), stats.zscore(values), atol=1e-4)
 

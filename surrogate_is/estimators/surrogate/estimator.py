@@ -190,9 +190,11 @@ class SurrogateIS(Estimator):
             raise AttributeError("A scenario table is its own pool, so it has no proposal_.")
         return mixture
 
-    def _make_plan(self, task: Task, pivots: Any = None, proxy: Any = None) -> OutputsPlan:
+    def _make_plan(
+        self, task: Task, pivots: Any = None, proxy: Any = None, rounds: int | None = None
+    ) -> OutputsPlan:
         candidates = None if self.surrogates is None else own_candidates(self.surrogates)
-        folds, rounds = check_count("cv", self.cv, 2, 20), self.rounds
+        folds, rounds = check_count("cv", self.cv, 2, 20), rounds or self.rounds
         options = (
             None if rounds is None else check_count("rounds", rounds, 1, self._most_budget),
             check_choice("sampler", self.sampler, ["auto", "mcmc"]),
@@ -212,11 +214,14 @@ class SurrogateIS(Estimator):
         proxy = self._plan().leader.learner.proxy
         if reweighting.shares_rows:
             return self._make_plan(task, None, proxy and proxy.by_row)
+        rounds = self._driver.ledger.finished_rounds
         try:
-            earlier = EarlierRuns.of_rounds(self._driver.ledger.finished_rounds, task.inputs)
+            earlier = EarlierRuns.of_rounds(rounds, task.inputs)
         except ValueError:  # The new law has only categories that no run has met.
             earlier = None
-        return self._make_plan(task, earlier, proxy and proxy.function)
+        # Where the study's runs already teach the new law, every further run can be an audit's.
+        is_near = not (reweighting.obstacle(rounds) or reweighting.dominance(rounds))
+        return self._make_plan(task, earlier, proxy and proxy.function, 1 if is_near else None)
 
     def _plan(self) -> OutputsPlan:
         plan = self._fitted_driver().plan

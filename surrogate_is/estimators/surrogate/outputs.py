@@ -54,15 +54,14 @@ class OutputsPlan(Plan):
         points = np.empty((0, self.task.inputs.dimension))
         if not self.can_learn(rounds, budget) or self.leader.is_census(budget):
             return self._finished(self.leader.search(self._of(rounds, self.leader), n, rng))
-        if list(self.plans) == [total]:
-            return self._finished(self.leader.choose(rounds, budget, n, points, 1, rng))
-        outputs, parts = list(self.plans), {}
+        outputs, streams, parts = list(self.plans), self._streams(rng), {}
         # Where a round is too small for all, those that have waited longest go first.
         turns = max(min(len(outputs), n // _LEAST_PART), 1)
-        for turn, stream in enumerate(rng.spawn(turns)):
+        for turn in range(turns):
             output = outputs[(len(rounds) * turns + turn) % len(outputs)]
             plan, size = self.plans[output], n * (turn + 1) // turns - len(points)
-            part = plan.choose(self._of(rounds, plan), budget, size, points, len(outputs), stream)
+            own = self._of(rounds, plan)
+            part = plan.choose(own, budget, size, points, len(outputs), streams[output])
             points = np.vstack([points, part.points[-size:]])
             parts[output] = part, len(points)
         whole = {output: placed(part, points, end) for output, (part, end) in parts.items()}
@@ -71,7 +70,8 @@ class OutputsPlan(Plan):
 
     def design(self, rounds: Sequence[Round], budget: int, rng: np.random.Generator) -> Design:
         """That of the total, or else of the first output."""
-        return self.leader.design(self._of(rounds, self.leader), budget, rng)
+        stream = self._streams(rng)[self.leader.task.total]
+        return self.leader.design(self._of(rounds, self.leader), budget, stream)
 
     def is_guided(self, rounds: Sequence[Round]) -> bool:
         """Whether a surrogate was behind the last round."""
@@ -136,6 +136,10 @@ class OutputsPlan(Plan):
     def _proxy_figures(self) -> dict[Measure, float]:
         assert self.leader.learner.proxy is not None
         return own_figures(self.leader.learner.proxy, self.task)
+
+    def _streams(self, rng: np.random.Generator) -> dict[Output, np.random.Generator]:
+        streams = rng.spawn(len(self.plans)) if len(self.plans) > 1 else [rng]
+        return dict(zip(self.plans, streams, strict=True))
 
     def _of(self, rounds: Sequence[Round], plan: SurrogatePlan) -> Sequence[Round]:
         return rounds_of(rounds, plan.task.total, self.task.total)

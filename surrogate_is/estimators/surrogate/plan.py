@@ -88,7 +88,9 @@ class SurrogatePlan:
             batch = self._plain(rounds, n, _SEARCHING if is_hopeful else _RESIGNED, taken, rng)
         else:
             # Earlier audits count for less in the estimate, so their pools can be smaller.
-            effort = pool_effort(budget) * (1.0 if is_last else (n / budget) ** 2)
+            effort = pool_effort(budget + self.learner.n_given) * (
+                1.0 if is_last else (n / budget) ** 2
+            )
             batch, gain = self._audit(design, n, self.pool_scale * effort, taken, rng)
             worth = worth_per_run(rounds, gain, notes.learnt_from, selection.noise_share)
             batch = replace(batch, precision=n * worth)

@@ -4,6 +4,8 @@ import math
 from dataclasses import dataclass
 from itertools import pairwise
 
+from surrogate_is.estimators.surrogate.learning import LEAST_TRAINING_RUNS
+
 # The pivots take a sixth of the budget: at least enough to cross-validate, and no more than a
 # plane needs, since later runs are placed better.
 _PIVOT_SHARE = 1 / 6
@@ -68,13 +70,13 @@ class Schedule:
 
     def _ends(self, budget: int) -> list[int]:
         # The user's runs may be of another model, which a short first round shows.
-        first = max(self.pivots(budget) - self.n_given, _LEAST_PIVOTS)
+        first = max(self.pivots(budget) - self.n_given, min(_LEAST_PIVOTS, budget // 2))
         ends, known = [budget], (1 - _AUDIT_SHARE) * budget
         least = max(_LEAST_ROUND, min(_LEAST_SHARE * budget, _ENOUGH_PIVOTS))
         while known >= first + least:
             ends.append(round(known))
             known = min(known / _GROWTH, max(known / 2, MANY_RUNS), known - least)
-        ends = sorted({*ends, first} if 2 * first <= budget else ends)
+        ends = sorted({*ends, first} if first >= LEAST_TRAINING_RUNS else {budget})
         if self.most_rounds is None:
             return [
                 start + (end - start) * part // parts
