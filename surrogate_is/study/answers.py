@@ -48,13 +48,16 @@ class Answers:
         return cls(study, driver, result, what_ifs, result.warnings)
 
     def as_json(self) -> str:
-        fields: dict[str, Any] = {"complete": self.study.is_complete(self.driver)}
-        fields |= {"estimates": []} if self.result is None else json.loads(self.result.to_json())
+        complete = self.study.is_complete(self.driver)
+        fields: dict[str, Any] = {"complete": complete, "estimates": []}
+        if self.result is not None:
+            # Contributions take seconds, and a study that is under way gets polled.
+            fields |= json.loads(self.result.to_json()) if complete else self.result._fields()
         fields |= {"n_calls": self.driver.n_calls, "warnings": list(self.doubts)}
         if self.study.what_ifs:
             fields["what_if"] = {name: [] for name in self.study.what_ifs}
         for name, result in self.what_ifs.items():
-            fields["what_if"][name] = json.loads(result.to_json())["estimates"]
+            fields["what_if"][name] = result._fields()["estimates"]
             fields["warnings"] += [f"What if {name}: {one}" for one in result.warnings]
         return json.dumps(fields)
 
