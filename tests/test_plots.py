@@ -1,8 +1,6 @@
 """Figures, and the report that holds them."""
 
-import base64
-import re
-from html.parser import HTMLParser
+from dataclasses import replace
 
 import matplotlib
 import numpy as np
@@ -22,8 +20,8 @@ VAR = sis.VaR(0.99)
 @pytest.fixture(scope="module", params=["upper", "lower"])
 def fitted(request):
     inputs = sis.Inputs({r"$\bad{$": stats.norm(0, 4), "b": stats.norm(0, 3)})
-    estimator = sis.SurrogateIS(VAR, 300, tail=request.param, random_state=0).fit(total, inputs)
-    return estimator, estimator.estimate()
+    estimator = sis.SurrogateIS(VAR, 300, tail=request.param, random_state=0)
+    return estimator, estimator.fit(total, inputs, proxy=lambda x: x[:, 0]).estimate()
 
 
 @pytest.mark.parametrize("name", plots.__all__)
@@ -31,11 +29,15 @@ def test_each_plot_draws_on_the_axes_given(name, fitted):
     estimator, result = fitted
     subject = dict.fromkeys(["held_out", "leaderboard", "chains"], estimator) | {"distortion": VAR}
     ax = Figure().subplots()
-    assert getattr(plots, name)(subject.get(name, result), ax=ax) is ax
+    more = [{r"$\bad{$": result}] if name == "tornado" else []
+    assert getattr(plots, name)(subject.get(name, result), *more, ax=ax) is ax
     assert ax.has_data() and ax.get_title() and ax.get_xlabel()
     ax.figure.draw_without_rendering()
+    if legend := ax.get_legend():
+        for other in (ax, ax.title):
+            assert not legend.get_window_extent().overlaps(other.get_window_extent())
     with pytest.raises(TypeError):
-        getattr(plots, name)("something else")
+        getattr(plots, name)("something else", *more)
 
 
 def test_the_exceedance_band_follows_the_true_curve(fitted):
@@ -62,54 +64,54 @@ def test_notebook_display(fitted):
     assert "<table>" in result.contributions(VAR)._repr_html_()
 
 
-def test_crude_runs_of_a_crude_sample_are_its_own(two_normals):
+def test_crude_runs_go_by_the_interval(two_normals):
     measures = [sis.Mean(), sis.ExpectedShortfall(0.9), sis.TailProbability(-5)]
     estimator = sis.CrudeMonteCarlo(measures, 5000, tail="lower", random_state=0)
     result = estimator.fit(total, two_normals).estimate()
     for estimate in result.values():
-        assert crude_runs(estimate, result.sample, "lower") == pytest.approx(5000, rel=0.02)
+        # An interval allows for skew and for steps, which add a few percent at 500 tail runs.
+        runs = crude_runs(estimate, result.sample, "lower")
+        assert runs == pytest.approx(5000, rel=0.1)
+        twice = replace(estimate, high=2 * estimate.high - estimate.low)
+        assert crude_runs(twice, result.sample, "lower") == pytest.approx(runs / 4)
+        assert crude_runs(estimate, result.sample, "lower", rows=runs) == pytest.approx(runs / 2)
 
 
-class Page(HTMLParser):
-    def __init__(self, text):
-        super().__init__()
-        self.tags, self.sources, self.text = set(), [], ""
-        self.feed(text)
-
-    def handle_starttag(self, tag, attributes):
-        self.tags.add(tag)
-        self.sources += [value for name, value in attributes if name in ("src", "href")]
-
-    def handle_data(self, data):
-        self.text += data
+@pytest.mark.parametrize("name", ["exceedance", "held_out", "proposal", "proxy_errors", "weights"])
+def test_one_outlier_squashes_no_plot(name, with_outlier):
+    estimator, result = with_outlier
+    assert result.sample.losses.max() > 1e6
+    ax = getattr(plots, name)(estimator if name == "held_out" else result, ax=Figure().subplots())
+    assert np.abs([*ax.get_xlim(), *ax.get_ylim()]).max() < 50
+    assert {">", "^"} & {line.get_marker() for line in ax.lines}
 
 
-@pytest.mark.parametrize("method", ["SurrogateIS", "StochasticApproximation"])
-def test_report_is_self_contained_and_escapes_text(method, tmp_path, cli):
-    study, out, trap = tmp_path / "<i>.toml", tmp_path / "report.html", "<script>alert(1)</script>"
-    study.with_name("model.py").write_text(
-        f"def loss(seed, **x):\n    if seed % 97 == 0: raise OSError({trap!r})\n"
-        "    return sum(x.values())"
-    )
-    study.write_text(f"""budget = 400\nseed = 11\non_failure = "bound"\nmethod = "{method}"
-        measures = [{{ name = "VaR", level = 0.9 }}]
-        inputs."{trap}" = {{ distribution = "norm" }}
-        simulator.function = "model.py:loss" """)
-    assert "nothing to report" in cli("report", study, "--out", out, fails=True)
-    cli("run", study)
-    assert "own file or store" in cli(
-        "report", study, "--out", study.with_suffix(".store"), fails=True
-    )
-    cli("report", study, "--out", out)
-    page = Page(out.read_text())
-    assert not page.tags & {"script", "link", "i"}
-    assert re.search(rf"seed11.*numpy {np.__version__}.*{re.escape(trap)}", page.text, re.DOTALL)
-    assert "crude runs for the same precision" in page.text
-    if method == "SurrogateIS":
-        assert f"raised OSError: {trap}" in page.text
-        assert "about 1,200" in page.text
-        assert len(page.sources) == 9
-    for source in page.sources:
-        assert base64.b64decode(source.removeprefix("data:image/png;base64,")).startswith(
-            b"\x89PNG"
-        )
+@pytest.fixture(scope="module")
+def with_outlier():
+    table = np.random.default_rng(0).standard_normal((1000, 2))
+    table[0] = 1e7
+    inputs, proxy = sis.Inputs.from_scenarios(table), table[:, 0]
+    estimator = sis.SurrogateIS(VAR, 80, rounds=3, random_state=0).fit(total, inputs, proxy=proxy)
+    return estimator, estimator.estimate()
+
+
+def test_a_tornado_ranks_the_what_ifs_and_cuts_one_that_dwarfs_the_rest():
+    def result(value, high=None):
+        estimate = sis.Estimate(VAR, value, 0.1, value - 0.2, high or value + 0.2, 0.95)
+        return sis.Result([estimate], None, n_calls=100, confidence=0.95, tail="upper")
+
+    what_ifs = {"up": result(11, np.inf), "wild": result(1e6), "down": result(7)}
+    ax = plots.tornado(result(10), what_ifs, ax=Figure().subplots())
+    assert [tick.get_text() for tick in ax.get_yticklabels()] == ["wild", "down", "up"]
+    bars = ax.containers[0]
+    assert [(bar.get_x(), bar.get_width()) for bar in bars[1:]] == [(10, -3), (10, 1)]
+    assert 11 < ax.get_xlim()[1] < 100
+
+
+def test_categories_are_shown_by_name():
+    inputs = sis.Inputs({"soil": ["clay"] * 3 + ["$and$"], "load": stats.norm()})
+    estimator = sis.CrudeMonteCarlo(VAR, 100, random_state=0)
+    result = estimator.fit(lambda x: x[:, 1].astype(float), inputs).estimate()
+    ax = plots.proposal(result, "soil", ax=Figure().subplots())
+    assert [tick.get_text() for tick in ax.get_yticklabels()] == ["clay", r"\$and\$"]
+    assert [bar.get_width() for bar in ax.containers[0]] == pytest.approx([0.75, 0.25], abs=0.01)

@@ -4,8 +4,20 @@ from typing import TYPE_CHECKING, Any
 
 import numpy as np
 
-from surrogate_is.checks import nearest
-from surrogate_is.plots.style import BLUE, GREY, ORANGE, axes, check_result, literal, loss_label
+from surrogate_is.checks import Floats, nearest
+from surrogate_is.measures.base import Measure
+from surrogate_is.plots.style import (
+    BLUE,
+    GREY,
+    ORANGE,
+    axes,
+    check_result,
+    chosen_measure,
+    legend,
+    loss_label,
+    name_rows,
+)
+from surrogate_is.plots.view import View, dots, mark_beyond
 from surrogate_is.results import Result
 from surrogate_is.results.nominal import MASSES, SCORES
 
@@ -17,6 +29,12 @@ if TYPE_CHECKING:
 
 _MOST_BARS = 10
 _MOST_DOTS = 5000
+_BINS = 40
+# An input's own law is shown to this normal score either way.
+_BODY = 2.8
+_OWN_LAW, _RUNS = "the input's own law", "the runs"
+# A smaller held-out error is that of an exact fit, and differs from the next only by rounding.
+_EXACT = 1e-5
 
 
 def held_out(estimator: "SurrogateIS", *, ax: "Axes | None" = None) -> "Axes":
@@ -28,10 +46,11 @@ def held_out(estimator: "SurrogateIS", *, ax: "Axes | None" = None) -> "Axes":
         for targets in (selection.held_out, selection.targets)
     )
     ax = axes(ax, f"Held-out predictions: skill {selection.skill:.3f}", "surrogate", "simulator")
-    margin = 0.05 * np.ptp(actual) or 1.0
-    ends = (actual.min() - margin, actual.max() + margin)
-    ax.plot(ends, ends, color=GREY, linewidth=1)
-    ax.scatter(predicted.clip(*ends), actual, s=8, color=BLUE, alpha=0.5, linewidths=0)
+    # Harmless outliers were given little weight in the fit, so they get no room here either.
+    view = View.around(actual[selection.losses >= selection.fence])
+    ax.set(xlim=view, ylim=view)
+    ax.plot(view, view, color=GREY, linewidth=1)
+    dots(ax, predicted, actual, color=BLUE)
     return ax
 
 
@@ -40,12 +59,14 @@ def leaderboard(estimator: "SurrogateIS", *, ax: "Axes | None" = None) -> "Axes"
     table = _design_of(estimator).selection.results
     names, errors, folds = (table[key][:_MOST_BARS] for key in ("name", "error", "folds"))
     colours = [ORANGE, *(BLUE if done == folds[0] else GREY for done in folds[1:])]
-    ax = axes(ax, "Candidate surrogates", "held-out error (grey: dropped early)", "")
-    bars = ax.barh(range(len(names)), errors, color=colours, height=0.6)
-    ax.bar_label(bars, fmt="%.3f", padding=2, fontsize="small")
-    ax.set_yticks(range(len(names)), [literal(name[:40]) for name in names], fontsize="small")
-    ax.margins(x=0.15)
-    ax.yaxis.set_inverted(True)
+    ax = axes(ax, "Candidate surrogates", "held-out error", "")
+    errors = np.clip(errors, _EXACT, None)
+    ax.set_xscale("log")
+    ax.set_xlim(*np.exp(View.of([*np.log(errors), 0.0], margin=0.1)))
+    ax.locator_params(axis="x", numticks=4)
+    ax.scatter(errors, range(len(names)), color=colours)
+    name_rows(ax, names, longest=44)
+    ax.grid(True, axis="y")
     return ax
 
 
@@ -78,33 +99,65 @@ def proposal(result: Result, name: str | None = None, *, ax: "Axes | None" = Non
     moved = (nominal.scores(sample.inputs[-_MOST_DOTS:]) ** 2).mean(axis=0)
     column = int(moved.argmax()) if name is None else sample.names.index(name)
     runs, quantiles = sample.inputs[:, column], nominal.quantiles[:, column]
-    ends = [*np.quantile(runs, [0.02, 0.98]), *np.interp([-2.8, 2.8], SCORES, quantiles)]
-    edges = np.histogram_bin_edges(ends, 40)
-    # The table is too coarse to bin as it is, so its distribution function is differenced.
-    own = np.diff(np.interp(edges, quantiles, np.cumsum(MASSES) - MASSES / 2), prepend=0.0)
-    own[1] += own[0] * (edges[0] <= quantiles[0])
-
-    ax = axes(ax, "Where the simulator ran", sample.names[column], "share")
-    ax.stairs(own[1:], edges, fill=True, color=GREY, alpha=0.4, label="the input's own law")
-    ax.stairs(np.histogram(runs, edges)[0] / len(runs), edges, color=BLUE, lw=1.5, label="the runs")
-    ax.legend(frameon=False)
+    title, name = "Where the simulator ran", sample.names[column]
+    if categories := sample.codes.get(name):
+        ax = axes(ax, title, "share", name)
+        own = np.bincount(quantiles.astype(int), MASSES, len(categories))
+        made = np.bincount(runs.astype(int), minlength=len(categories)) / len(runs)
+        shown = np.argsort(-np.maximum(own, made), kind="stable")[:_MOST_BARS]
+        rows = np.arange(len(shown))
+        ax.barh(rows - 0.18, own[shown], 0.36, color=GREY, alpha=0.4, label=_OWN_LAW)
+        ax.barh(rows + 0.18, made[shown], 0.36, color=BLUE, label=_RUNS)
+        name_rows(ax, [categories[at] for at in shown])
+    else:
+        ax = axes(ax, title, name, "share")
+        edges = _bin_edges(runs, quantiles)
+        # The table is too coarse to bin as it is, so its distribution function is differenced.
+        below = np.interp(edges, quantiles, np.cumsum(MASSES) - MASSES / 2, left=0, right=1)
+        is_discrete = 2 * len(np.unique(quantiles)) < len(quantiles)
+        own = np.histogram(quantiles, edges, weights=MASSES)[0] if is_discrete else np.diff(below)
+        ax.stairs(own, edges, fill=True, color=GREY, alpha=0.4, label=_OWN_LAW)
+        ax.stairs(np.histogram(runs, edges)[0] / len(runs), edges, color=BLUE, lw=1.5, label=_RUNS)
+        ax.set_xlim(edges[0], edges[-1])
+        mark_beyond(ax, [runs.min(), runs.max()], [0, 0], BLUE)
+    legend(ax)
     return ax
 
 
-def weights(result: Result, *, ax: "Axes | None" = None) -> "Axes":
-    """The probability that each run stands for, against its loss. The tail's should be small."""
-    sample = check_result(result).sample
-    ax = axes(ax, "Weights", loss_label(result), "probability that a run stands for")
+def weights(result: Result, measure: Measure | None = None, *, ax: "Axes | None" = None) -> "Axes":
+    """The probability that each run stands for, against its loss. The tail's should be small.
+
+    They are those behind `measure`, by default the first.
+    """
+    measure = chosen_measure(result, measure)
+    sample = result._reading(measure)[1]
+    ax = axes(ax, "Weights", loss_label(result, measure), "probability that a run stands for")
     rows = np.flatnonzero(sample.weights > 0)[:: -(-len(sample) // _MOST_DOTS)]
     last = rows >= (sample.stages[-2][1] if len(sample.stages) > 1 else 0)
-    for part, colour, label in ((~last, GREY, "earlier rounds"), (last, BLUE, "last round")):
-        dots = sample.losses[rows[part]], sample.weights[rows[part]]
-        ax.scatter(*dots, s=8, color=colour, alpha=0.5, linewidths=0, label=label)
-    ax.axhline(1 / result.n_calls, color=ORANGE, linewidth=1, label="crude sampling")
-    ax.set_yscale("log")
-    ax.set_ylim(max(sample.weights[rows[last]].min(), 1e-15) / 30, 5 * sample.weights.max())
-    ax.legend(frameon=False, markerscale=2, fontsize="small")
+    crude = 1 / result.n_calls
+    logs = View.around(np.log10(sample.weights[rows[last]]), keep=np.log10([crude / 2, crude * 2]))
+    # A heavy run is what this figure is for, so the top is never cut.
+    top = max(10**logs.high, 2 * sample.weights.max())
+    ax.set(yscale="log", ylim=(10**logs.low, top), xlim=View.around(sample.losses[rows]))
+    ax.axhline(crude, color=ORANGE, linewidth=1, label="crude sampling")
+    parts = {"earlier rounds": (~last, GREY), "last round": (last, BLUE)}
+    for label, (part, colour) in parts.items():
+        if part.any():
+            label = _RUNS if part.all() else label
+            dots(
+                ax, sample.losses[rows[part]], sample.weights[rows[part]], color=colour, label=label
+            )
+    legend(ax)
     return ax
+
+
+def _bin_edges(runs: Floats, quantiles: Floats) -> Floats:
+    """Bins over the runs and the body of the law. Whole numbers get whole bins."""
+    view = View.around(np.append(runs, quantiles[np.abs(SCORES) < _BODY]))
+    if (runs % 1).any():
+        return np.linspace(view.low, view.high, _BINS + 1)
+    width = np.ceil((view.high - view.low) / _BINS)
+    return np.arange(np.ceil(view.low) - 0.5, view.high + width, width)
 
 
 def _design_of(estimator: Any) -> "Design":

@@ -1,57 +1,82 @@
 """Figures of what was found."""
 
-from typing import TYPE_CHECKING
+from collections.abc import Iterable
+from itertools import cycle
+from typing import TYPE_CHECKING, Any
 
 import numpy as np
 
+from surrogate_is.checks import Floats
 from surrogate_is.measures import TailProbability, VaR
-from surrogate_is.measures.base import Measure
+from surrogate_is.measures.base import Measure, OfOutput
 from surrogate_is.measures.distorted import DistortionMeasure
 from surrogate_is.plots.style import (
     BLUE,
     GREY,
     ORANGE,
     axes,
-    check_result,
     chosen_measure,
+    legend,
     literal,
     loss_label,
+    name_rows,
 )
+from surrogate_is.plots.view import View, mark_beyond
 from surrogate_is.results import Result
+from surrogate_is.results.display import percent
 from surrogate_is.results.evaluation import estimate_from
+from surrogate_is.samples.intervals import critical_value
 from surrogate_is.samples.law import Law
+from surrogate_is.samples.sample import Sample
 
 if TYPE_CHECKING:
     from matplotlib.axes import Axes
 
-_MOST_BARS = 12
+MOST_BARS = 12
+_CURVE_POINTS = 120
+# The curve goes on to a probability this many times smaller than the deepest level's.
+_PAST_THE_LEVEL = 30
+# An early round's interval can be a thousand times the last's. It is shown up to this many.
+_WIDEST_ROUND = 15
 
 
-def exceedance(result: Result, *, ax: "Axes | None" = None) -> "Axes":
-    """The probability of an outcome worse than each value, with its pointwise confidence band."""
-    sample, label = check_result(result).sample, loss_label(result)
-    sign, known = 1 if result.tail == "upper" else -1, ~np.isnan(sample.losses)
-    law = Law(sign * sample.losses[known], sample.weights[known])
-    depths = [(m if sign == 1 else m.mirrored()[0]).depth(law) for m in result]
-    deepest = max(min(*depths, 0.01) / 30, law.masses[-1] / 2)
-    values = sign * np.unique([law.quantile(s) for s in np.geomspace(deepest, 0.5, 120)])
-    points = [
-        estimate_from(TailProbability(y), sample, result.confidence, result.tail) for y in values
-    ]
+def exceedance(
+    result: Result, measure: Measure | None = None, *, ax: "Axes | None" = None
+) -> "Axes":
+    """The probability of an outcome worse than each value, with its pointwise confidence band.
+
+    It is of the output that `measure` is of, by default the first measure's.
+    """
+    measure = chosen_measure(result, measure)
+    _, sample, tail = result._reading(measure)
+    output = measure.split(result.tail)[1]
+    alike = {
+        m.split(tail)[0]: one for m, one in result.items() if m.split(result.tail)[1] == output
+    }
+    marks = {m: (one.value, 1 - m.level) for m, one in alike.items() if isinstance(m, VaR)}
+    quantiles, deepest = _tail_quantiles(sample, tail, alike)
+    view = View.around(quantiles, keep=[value for value, _ in marks.values()])
+    # At a run's own loss, its slightest miss by the surrogate would show as a spike. But between
+    # atoms the probability stays as it is, which a sloping line would deny.
+    step: Any = "post" if 2 * len(np.unique(sample.losses)) < len(sample) else None
+    first, last = view.clip(quantiles[[0, -1]])
+    edges = np.linspace(first, last, _CURVE_POINTS + 1)
+    values = quantiles if step else (edges[1:] + edges[:-1]) / 2
+    points = [estimate_from(TailProbability(y), sample, result.confidence, tail) for y in values]
     curve, low, high = np.array([(point.value, point.low, point.high) for point in points]).T
 
-    ax = axes(ax, "Exceedance curve", label, f"probability of a worse {label}")
-    band = f"{100 * result.confidence:g}% band"
-    ax.fill_between(values, low, high, color=BLUE, alpha=0.25, linewidth=0, label=band)
-    ax.plot(values, curve, color=BLUE, label=f"estimate from {result.n_calls:,} runs")
-    for measure, estimate in result.items():
-        if isinstance(measure, VaR):
-            place = (estimate.value, 1 - measure.level)
-            ax.plot(*place, "o", color=ORANGE)
-            ax.annotate(repr(measure), place, (6, 6 * sign - 3), textcoords="offset points")
+    label = loss_label(result, measure)
+    ax = axes(ax, "Exceedance curve", label, "probability of a worse outcome")
+    band = f"{percent(result.confidence)} band"
+    ax.fill_between(values, low, high, step=step, color=BLUE, alpha=0.25, lw=0, label=band)
+    ax.plot(values, curve, color=BLUE, ds="steps-post" if step else "default", label="estimate")
+    for (var, place), marker in zip(marks.items(), cycle("osDP"), strict=False):
+        ax.plot(*place, marker, color=ORANGE, label=repr(var))
+    ax.set_xlim(view)
     ax.set_ylim(deepest / 2, 1)
     ax.set_yscale("log")
-    ax.legend(frameon=False)
+    mark_beyond(ax, quantiles[-1:], curve[-1:].clip(min=deepest / 2), BLUE)
+    legend(ax)
     return ax
 
 
@@ -59,29 +84,28 @@ def convergence(
     result: Result, measure: Measure | None = None, *, ax: "Axes | None" = None
 ) -> "Axes":
     """A measure's estimate and interval after each round, against the calls spent."""
-    measure, sample = chosen_measure(result, measure), result.sample
+    measure = chosen_measure(result, measure)
+    plain, sample, tail = result._reading(measure)
     calls = [stage[0] for stage in sample.stages] or [result.n_calls]
     estimates = [
-        estimate_from(measure, sample.first(rows, share), result.confidence, result.tail)
+        estimate_from(plain, sample.first(rows, share), result.confidence, tail)
         for _, rows, share in sample.stages[:-1]
     ]
-    estimates.append(result.evaluate(measure))
-    values, low, high = np.array([(one.value, one.low, one.high) for one in estimates]).T
+    last = result.evaluate(measure)
+    ends = np.array([(one.value, one.low, one.high) for one in [*estimates, last]])
+    values, low, high = ends.T
 
-    title = f"Estimate and {100 * result.confidence:g}% interval by round"
+    title = f"Estimate and {percent(result.confidence)} interval by round"
     ax = axes(ax, title, "simulator calls", repr(measure))
-    # The first round's interval can be a hundred times the last's, and would flatten the rest.
-    later = np.array([values, low, high])[:, int(len(calls) > 2) :]
-    bottom, top = later[np.isfinite(later)].min(), later[np.isfinite(later)].max()
-    margin = 0.5 * (top - bottom) or 0.1 * abs(top) or 1.0
-    bottom, top = bottom - margin, top + margin
+    if 0 < (reach := _WIDEST_ROUND * (last.high - last.low)) < np.inf:
+        view = View.of(ends.clip(last.value - reach, last.value + reach))
+    else:
+        view = View.around(ends, keep=ends[-1])
+    ax.set(xlim=(0, 1.05 * calls[-1]), ylim=view)
     ax.axhline(values[-1], color=GREY, linestyle=":")
-    ax.vlines(calls, low.clip(bottom, top), high.clip(bottom, top), color=BLUE, linewidth=2)
+    ax.vlines(calls, view.clip(low), view.clip(high), color=BLUE, linewidth=2)
     ax.plot(calls, values, "o", color=BLUE)
-    for beyond, edge, marker in ((high > top, top, "^"), (low < bottom, bottom, "v")):
-        x = np.compress(beyond, calls)
-        ax.plot(x, np.full(len(x), edge), marker, color=GREY, clip_on=False)
-    ax.set(xlim=(0, 1.05 * calls[-1]), ylim=(bottom, top))
+    mark_beyond(ax, 2 * calls, np.append(low, high), BLUE)
     ax.ticklabel_format(axis="y", useOffset=False)
     return ax
 
@@ -89,20 +113,23 @@ def convergence(
 def contributions(
     result: Result, measure: Measure | None = None, *, ax: "Axes | None" = None
 ) -> "Axes":
-    """The leading inputs' shares of a measure, with two standard errors either way."""
+    """The leading inputs' shares of a measure, with their intervals."""
     measure = chosen_measure(result, measure)
-    inputs = list(result.contributions(measure).inputs.items())[:_MOST_BARS]
-    shares, errors = 100 * np.array([(one.share, one.share_error) for _, one in inputs]).T
-    ax = axes(ax, f"What drives {measure!r}", "share (%), ± 2 standard errors", "")
-    ax.barh(range(len(inputs)), shares, xerr=2 * errors, color=BLUE, height=0.6, capsize=3)
-    ax.set_yticks(range(len(inputs)), [literal(name[:30]) for name, _ in inputs])
+    inputs = dict(list(result.contributions(measure).inputs.items())[:MOST_BARS])
+    shares, errors = 100 * np.array([(one.share, one.share_error) for one in inputs.values()]).T
+    label = f"share (%), with its {percent(result.confidence)} interval"
+    ax = axes(ax, f"What drives {measure!r}", label, "")
+    reach = critical_value(result.confidence) * errors
+    reaches = np.minimum(reach, [shares, 100 - shares]).clip(min=0)
+    ax.barh(range(len(inputs)), shares, xerr=reaches, color=BLUE, height=0.6, capsize=3)
+    name_rows(ax, list(inputs))
     ax.set_xlim(left=0)
-    ax.yaxis.set_inverted(True)
     return ax
 
 
 def distortion(measure: Measure, *, ax: "Axes | None" = None) -> "Axes":
     """A measure's distortion function. Call it again with the same `ax` to compare several."""
+    measure = measure.measure if isinstance(measure, OfOutput) else measure
     if not isinstance(measure, DistortionMeasure):
         raise TypeError(f"{measure!r} has no distortion function. Give one such as Wang(0.5).")
     s = np.geomspace(min(measure.depth() / 100, 1e-4), 1, 2000)
@@ -110,5 +137,16 @@ def distortion(measure: Measure, *, ax: "Axes | None" = None) -> "Axes":
     if not ax.lines:
         ax.plot(s, s, color=GREY, linestyle=":", label="no distortion")
     ax.semilogx(s, measure.distort(s), label=literal(repr(measure)))
-    ax.legend(frameon=False)
+    legend(ax)
     return ax
+
+
+def _tail_quantiles(sample: Sample, tail: str, measures: Iterable[Measure]) -> tuple[Floats, float]:
+    """Quantiles from the median to past the `measures`, and the last one's tail probability."""
+    sign, known = 1 if tail == "upper" else -1, ~np.isnan(sample.losses)
+    runs = Law(sign * sample.losses[known], sample.weights[known])
+    depths = [(m if sign == 1 else m.mirrored()[0]).depth(runs) for m in measures]
+    deepest = max(min([*depths, 0.01]) / _PAST_THE_LEVEL, runs.masses[runs.masses > 0][-1] / 2)
+    law = sample.facing(tail).with_failures_at(float(runs.values[-1])).law
+    levels = np.geomspace(deepest, 0.5, _CURVE_POINTS)
+    return sign * np.unique([law.quantile(level) for level in levels]), deepest

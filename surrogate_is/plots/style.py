@@ -1,5 +1,6 @@
 """What the figures share."""
 
+from collections.abc import Sequence
 from typing import TYPE_CHECKING, Any
 
 from surrogate_is.checks import import_extra
@@ -12,6 +13,10 @@ if TYPE_CHECKING:
 # From Okabe and Ito's palette, which colour-blind readers can tell apart.
 BLUE, ORANGE, GREY = "#0072B2", "#D55E00", "#808080"
 SIZE = (6.0, 3.8)
+# Longer text would leave the data no room.
+_LONGEST_LABEL = 56
+_LONGEST_TICK = 32
+_LEGEND_ROW_POINTS = 14
 
 
 def axes(ax: "Axes | None", title: str, xlabel: str, ylabel: str) -> "Axes":
@@ -21,14 +26,45 @@ def axes(ax: "Axes | None", title: str, xlabel: str, ylabel: str) -> "Axes":
         ax = pyplot.subplots(figsize=SIZE, layout="constrained")[1]
     assert ax is not None
     ax.set(title=literal(title), xlabel=literal(xlabel), ylabel=literal(ylabel))
+    ax.title.set_fontsize("medium")
     ax.spines[["top", "right"]].set_visible(False)
     ax.set_axisbelow(True)
     ax.grid(alpha=0.25)
     return ax
 
 
-def literal(text: str) -> str:
-    """Users' names may hold dollar signs, which matplotlib would take for mathematics."""
+def legend(ax: "Axes") -> None:
+    """Put the legend between the title and the axes, where it can cover nothing."""
+    labels = ax.get_legend_handles_labels()[1]
+    fits = sum(map(len, labels)) + 6 * len(labels) <= _LONGEST_LABEL
+    columns = len(labels) if fits else 2 if 2 * max(map(len, labels)) < _LONGEST_LABEL else 1
+    ax.legend(
+        loc="lower center",
+        bbox_to_anchor=(0.5, 1),
+        ncols=columns,
+        borderaxespad=0.2,
+        columnspacing=1.2,
+        handlelength=1.5,
+        frameon=False,
+        fontsize="small",
+    )
+    rows = -(-len(labels) // columns)
+    ax.set_title(ax.get_title(), fontsize="medium", pad=10 + _LEGEND_ROW_POINTS * rows)
+
+
+def name_rows(ax: "Axes", names: Sequence[str], longest: int = _LONGEST_TICK) -> None:
+    """Name the rows 0, 1, ... of a chart, from the top."""
+    ax.set_yticks(range(len(names)), [literal(name, longest) for name in names], fontsize="small")
+    ax.set_ylim(len(names) - 0.4, -0.6)
+    ax.grid(False, axis="y")
+
+
+def literal(text: str, longest: int = _LONGEST_LABEL) -> str:
+    """Users' text on one line, with no dollar sign that matplotlib would take for mathematics."""
+    text = " ".join(text.split())
+    if len(text) > longest:
+        # Names that share a long start differ at their ends.
+        text = f"{text[: longest // 2]}…{text[1 - longest // 2 :]}"
     return text.replace("$", r"\$")
 
 
@@ -43,5 +79,7 @@ def chosen_measure(result: Result, measure: Measure | None) -> Measure:
     return first if measure is None else check_measure("measure", measure)
 
 
-def loss_label(result: Result) -> str:
-    return "loss" if result.tail == "upper" else "value"
+def loss_label(result: Result, measure: Measure) -> str:
+    """What to call the quantity that `measure` is of."""
+    output, tail = measure.split(result.tail)[1]
+    return output if output is not None else "loss" if tail == "upper" else "value"

@@ -5,18 +5,24 @@ import math
 import numpy as np
 
 from surrogate_is.results.estimate import Estimate
+from surrogate_is.samples.intervals import critical_value
 from surrogate_is.samples.sample import Sample
 
 
-def crude_runs(estimate: Estimate, sample: Sample, tail: str) -> float:
-    """How many crude runs would give the same standard error; NaN if that cannot be told."""
-    if not 0 < estimate.standard_error < math.inf or np.isnan(sample.losses).any():
+def crude_runs(estimate: Estimate, sample: Sample, tail: str, rows: int | None = None) -> float:
+    """How many crude runs would give an interval as narrow; NaN if that cannot be told.
+
+    `sample` is of the output that the estimate is of. Of a table of `rows`, none is run twice.
+    """
+    half_width = (estimate.high - estimate.low) / 2
+    if not 0 < half_width < math.inf or np.isnan(sample.losses).any():
         return math.nan
-    if math.isinf(estimate.high - estimate.low):
-        return math.nan
-    measure = estimate.measure if tail == "upper" else estimate.measure.mirrored()[0]
+    measure = estimate.measure.split(tail)[0]
     law = sample.facing(tail).law
-    influence = measure.influence(law)
+    influence = (measure if tail == "upper" else measure.mirrored()[0]).influence(law)
     influence = influence - influence[law.locate(0.5)]
     variance = law.masses @ influence**2 - (law.masses @ influence) ** 2
-    return float(variance / estimate.standard_error**2)
+    if not variance > 0:
+        return math.nan
+    runs = float(variance * (critical_value(estimate.confidence) / half_width) ** 2)
+    return runs if rows is None else runs * rows / (runs + rows)

@@ -1,0 +1,5 @@
+"""One self-contained HTML page that explains a study to a validator."""
+
+from surrogate_is.plots.report.page import render_report
+
+__all__ = ["render_report"]

@@ -1,0 +1,102 @@
+"""What the figures rest on: the inputs as they were understood, and the method."""
+
+import numpy as np
+
+from surrogate_is.inputs.description import as_rows
+from surrogate_is.plots.report.markup import paragraph, table
+from surrogate_is.results import Result
+from surrogate_is.results.display import Rows, counted
+from surrogate_is.samples.sample import Sample
+
+# A wider matrix would run off a printed page, so it is listed by pairs.
+_WIDEST_MATRIX = 6
+_MOST_PAIRS = 40
+
+_CENSUS = "Every row was valued, so the measures are read off the whole table."
+_UNGUIDED = (
+    "No surrogate has been able to guide them, so they were drawn at random, some from far out. "
+    "Each is weighted by the probability that it stands for."
+)
+_METHODS = {
+    "SurrogateIS": (
+        "A surrogate, chosen among several regressors by cross-validation, learnt from the runs "
+        "round by round, and sent each round where it was most in doubt. Its predictions serve as "
+        "a first guess. Runs drawn at random, with known chances, correct that guess, so a poor "
+        "surrogate widens the interval and adds no bias. The interval allows for the errors that "
+        "those runs showed, or for those that were foreseen if they are larger."
+    ),
+    "CrudeMonteCarlo": (
+        "The runs were drawn at random from the inputs' own law, and the measures are read off "
+        "their losses. Nothing is assumed about the simulator."
+    ),
+    "AdaptiveIS": (
+        "The runs were drawn from a law that is shifted towards the tail, and the shift was tuned "
+        "after each round (Egloff and Leippold). Each run is weighted by its likelihood ratio, "
+        "which undoes the shift. One shift serves a tail that lies in one direction."
+    ),
+    "StochasticApproximation": (
+        "A Robbins-Monro recursion moved each estimate a little after every run, and its path was "
+        "averaged (Bardou, Frikha and Pagès). The runs themselves are not kept, so this report "
+        "cannot list them or say what drives the figures."
+    ),
+    "ExponentialTwisting": (
+        "The model drew its own losses, some or all of them under a law that is twisted towards "
+        "the tail (Li, Kaplan and Nakayama). Likelihood ratios undo the twist, and the interval "
+        "comes from the spread among independent sections of the runs."
+    ),
+}
+
+
+def inputs(result: Result) -> str:
+    context = result._context
+    if not context.inputs:
+        return paragraph("The model draws its own inputs.")
+    laws = table(as_rows(context.inputs), words=True) + paragraph(
+        "Check these against what you meant. The last two columns are quantiles.", "remark"
+    )
+    if len(context.inputs) == 1:
+        return laws
+    laws += paragraph(f"Dependence: {context.dependence}.")
+    return laws if context.correlation is None else laws + _correlations(*context.correlation)
+
+
+def method(result: Result, name: str) -> str:
+    """One paragraph on the estimator of this `name`."""
+    sentences = [f"{name} made {counted(result.n_calls, 'run')} of the simulator."]
+    if (rows := result._context.table_rows) is not None:
+        sentences.append(f"Each valued a whole row of a table of {rows:,} scenarios.")
+    samples = [result._reading(measure)[1] for measure in result if hasattr(result, "sample")]
+    if samples and samples[0].is_whole:
+        sentences.append(_CENSUS)
+    elif name == "SurrogateIS" and not any(map(_was_guided, samples)):
+        sentences.append(_UNGUIDED)
+    else:
+        sentences.append(_METHODS.get(name, ""))
+        if name == "SurrogateIS" and len({one.split(result.tail)[1] for one in result}) > 1:
+            sentences.append("Each output had its own surrogate, and a part of each round.")
+    if result._proxy is not None:
+        sentences.append("The proxy enters no figure uncorrected.")
+    return paragraph(" ".join(sentences))
+
+
+def _was_guided(sample: Sample) -> bool:
+    """Whether any runs were chosen from a pool that a surrogate had ranked."""
+    return bool(sample.pool_shifts.size)
+
+
+def _correlations(kind: str, names: tuple[str, ...], matrix: np.ndarray) -> str:
+    if len(names) <= _WIDEST_MATRIX:
+        cells = [
+            [name, *(f"{r:.4g}" for r in row)] for name, row in zip(names, matrix, strict=True)
+        ]
+        return table([[kind, *names], *cells])
+    first, second = np.nonzero(np.triu(matrix, 1))
+    order = np.argsort(-np.abs(matrix[first, second]), kind="stable")[:_MOST_PAIRS]
+    pairs = [
+        (names[first[at]], names[second[at]], f"{matrix[first[at], second[at]]:.4g}")
+        for at in order
+    ]
+    rows: Rows = [("input", "with", kind), *pairs]
+    if len(first) > _MOST_PAIRS:
+        return table(rows, f"The {_MOST_PAIRS} strongest of {len(first):,} pairs", words=True)
+    return table(rows, "Pairs that are not listed have 0", words=True)

@@ -1,0 +1,163 @@
+"""The result beside its what-ifs, and beside its proxy."""
+
+import math
+from collections.abc import Iterator, Mapping
+from functools import partial
+from typing import Any
+
+import numpy as np
+
+from surrogate_is import plots
+from surrogate_is.measures.base import Measure
+from surrogate_is.plots.report.markup import cautions, figure, heading, paragraph, table
+from surrogate_is.results import Result
+from surrogate_is.results.display import percent, show
+from surrogate_is.results.estimate import Estimate, format_estimate
+
+_MOST_CHANGES = 5
+
+
+def what_ifs(result: Result, others: Mapping[str, Result]) -> str:
+    if not others:
+        return ""
+    changes = [("what if", "what differs", "further runs")] + [
+        (name, _changes(result, one), f"{max(one.n_calls - result.n_calls, 0):,}")
+        for name, one in others.items()
+    ]
+    parts = [table(changes, words=True)]
+    doubts = {
+        name: [doubt for doubt in one.warnings if doubt not in result.warnings]
+        for name, one in others.items()
+    }
+    parts += [cautions(f"{name}: {doubt}" for doubt in own) for name, own in doubts.items()]
+    for measure, base in result.items():
+        rows = [
+            ("what if", "value", "std. error", f"{percent(result.confidence)} interval", "change"),
+            ("as it stands", *format_estimate(base)[1:], ""),
+        ]
+        for name, one in others.items():
+            moved = one.evaluate(measure)
+            error = max(moved.standard_error, base.standard_error)
+            label = name + " (see its warning)" * bool(doubts[name])
+            rows.append((label, *format_estimate(moved)[1:], _gap(moved.value, base, error)))
+        chart = partial(plots.tornado, result, others, measure)
+        caption = f"{measure!r} under each what-if. The grey band is its interval as it stands."
+        parts += [
+            heading(repr(measure)),
+            table(rows),
+            figure(caption, chart, len(others) + 1, wide=True),
+        ]
+    return "".join(parts)
+
+
+def proxy(result: Result) -> str:
+    if result._proxy is None or not result._proxy.values:
+        return ""
+    interval = f"{percent(result.confidence)} interval"
+    rows = [("measure", "proxy alone", "corrected", interval, "proxy's error", "in the interval")]
+    for measure, own in result._proxy.values.items():
+        estimate = result[measure]
+        _, value, _, ends = format_estimate(estimate)
+        error = estimate.standard_error or estimate.table_error or 0.0
+        holds = "yes" if estimate.high - estimate.low < math.inf else "cannot be told"
+        verdict = holds if estimate.low <= own <= estimate.high else "no"
+        verdict = "-" if math.isnan(own) else verdict
+        rows.append(
+            (repr(measure), show(own, error), value, ends, _gap(own, estimate, error), verdict)
+        )
+    source = "its values on every row"
+    if result._context.table_rows is None:
+        source = "its values on a large sample, and has a small error of its own"
+    return "".join(
+        [
+            paragraph(f"The proxy's own figure takes no run. It is the measure of {source}."),
+            table(rows),
+            _tail_errors(result),
+            figure(
+                "A triangle marks a run off the chart.",
+                partial(plots.proxy_errors, result),
+                wide=True,
+            ),
+        ]
+    )
+
+
+def _tail_errors(result: Result) -> str:
+    """The proxy's errors at the runs beyond each measure's level."""
+    assert result._proxy is not None
+    rows: list[tuple[str, ...]] = [
+        ("in the tail of", "runs", "mean error", "root mean square", "largest error")
+    ]
+    for measure in result._proxy.values:
+        errors, weights = _errors_beyond(result, measure)
+        if weights.any():
+            mean, square = (np.average(errors**power, weights=weights) for power in (1, 2))
+            figures = mean, math.sqrt(square), errors[np.abs(errors).argmax()]
+            rows.append(
+                (repr(measure), f"{len(errors):,}", *(show(x, abs(x) / 10) for x in figures))
+            )
+    if len(rows) == 1:
+        return paragraph("No run with a weight lies in the tail, to check the proxy there.")
+    return table(rows) + paragraph(
+        "An error is the proxy less the simulator, at a run at or beyond the measure's level. The "
+        "means weight each run by the probability that it stands for.",
+        "remark",
+    )
+
+
+def _errors_beyond(result: Result, measure: Measure) -> tuple[np.ndarray, np.ndarray]:
+    assert result._proxy is not None
+    plain, sample, tail = result._reading(measure)
+    sign, upper = (1, plain) if tail == "upper" else (-1, plain.mirrored()[0])
+    facing = sample.facing(tail)
+    law = facing.with_failures_at(float(np.nanmax(facing.losses))).law
+    losses = sign * sample.losses
+    threshold = getattr(upper, "threshold", None)
+    beyond = losses >= law.quantile(upper.depth(law)) if threshold is None else losses > threshold
+    errors = result._proxy.at_runs - sample.losses
+    beyond &= np.isfinite(errors)
+    return errors[beyond], sample.weights[beyond]
+
+
+def _gap(value: float, base: Estimate, error: float) -> str:
+    """How far `value` lies from an estimate, in its units and as a share of it."""
+    gap = value - base.value
+    if not math.isfinite(gap):
+        return "-"
+    shown = "+" * (gap > 0) + show(gap, error)
+    return f"{shown} ({gap / abs(base.value):+z.1%})" if base.value else shown
+
+
+def _changes(base: Result, other: Result) -> str:
+    changes = list(_differences(base._context, other._context))
+    if len(changes) > _MOST_CHANGES:
+        changes[_MOST_CHANGES - 1 :] = [f"and {len(changes) - _MOST_CHANGES + 1:,} more"]
+    return "\n".join(changes) or "nothing that the table of inputs would show"
+
+
+def _differences(old: Any, new: Any) -> Iterator[str]:
+    was = {one["name"]: one for one in old.inputs}
+    if old.table_rows is not None:
+        yield "the scenarios' weights"
+    if new.dependence != old.dependence:
+        yield f"dependence: {new.dependence}"
+    for one in new.inputs:
+        before = was[one["name"]]
+        if one["law"] != before["law"]:
+            yield f"{one['name']}: {one['law']}"
+        elif one != before and one["mean"] is not None:
+            yield f"{one['name']}: mean {one['mean']:.4g}, sd {one['sd']:.4g}"
+    if new.correlation is not None:
+        kind, names, matrix = new.correlation
+        before = _pairs(old.correlation) if old.correlation and old.correlation[0] == kind else {}
+        for pair, value in _pairs((kind, names, matrix)).items():
+            if value != before.get(pair, 0.0):
+                yield f"{kind} of {' and '.join(pair)}: {value:.4g}"
+
+
+def _pairs(correlation: Any) -> dict[tuple[str, ...], float]:
+    _, names, matrix = correlation
+    return {
+        tuple(sorted([names[row], names[column]])): float(matrix[row, column])
+        for row, column in zip(*np.triu_indices(len(names), 1), strict=True)
+    }

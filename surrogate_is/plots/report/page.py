@@ -1,0 +1,61 @@
+"""The order of the report's sections, and the page around them."""
+
+import datetime
+from collections.abc import Mapping, Sequence
+from html import escape
+from typing import Any
+
+from surrogate_is.plots.report import answer, basis, comparisons, findings, runs
+from surrogate_is.plots.report.checks import checks
+from surrogate_is.plots.report.markup import STYLE, paragraph, table, verbatim
+from surrogate_is.results import Result
+
+_SIGNATURE = (
+    '<div class="signature"><span>Reviewed by</span><span>Date</span><span>Signature</span></div>'
+)
+
+
+def render_report(
+    title: str,
+    progress: str,
+    estimator: Any,
+    result: Result,
+    *,
+    failures: Sequence[tuple[str, str]],
+    facts: Mapping[str, str],
+    study_text: str,
+    what_ifs: Mapping[str, Result] | None = None,
+) -> str:
+    """The page. `failures` pairs each failed run's description with what went wrong."""
+    sections = {
+        "Estimates": answer.estimates(result),
+        "What the intervals leave out": answer.left_out(result),
+        "The inputs, as they were understood": basis.inputs(result),
+        "Method": basis.method(result, result._context.method or type(estimator).__name__),
+        "What if": comparisons.what_ifs(result, what_ifs or {}),
+        "The proxy": comparisons.proxy(result),
+    }
+    if hasattr(result, "sample"):
+        sections |= {"Each output": findings.outputs(result), **findings.by_output(result)}
+    sections |= {
+        "Precision": answer.precision(result),
+        "How the runs were chosen": checks(estimator, result),
+        "Failed runs": runs.failed(failures),
+        "To reproduce": table([("item", "value"), *facts.items()], words=True)
+        + verbatim(study_text),
+    }
+    body = "\n".join(
+        f"<section><h2>{escape(name)}</h2>\n{text}</section>"
+        for name, text in sections.items()
+        if text
+    )
+    byline = paragraph(f"Report of {datetime.date.today().isoformat()}. {progress}", "byline")
+    return f"""<!DOCTYPE html>
+<html lang="en"><head><meta charset="utf-8">
+<meta name="viewport" content="width=device-width, initial-scale=1">
+<title>{escape(title)}</title><style>{STYLE}</style></head>
+<body><h1>{escape(title)}</h1>{byline}{answer.opening(result)}
+{body}
+{_SIGNATURE}
+</body></html>
+"""
