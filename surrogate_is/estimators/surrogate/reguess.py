@@ -22,7 +22,7 @@ from surrogate_is.surrogates.contest import Selection
 from surrogate_is.surrogates.views import Features
 
 # The number of the random stream that what-ifs draw from.
-_PURPOSE = 7
+_PURPOSE = 1
 
 
 def reguessed(
