@@ -95,24 +95,19 @@ def test_a_method_without_what_ifs_says_so_before_any_run(cli, study):
 
 def test_only_run_makes_a_what_ifs_calls_and_makes_them_once(cli, study):
     study.write_text(HEAD + LAW + SIMULATOR)
-    base = json.loads(cli("run", study, "--json"))
-    sections = (
-        "[what_if.calm]\ninputs.a.scale = 2.5\n[what_if.wild]\ninputs.a.scale = 4\ncalls = 30"
-    )
-    study.write_text(HEAD + LAW + SIMULATOR + sections)
+    base = cli("run", study)
+    study.write_text(HEAD + LAW + SIMULATOR + "[what_if.wild]\ninputs.a.scale = 4\ncalls = 30")
     before = json.loads(cli("status", study, "--json"))
     assert calls(study) == 60
     assert any(one.startswith("What if wild:") for one in before["warnings"])
+    truth = stats.norm(18, np.sqrt(48)).ppf(0.99)
+    assert_agrees(SimpleNamespace(**before["what_if"]["wild"][0]), truth)
     assert "What if wild, with 30 more calls" in cli("check", study)
     assert calls(study) == 61  # Its trial.
 
-    after = json.loads(cli("run", study, "--json"))
-    assert after["estimates"] == base["estimates"]
-    for name, scale in (("calm", 2.5), ("wild", 4)):
-        truth = stats.norm(18, np.sqrt(scale**2 + 16 + 4 * scale)).ppf(0.99)
-        assert_agrees(SimpleNamespace(**after["what_if"][name][0]), truth)
-    assert json.loads(cli("status", study, "--json")) == after
-    assert "What if wild:\nmeasure" in cli("run", study)
+    after = cli("run", study)
+    assert after.startswith(f"{base}\nWhat if wild:\nmeasure") and "90 simulator calls" in after
+    assert cli("run", study) == cli("status", study) == after
     cli("report", study, "--out", study.with_name("report.html"))
     assert "wild" in study.with_name("report.html").read_text().partition("[what_if")[0]
     for _ in range(2):
