@@ -173,3 +173,15 @@ def test_categories_have_no_order():
     # Without "a" the numbers of the categories move, and the loss must follow their names.
     fewer = sis.Inputs({"soil": ["b", "c"], "load": stats.norm()})
     assert is_near(estimator.what_if(fewer)[VAR], 5 + stats.norm.isf(0.01))
+
+
+@pytest.mark.parametrize("is_table", [False, True])
+def test_too_few_calls_for_every_output_still_give_an_answer(is_table):
+    def law(spread):
+        weights = np.exp(ROWS[:, 0] / spread)
+        return sis.Inputs.from_scenarios(ROWS, weights=weights) if is_table else normals(spread)
+
+    estimator = quick(measures=[VAR.of("motor"), VAR.of("home")], rounds=2).fit(lines, law(3))
+    estimator.estimate()
+    result = estimator.what_if(law(4), calls=2)
+    assert result.n_calls == 62 and "were not placed for" in "".join(result.warnings)

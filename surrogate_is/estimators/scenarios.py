@@ -58,9 +58,10 @@ def table_sample(rounds: Sequence[Round]) -> Sample:
     left = 1 - sum(one.batch.row_masses.sum() for one in rounds)
     if left <= _NOTHING_LEFT or _precision(audits) <= _precision(plain):
         return _plain_sample(rounds, left if left > _NOTHING_LEFT else 0.0)
-    # An audit's guess holds the rows that were valued before it. One with no guess does not.
-    # Nor does it hold a loss that was unknown at the time.
-    if any(one.batch.guess is None or one.batch.notes.get("stand_ins") for one in audits):
+    # Audits can be combined because each guess holds the rows that were valued before it. That
+    # fails with no guess, or with a row whose loss was unknown at the time.
+    audits = [one for one in audits if one.batch.guess] or audits[-1:]
+    if any(one.batch.notes.get("stand_ins") for one in audits):
         audits = audits[-1:]
     rounds = [one if one in audits else _as_picked(one) for one in rounds]
     sample = combine(rounds)

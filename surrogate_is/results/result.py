@@ -84,7 +84,8 @@ class Result(Mapping[Measure, Estimate]):
     def sample(self) -> Sample:
         if self._sample is None:
             raise AttributeError(
-                "This estimator keeps no sample of its runs. SurrogateIS and CrudeMonteCarlo do."
+                "This result keeps no sample of its runs. Those of SurrogateIS and CrudeMonteCarlo "
+                "do, unless no run can speak for their what-if."
             )
         return self._sample
 

@@ -65,7 +65,6 @@ class OutputsPlan(Plan):
             points = np.vstack([points, part.points[-size:]])
             parts[output] = part, len(points)
         whole = {output: placed(part, points, end) for output, (part, end) in parts.items()}
-        whole = {output: whole.get(output) or Batch.teaching(points) for output in outputs}
         return self._finished(joined(points, whole, total))
 
     def design(self, rounds: Sequence[Round], budget: int, rng: np.random.Generator) -> Design:

@@ -1,12 +1,12 @@
 """The plan of `SurrogateIS` on a scenario table, whose rows are each valued once at most."""
 
-from collections.abc import Sequence
+from collections.abc import Iterable, Sequence
 
 import numpy as np
 from scipy import stats
 
 from surrogate_is.checks import Floats
-from surrogate_is.estimators.plan import Task
+from surrogate_is.estimators.plan import Task, calls_in
 from surrogate_is.estimators.scenarios import draw_distinct, open_rows, plain_batch, table_sample
 from surrogate_is.estimators.surrogate.design import Design
 from surrogate_is.estimators.surrogate.plan import SurrogatePlan
@@ -37,6 +37,9 @@ class TablePlan(SurrogatePlan):
 
     def sample_for(self, rounds: Sequence[Round], task: Task) -> Sample:
         return calibrated(table_sample(rounds), task)
+
+    def doubts(self, rounds: Sequence[Round]) -> Iterable[str]:
+        return () if self.is_census(calls_in(rounds)) else super().doubts(rounds)
 
     def _build(
         self, selection: Selection, rounds: Sequence[Round], rng: np.random.Generator
