@@ -185,3 +185,17 @@ def test_too_few_calls_for_every_output_still_give_an_answer(is_table):
     estimator.estimate()
     result = estimator.what_if(law(4), calls=2)
     assert result.n_calls == 62 and "were not placed for" in "".join(result.warnings)
+
+
+@pytest.mark.parametrize("store", [None, "s"])
+def test_what_ifs_and_the_study_share_their_valued_rows(store, tmp_path):
+    simulator = Recorded(lambda x: {"u": x[:, 0], "v": loss(x) - x[:, 0]})
+    estimator = sis.CrudeMonteCarlo(
+        MEASURES, 1000, random_state=0, store=store and tmp_path / store
+    )
+    estimator.fit(simulator, sis.Inputs.from_scenarios(ROWS)).estimate()
+    for weights in (WEIGHTS, np.sqrt(WEIGHTS)):
+        result = estimator.what_if(sis.Inputs.from_scenarios(ROWS, weights=weights), calls=3000)
+        assert ends(result)[0] == pytest.approx(exact(loss(ROWS), weights))
+    assert ends(estimator.estimate(budget=3000))[0] == pytest.approx(exact(loss(ROWS)))
+    assert len(set(simulator.rows)) == len(simulator.rows) == len(ROWS)

@@ -23,7 +23,7 @@ from surrogate_is.errors import RiskWarning
 from surrogate_is.estimators.driver import Driver, looser_than
 from surrogate_is.estimators.plan import Plan, Task
 from surrogate_is.estimators.reweighting import Reweighting
-from surrogate_is.estimators.what_if import FurtherPlan, from_the_same_runs
+from surrogate_is.estimators.what_if import FurtherPlan, answer
 from surrogate_is.inputs import Inputs
 from surrogate_is.inputs.table import ScenarioTable
 from surrogate_is.measures.base import TAILS, Measure, OfOutput, check_measures
@@ -257,23 +257,7 @@ class Estimator(BaseEstimator, ABC):
                     study.watch.simulator, further.ledger, study.watch.is_vouched_for
                 )
             self._run_until(lambda: False, further)
-        if further.budget and further.complete:
-            result = further.result()
-        else:
-            result = from_the_same_runs(study, further.plan)
-            if further.budget:
-                result.warnings.append(
-                    f"The what-if's {further.budget:,} calls have not been made, so this is from "
-                    "the study's runs alone. Running the study with its simulator makes them."
-                )
-        if not (study.complete or study.may_stop_early):
-            result.warnings.append(
-                f"The study has made only {study.n_calls:,} of its {study.budget:,} calls. Finish "
-                "it first, for a more precise what-if."
-            )
-        result.warnings = list(dict.fromkeys([*result.warnings, *study.remarks()]))
-        result._summed = study.ledger.line_names or ()
-        return result
+        return answer(study, further)
 
     def _further_driver(self, inputs: Inputs, calls: int) -> Driver:
         """The driver of a what-if's own runs, with any that it has already made."""
@@ -283,9 +267,10 @@ class Estimator(BaseEstimator, ABC):
         reweighting = Reweighting(study.plan.task.inputs, inputs)
         inner = self._make_further_plan(task, reweighting)
         plan = FurtherPlan(inner, study.ledger.finished_rounds, reweighting)
-        ledger = self._branches.of(Identity(self._method_identity(task), inputs, None))
+        ledger = study.branches.of(Identity(self._method_identity(task), inputs, None))
         most = plan.most_calls(ledger.rounds)
-        return Driver(plan, ledger, None, calls if most is None else min(calls, most), study.method)
+        budget = calls if most is None else min(calls, most)
+        return Driver(plan, ledger, None, budget, study.method, study.branches)
 
     def _make_further_plan(self, task: Task, reweighting: Reweighting) -> Plan:
         return self._make_plan(task)
@@ -330,8 +315,7 @@ class Estimator(BaseEstimator, ABC):
         else:
             raise TypeError(f"store must be the path of a file, got {self.store!r}.")
         watch = None if adapter is None else Watch(adapter, ledger, accept_changes)
-        self._driver = Driver(plan, ledger, watch, budget, type(self).__name__)
-        self._branches = Branches(ledger)
+        self._driver = Driver(plan, ledger, watch, budget, type(self).__name__, Branches(ledger))
         self._announced: set[str] = set()
         for doubt in self._unannounced([]):
             warnings.warn(doubt, RiskWarning, stacklevel=4)

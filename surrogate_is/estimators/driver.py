@@ -24,6 +24,7 @@ from surrogate_is.results.summing import column_of
 from surrogate_is.simulators.base import Remarked, Runs
 from surrogate_is.simulators.outcome import Outcome
 from surrogate_is.simulators.survey import Survey
+from surrogate_is.store.branches import Branches
 from surrogate_is.store.ledger import Ledger
 from surrogate_is.store.watch import Watch
 from surrogate_is.workers.execution import Crew, Workers
@@ -41,13 +42,20 @@ class Driver:
     """
 
     def __init__(
-        self, plan: Plan, ledger: Ledger, watch: Watch | None, budget: int, method: str
+        self,
+        plan: Plan,
+        ledger: Ledger,
+        watch: Watch | None,
+        budget: int,
+        method: str,
+        branches: Branches,
     ) -> None:
         self.plan = plan
         self.ledger = ledger
         self.watch = watch
         self.budget = budget
         self.method = method
+        self.branches = branches
         self.may_stop_early = False
 
     @property
@@ -110,7 +118,7 @@ class Driver:
                 f"larger one, and counts only when it is whole. {self.n_calls:,} runs are finished "
                 f"and kept. Set the budget to {ledger.n_proposed:,} to finish the batch."
             )
-        if not ledger.n_pending and not self.complete:
+        while not ledger.n_pending and not self.complete:
             self._open_round()
         return ledger.rounds[-1].runs.take(ledger.pending())
 
@@ -172,7 +180,8 @@ class Driver:
 
     def _run_round(self, crew: Crew, watch: Watch, survey: Survey, bar: tqdm) -> None:
         """Simulate the pending runs."""
-        self.ask()
+        if not len(self.ask()):
+            return
         ledger, runs = self.ledger, self.ledger.rounds[-1].runs
         rows = np.flatnonzero(ledger.pending())
         chunk_of_row = np.searchsorted(watch.simulator.chunk_starts(runs.run_id), rows, "right")
@@ -239,6 +248,8 @@ class Driver:
         ids = ledger.n_proposed + np.arange(len(values))
         seeds, scenarios = _run_seeds(ledger.entropy, ids), inputs._ids_at(batch.points)
         ledger.add(batch, Runs(ids, values, seeds, inputs.names, scenarios, dict(inputs.codes)))
+        for outcome in self.branches.recall(ledger.rounds[-1].runs, ledger):
+            ledger.record(outcome)
 
 
 @cache

@@ -7,7 +7,7 @@ import numpy as np
 from scipy import optimize
 
 from surrogate_is.checks import Floats, Integers
-from surrogate_is.estimators.plan import combine, every_run
+from surrogate_is.estimators.combining import combine, every_run
 from surrogate_is.inputs.table import ScenarioTable, points_at, rows_at
 from surrogate_is.samples.audited import AuditedSample
 from surrogate_is.samples.sample import NOT_DRAWN, Sample

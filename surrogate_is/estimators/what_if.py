@@ -5,8 +5,9 @@ from dataclasses import replace
 
 import numpy as np
 
+from surrogate_is.estimators.combining import every_run
 from surrogate_is.estimators.driver import Driver, one_thread
-from surrogate_is.estimators.plan import Plan, calls_in, every_run, result_of
+from surrogate_is.estimators.plan import Plan, calls_in, result_of
 from surrogate_is.estimators.reweighting import Reweighting
 from surrogate_is.inputs.table import ScenarioTable, rows_at
 from surrogate_is.measures.base import Output
@@ -67,8 +68,28 @@ class FurtherPlan(Plan):
         return [Round(0, batch, made, runs.losses, {}, lines, tuple(runs.lines))]
 
 
-def from_the_same_runs(study: Driver, plan: Plan) -> Result:
-    """The what-if that `plan` is for, from the runs of `study` alone."""
+def answer(study: Driver, further: Driver) -> Result:
+    """From the what-if's own runs if they are all made, and otherwise from the study's."""
+    if further.budget and further.complete:
+        result = further.result()
+    else:
+        result = _from_the_same_runs(study, further.plan)
+        if further.budget:
+            result.warnings.append(
+                f"The what-if's {further.budget:,} calls have not been made, so this is from the "
+                "study's runs alone. Running the study with its simulator makes them."
+            )
+    if not (study.complete or study.may_stop_early):
+        result.warnings.append(
+            f"The study has made only {study.n_calls:,} of its {study.budget:,} calls. Finish it "
+            "first, for a more precise what-if."
+        )
+    result.warnings = list(dict.fromkeys([*result.warnings, *study.remarks()]))
+    result._summed = study.ledger.line_names or ()
+    return result
+
+
+def _from_the_same_runs(study: Driver, plan: Plan) -> Result:
     rounds = study.ledger.finished_rounds
     assert isinstance(plan, FurtherPlan)
     with one_thread():
@@ -78,7 +99,9 @@ def from_the_same_runs(study: Driver, plan: Plan) -> Result:
             samples = study.plan.reweighted(rounds, plan.reweighting, study.ledger.entropy)
             result = _corrected(plan, study.plan, rounds, samples)
         # Any runs that the what-if has made play no part in this.
-        return Driver(plan, Ledger(0, False, False), None, 0, study.method).with_context(result)
+        return Driver(
+            plan, Ledger(0, False, False), None, 0, study.method, study.branches
+        ).with_context(result)
 
 
 def _corrected(

@@ -1,12 +1,15 @@
 """The runs that what-ifs make, which are kept beside the study's own: one ledger for each law."""
 
+from collections.abc import Iterator
 from contextlib import suppress
 
 import numpy as np
 
+from surrogate_is.simulators.base import Runs
+from surrogate_is.simulators.outcome import Outcome
 from surrogate_is.store.identity import Identity, StudyChanged
-from surrogate_is.store.ledger import Ledger
-from surrogate_is.store.stored import StoredLedger, count_branches
+from surrogate_is.store.ledger import Ledger, Round
+from surrogate_is.store.stored import StoredLedger, count_branches, read_rounds
 
 
 class Branches:
@@ -34,3 +37,34 @@ class Branches:
                 return ledger
         self._in_memory.append((identity, Ledger(entropy, False, study.tolerant)))
         return self._in_memory[-1][1]
+
+    def recall(self, runs: Runs, ledger: Ledger) -> Iterator[Outcome]:
+        """The losses of a table's rows that a what-if other than `ledger` has already valued."""
+        if runs.ids is None or not (others := self._rounds_beside(ledger)):
+            return
+        wanted = dict(zip(_rows(runs), runs.run_id.tolist(), strict=True))
+        for one in others:
+            known = (
+                pair for pair in enumerate(_rows(one.runs)) if np.isfinite(one.losses[pair[0]])
+            )
+            if found := {at: wanted.pop(row) for at, row in known if row in wanted}:
+                at = list(found)
+                lines = None if one.lines is None else one.lines[at]
+                yield Outcome(
+                    np.array([*found.values()]), one.losses[at], {}, lines, one.line_names
+                )
+
+    def _rounds_beside(self, ledger: Ledger) -> list[Round]:
+        if isinstance(ledger, StoredLedger):
+            branches = set(range(1, count_branches(ledger.path))) - {ledger.branch}
+            found = [read_rounds(ledger.path, branch) for branch in sorted(branches)]
+        else:
+            found = [one.rounds for _, one in self._in_memory if one is not ledger]
+        return [one for rounds in found for one in rounds if one.runs.ids is not None]
+
+
+def _rows(runs: Runs) -> list[tuple[object, bytes]]:
+    """A scenario is the same if both its id and its values are."""
+    return list(
+        zip(np.asarray(runs.ids).tolist(), map(np.ndarray.tobytes, runs.inputs), strict=True)
+    )

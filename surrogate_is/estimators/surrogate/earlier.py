@@ -10,7 +10,7 @@ import numpy as np
 
 from surrogate_is.checks import Floats, check_array, nearest
 from surrogate_is.codes import without_text
-from surrogate_is.estimators.plan import every_run
+from surrogate_is.estimators.combining import every_run
 from surrogate_is.inputs import Inputs
 from surrogate_is.inputs.ratios import recoded
 from surrogate_is.labels import aligned, columns_by_name

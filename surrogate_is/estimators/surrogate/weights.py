@@ -5,7 +5,8 @@ from dataclasses import replace
 
 import numpy as np
 
-from surrogate_is.estimators.plan import Task, combine
+from surrogate_is.estimators.combining import combine
+from surrogate_is.estimators.plan import Task
 from surrogate_is.estimators.surrogate.notes import Notes
 from surrogate_is.measures import TailProbability, VaR
 from surrogate_is.samples.audited import AuditedSample
