@@ -119,7 +119,7 @@ def test_it_is_self_contained_and_keeps_text_as_text(of_study):
     assert not page.tags & {"script", "link", "i"}
     assert f"raised OSError: {TRAP}" in page.text
     assert re.search(rf"seed11.*numpy {np.__version__}.*{re.escape(TRAP)}", page.text, re.DOTALL)
-    assert "100% of cases" not in page.text
+    assert "±" not in page.text and "100% of cases" not in page.text
     images = [base64.b64decode(one.removeprefix("data:image/png;base64,")) for one in page.sources]
     assert images and all(image.startswith(b"\x89PNG") for image in images)
 

@@ -115,7 +115,9 @@ def contributions(
 ) -> "Axes":
     """The leading inputs' shares of a measure, with their intervals."""
     measure = chosen_measure(result, measure)
-    inputs = dict(list(result.contributions(measure).inputs.items())[:MOST_BARS])
+    found = result.contributions(measure)
+    varying = [(name, one) for name, one in found.inputs.items() if name not in found._constants]
+    inputs = dict(varying[:MOST_BARS])
     shares, errors = 100 * np.array([(one.share, one.share_error) for one in inputs.values()]).T
     label = f"share (%), with its {percent(result.confidence)} interval"
     ax = axes(ax, f"What drives {measure!r}", label, "")

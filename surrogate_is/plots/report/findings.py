@@ -101,4 +101,5 @@ def _shares(result: Result, found: Contributions) -> str:
     if sum(one.share > 0 for one in found.inputs.values()) < 2:
         return beside(tables)
     draw = partial(plots.contributions, result, found.measure)
-    return beside(tables, figure("The inputs' shares.", draw, min(len(found.inputs), MOST_BARS)))
+    bars = min(len(found.inputs) - len(found._constants), MOST_BARS)
+    return beside(tables, figure("The inputs' shares.", draw, bars))
