@@ -77,8 +77,9 @@ def _section(result: Result, measures: list[Measure]) -> str:
     inputs = _telling_inputs(result, drivers)
     parts = [curve, runs.worst(result, first, label, inputs)]
     for measure, found in drivers.items():
-        parts += [heading(repr(measure)), runs.near(result, measure, label, inputs)]
-        parts.append(paragraph(found) if isinstance(found, str) else _shares(result, found))
+        near = runs.near(result, measure, label, inputs)
+        why = paragraph(found) if isinstance(found, str) else _shares(result, found)
+        parts += [heading(repr(measure)), beside(near, why)]
     return "".join(parts)
 
 
@@ -99,7 +100,7 @@ def _telling_inputs(result: Result, drivers: Mapping[Measure, Contributions | st
 def _shares(result: Result, found: Contributions) -> str:
     tables = found._repr_html_()
     if sum(one.share > 0 for one in found.inputs.values()) < 2:
-        return beside(tables)
+        return tables
     draw = partial(plots.contributions, result, found.measure)
     bars = min(len(found.inputs) - len(found._constants), MOST_BARS)
-    return beside(tables, figure("The inputs' shares.", draw, bars))
+    return figure("The inputs' shares.", draw, bars) + tables
