@@ -73,7 +73,7 @@ def exceedance(
     for (var, place), marker in zip(marks.items(), cycle("osDP"), strict=False):
         ax.plot(*place, marker, color=ORANGE, label=repr(var))
     ax.set_xlim(view)
-    ax.set_ylim(deepest / 2, 1)
+    ax.set_ylim(min([deepest, *(depth for _, depth in marks.values())]) / 2, 1)
     ax.set_yscale("log")
     mark_beyond(ax, quantiles[-1:], curve[-1:].clip(min=deepest / 2), BLUE)
     legend(ax)

@@ -141,18 +141,26 @@ def _differences(old: Any, new: Any) -> Iterator[str]:
         yield "the scenarios' weights"
     if new.dependence != old.dependence:
         yield f"dependence: {new.dependence}"
-    for one in new.inputs:
+    for one in sorted(new.inputs, key=lambda one: -_movement(was[one["name"]], one)):
         before = was[one["name"]]
         if one["law"] != before["law"]:
             yield f"{one['name']}: {one['law']}"
-        elif one != before and one["mean"] is not None:
-            yield f"{one['name']}: mean {one['mean']:.4g}, sd {one['sd']:.4g}"
+        elif one != before:
+            figures = (f"{key} {one[key]:.4g}" for key in ("mean", "sd") if one[key] is not None)
+            yield f"{one['name']}: {', '.join(figures) or 'other chances'}"
     if new.correlation is not None:
         kind, names, matrix = new.correlation
         before = _pairs(old.correlation) if old.correlation and old.correlation[0] == kind else {}
         for pair, value in _pairs((kind, names, matrix)).items():
             if value != before.get(pair, 0.0):
                 yield f"{kind} of {' and '.join(pair)}: {value:.4g}"
+
+
+def _movement(old: Mapping[str, Any], new: Mapping[str, Any]) -> float:
+    """How far an input's mean and spread moved, in its own deviations."""
+    if not old["sd"] or not new["sd"] or math.inf in (old["sd"], new["sd"]):
+        return math.inf
+    return math.hypot(new["mean"] - old["mean"], new["sd"] - old["sd"]) / old["sd"]
 
 
 def _pairs(correlation: Any) -> dict[tuple[str, ...], float]:
