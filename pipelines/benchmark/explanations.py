@@ -12,6 +12,7 @@ from pipelines.benchmark.laws import Array
 from pipelines.benchmark.problems import STRIKES, normals
 from pipelines.benchmark.scoring import add_run_options, repeat
 from pipelines.tables import Table, make_parser, print_tables
+from surrogate_is.measures.base import Measure
 
 MEASURES = sis.VaR(0.995), sis.ExpectedShortfall(0.99), sis.EconomicCapital(0.995)
 LABELS = "VaR 99.5%", "ES 99%", "capital 99.5%"
@@ -109,7 +110,7 @@ def figures(book: Book, budget: int, seed: int) -> Array:
     runs_alone = copy.copy(result)
     runs_alone._guesses = {}
 
-    def of(found: sis.Result, measure: sis.Measure) -> list[tuple[float, float]]:
+    def of(found: sis.Result, measure: Measure) -> list[tuple[float, float]]:
         drivers = found.contributions(measure)
         inputs = [drivers.inputs[name] for name in book.inputs.names]
         return [*(one[:2] for one in inputs), *(one[3:] for one in inputs), *drivers.lines.values()]
