@@ -10,6 +10,7 @@ from scipy import stats
 from sklearn.linear_model import LinearRegression
 
 import surrogate_is as sis
+from pipelines.benchmark import explanations
 from surrogate_is.estimators.surrogate.hindsight import Hindsight
 
 VAR, ES = sis.VaR(0.99), sis.ExpectedShortfall(0.99)
@@ -218,3 +219,9 @@ def test_the_runs_stand_alone_if_the_surrogate_cannot_be_rebuilt():
     drivers = found.contributions(ES)
     assert "the licence has lapsed" in drivers.warnings[0]
     assert_close(drivers.lines.values(), allocation(SCORES[ES], 1 + Z * SCORES[ES]), 1.0)
+
+
+def test_the_benchmark_quickly():
+    (table,) = explanations.tables(True, 0, first_seed=0, jobs=1, problems=[], budget=0)
+    for row in table.rows:
+        assert row["with surrogates"] < 4 * np.hypot(row["std. error"], row["truth's error"]) < 3

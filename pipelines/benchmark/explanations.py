@@ -16,8 +16,9 @@ from surrogate_is.measures.base import Measure
 
 MEASURES = sis.VaR(0.995), sis.ExpectedShortfall(0.99), sis.EconomicCapital(0.995)
 LABELS = "VaR 99.5%", "ES 99%", "capital 99.5%"
-# The truths come from 17 million Sobol points, of which the worst 2% are kept.
-_BLOCKS, _BLOCK, _KEPT = 64, 2**18, 0.02
+# The truths come from independent Sobol sequences, of 17 million points in all. The worst 2% are
+# kept. Their own error is not always negligible, so the coverage allows for it.
+_SEQUENCES, _BLOCKS, _BLOCK, _KEPT = 8, 8, 2**18, 0.02
 # In normal scores. It shifts a mean by a two-thousandth of its curvature.
 _BAND = 0.03
 _INSURER = sis.models.AssetLiabilityModel()
@@ -66,12 +67,12 @@ BOOKS = {
 }
 
 
-def truths(book: Book, blocks: int) -> tuple[Array, Array]:
+def truths(book: Book, blocks: int, seed: int) -> tuple[Array, Array]:
     """By measure, the inputs' means and shares and then the allocation. And each figure's unit.
 
     The unit of a mean is the input's deviation, and that of an allocation is the measure.
     """
-    sequence, n = stats.qmc.Sobol(book.inputs.dimension, rng=1), blocks * _BLOCK
+    sequence, n = stats.qmc.Sobol(book.inputs.dimension, rng=seed), blocks * _BLOCK
     kept, usual, cut, scores = [], 0.0, None, None
     for _ in range(blocks):
         x = book.inputs.transform(special.ndtri(sequence.random(_BLOCK) + 2.0**-31))
@@ -85,11 +86,10 @@ def truths(book: Book, blocks: int) -> tuple[Array, Array]:
     tails = (stats.rankdata(-lines.sum(axis=1)) - 0.5) / n
     ranks, level = -special.ndtri(tails), special.ndtri(MEASURES[0].level)
     near = stats.norm.pdf(ranks, level, _BAND) / stats.norm.pdf(ranks)
-    figures, units = [], []
+    figures, units, deviations = [], [], book.inputs.sample(_BLOCK, 0).std(axis=0)
     for weights, centre in ((near, 0), (tails < 1 - MEASURES[1].level, 0), (near, usual)):
         means, sizes, parts = (np.average(one, 0, weights) for one in (x, moves, lines - centre))
         figures.append(np.r_[means, np.abs(sizes) / np.abs(sizes).sum(), parts])
-        deviations = book.inputs.sample(_BLOCK, 0).std(axis=0)
         units.append(np.r_[deviations, np.ones(len(sizes)), np.full(len(parts), parts.sum())])
     return np.array(figures), np.array(units)
 
@@ -119,8 +119,10 @@ def figures(book: Book, budget: int, seed: int) -> Array:
 
 
 def rows_of(name: str, budget: int, seeds: range, jobs: int, blocks: int) -> Iterator[dict]:
-    book = BOOKS[name]
-    (truth, units), d = truths(book, blocks), len(book.inputs.names)
+    book, d = BOOKS[name], len(BOOKS[name].inputs.names)
+    references = np.array([truths(book, blocks, seed) for seed in range(_SEQUENCES)])
+    truth, units = references.mean(axis=0)
+    doubt = 100 * stats.sem(references[:, 0]) / units
     values, errors = np.moveaxis(repeat(figures, book, budget, seeds, jobs)[0], -1, 0)
     misses, errors = 100 * (values - truth) / units, 100 * errors / units
     kinds = {"means": slice(d), "shares": slice(d, 2 * d), "allocation": slice(2 * d, None)}
@@ -128,6 +130,7 @@ def rows_of(name: str, budget: int, seeds: range, jobs: int, blocks: int) -> Ite
         # Capital has the inputs' figures of its VaR.
         for kind in ["allocation"] if isinstance(MEASURES[at], sis.EconomicCapital) else kinds:
             miss, error = misses[:, :, at, kinds[kind]], errors[:, :, at, kinds[kind]]
+            holds = np.abs(miss[:, 1]) < 1.96 * np.hypot(error[:, 1], doubt[at, kinds[kind]])
             before, after = np.sqrt(np.mean(miss**2, axis=(0, 2))).tolist()
             yield {
                 "problem": name,
@@ -136,7 +139,8 @@ def rows_of(name: str, budget: int, seeds: range, jobs: int, blocks: int) -> Ite
                 "runs alone": before,
                 "with surrogates": after,
                 "std. error": float(np.sqrt(np.mean(error[:, 1] ** 2))),
-                "within 1.96 of it": f"{np.mean(np.abs(miss[:, 1]) < 1.96 * error[:, 1]):.0%}",
+                "truth's error": float(np.sqrt(np.mean(doubt[at, kinds[kind]] ** 2))),
+                "95% coverage": f"{holds.mean():.0%}",
             }
 
 
@@ -145,7 +149,7 @@ def tables(
 ) -> Iterator[Table]:
     blocks = _BLOCKS
     if quick:
-        repeats, problems, budget, blocks = 1, ["two_inputs"], 50, 4
+        repeats, problems, budget, blocks = 1, ["two_inputs"], 50, 1
     seeds = range(first_seed, first_seed + repeats)
     rows = [row for name in problems for row in rows_of(name, budget, seeds, jobs, blocks)]
     yield Table(
