@@ -13,7 +13,7 @@ from sklearn.linear_model import LinearRegression
 
 import surrogate_is as sis
 from surrogate_is.estimators.surrogate.row_audit import capped_chances
-from tests.helpers import assert_agrees
+from tests.helpers import assert_agrees, assert_covers
 
 VAR, SHORTFALL = sis.VaR(0.99), sis.ExpectedShortfall(0.98)
 MEASURES = [VAR, SHORTFALL]
@@ -258,3 +258,14 @@ def test_last_quarters_runs_teach_the_changed_model(tmp_path):
         estimator.fit(changed, sis.Inputs.from_scenarios(ROWS), pivots=store)
     with pytest.raises(FileNotFoundError, match="does not exist"):
         estimator.fit(changed, inputs, pivots=tmp_path / "none.store")
+
+
+def test_shortfall_holds_where_a_few_far_rows_carry_the_doubt():
+    table = np.random.default_rng(0).standard_t(3, (3000, 2))
+
+    def convex(x):
+        return x[:, 0] + 0.05 * x[:, 0] ** 2
+
+    inputs, truth = sis.Inputs.from_scenarios(table), exact(convex(table))[1]
+    results = [quick(50, seed, rounds=2).fit(convex, inputs).estimate() for seed in range(20)]
+    assert_covers([result[SHORTFALL] for result in results], truth)

@@ -66,18 +66,21 @@ def combine(rounds: Sequence[Round]) -> Sample:
 def _with_guesses(sample: Sample, batches: Sequence[Batch]) -> AuditedSample:
     total = sum(batch.precision for batch in batches)
     prospects = np.full((len(sample), len(PROSPECT_SCORES)), np.nan)
-    values, masses, doubts, cell_rows, start = [], [], [], [], 0
+    guesses, cell_rows, start = [], [], 0
     for batch in batches:
         if guess := batch.guess:
             prospects[start : start + len(batch.weights)] = guess.prospects
-            values.append(guess.values)
-            masses.append(guess.masses * (batch.precision / total))
-            doubts.append(guess.doubts * (batch.precision / total) ** 2)
+            guesses.append(guess.weighted(batch.precision / total))
             cell_rows.append(np.full(len(guess.values), start))
         start += len(batch.weights)
+    by_cell = {
+        name: np.hstack([getattr(guess, name) for guess in guesses])
+        for name in FirstGuess.__dataclass_fields__
+        if name != "prospects"
+    }
     return AuditedSample(
         **vars(sample),
-        guess=FirstGuess(np.concatenate(values), np.hstack(masses), prospects, np.hstack(doubts)),
+        guess=FirstGuess(**by_cell, prospects=prospects),
         design_weights=sample.weights,
         cell_rows=np.concatenate(cell_rows),
     )

@@ -223,7 +223,9 @@ class Driver:
         inputs = self.plan.task.inputs
         laws = enumerate(inputs._marginals)
         chances = {at: law.masses for at, law in laws if isinstance(law, Atoms) and law.codes}
-        return Nominal(inputs._quantiles(SCORES), chances)
+        means = enumerate(one["mean"] for one in inputs._described())
+        known = {at: mean for at, mean in means if mean is not None and np.isfinite(mean)}
+        return Nominal(inputs._quantiles(SCORES), chances, known)
 
     @cached_property
     def _context(self) -> Context:

@@ -15,17 +15,20 @@ MASSES = special.softmax(-(SCORES**2) / 2)
 class Nominal:
     """`quantiles`, of shape (len(SCORES), d), holds each input at each of the normal `SCORES`.
 
-    `chances` has the exact probabilities of an input's categories, by its place.
+    `chances` has the exact probabilities of an input's categories, by its place, and `known_means`
+    the finite means that are known more exactly than the table would give them.
     """
 
     quantiles: Floats
     chances: dict[int, Floats] = field(default_factory=dict)
+    known_means: dict[int, float] = field(default_factory=dict)
 
     @property
     def means(self) -> Floats:
         # From the median, so that a constant's mean is that very number.
         medians = self.quantiles[len(SCORES) // 2]
         means = medians + MASSES @ (self.quantiles - medians)
+        means[list(self.known_means)] = list(self.known_means.values())
         return np.where(np.abs(means) < 1e-12 * np.ptp(self.quantiles, axis=0), 0.0, means)
 
     def scores(self, inputs: Floats) -> Floats:

@@ -106,9 +106,7 @@ class AuditedSample(Sample):
 
         A good surrogate is seldom wrong about a run, so an audit often shows no error at all.
         """
-        reached = heights[self._prospect_places]
-        gaps = self._guessed_weights[:, None] * (reached - (reached @ PROSPECT_CHANCES)[:, None])
-        return self._spread_at_least(heights, float((gaps**2 @ PROSPECT_CHANCES).sum()))
+        return self._spread_at_least(heights, self._expected_in_mean(heights))
 
     def spread_of_exceedance(self, threshold: float) -> Spread:
         is_atom = bool(np.count_nonzero(self.losses == threshold) > 1)
@@ -150,6 +148,11 @@ class AuditedSample(Sample):
         is_atom = np.bincount(law.position, minlength=len(shares)) > 1
         gaps = np.gradient(law.values) if len(shares) > 1 else 0.0
         return float(((shares * gaps)[~is_atom] ** 2).sum() / 3)
+
+    def _expected_in_mean(self, heights: Floats) -> float:
+        reached = heights[self._prospect_places]
+        gaps = self._guessed_weights[:, None] * (reached - (reached @ PROSPECT_CHANCES)[:, None])
+        return float((gaps**2 @ PROSPECT_CHANCES).sum())
 
     def _expected_in_exceedance(self, threshold: float, is_atom: bool) -> float:
         prospects, weights = self._prospects, self._guessed_weights

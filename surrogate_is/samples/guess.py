@@ -27,16 +27,26 @@ class FirstGuess:
         Quantiles of each run's loss by the error model. The middle one is the prediction.
     doubts : ndarray of shape (cells,)
         For a scenario table, the variance that is expected in the mass above each value.
+    stakes, deviations : ndarray of shape (cells,)
+        Also for a table: the variance that errors of 1 in a cell's rows would add to a mean, and
+        the size that their errors are expected to have.
     """
 
     values: Floats
     masses: Floats
     prospects: Floats
     doubts: Floats = field(default_factory=lambda: np.empty(0))
+    stakes: Floats = field(default_factory=lambda: np.empty(0))
+    deviations: Floats = field(default_factory=lambda: np.empty(0))
 
     @property
     def predictions(self) -> Floats:
         return self.prospects[:, MIDDLE]
+
+    def weighted(self, share: float) -> "FirstGuess":
+        """The guess of a round that has this share of the estimate."""
+        doubts, stakes = share**2 * self.doubts, share**2 * self.stakes
+        return replace(self, masses=share * self.masses, doubts=doubts, stakes=stakes)
 
     def times(self, sign: int) -> "FirstGuess":
         """The guess at the loss times 1 or -1."""

@@ -20,6 +20,13 @@ class TableAudit(AuditedSample):
     def beyond_the_largest_run(self) -> tuple[float, float]:
         return 0.0, 0.0
 
+    def _expected_in_mean(self, heights: Floats) -> float:
+        """The runs know nothing of a row that is much in doubt, unless it happened to be drawn."""
+        guess, values = self.guess, self.law.values
+        reach = max(self.surprise, 1.0) * guess.deviations
+        low, high = (np.interp(guess.values + side * reach, values, heights) for side in (-1, 1))
+        return max(float(guess.stakes @ (high - low) ** 2) / 4, super()._expected_in_mean(heights))
+
     def _expected_in_exceedance(self, threshold: float, is_atom: bool) -> float:
         cells = self._cells_nearest(threshold)
         # Errors that are larger by some factor put that many times more rows in doubt.

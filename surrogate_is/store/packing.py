@@ -15,7 +15,7 @@ from surrogate_is.store.ledger import Batch
 # A batch's fields, by the names of their arrays in the file.
 _BATCH_ARRAYS = {name: name for name in ("weights", "strata", "pool_shifts", "row_masses")}
 _BATCH_ARRAYS["prospects"] = "slips"
-_GUESS_ARRAYS = {f"guess_{name}": name for name in ("values", "masses", "prospects", "doubts")}
+_GUESS_ARRAYS = {f"guess_{name}": name for name in FirstGuess.__dataclass_fields__}
 
 
 def packed(batch: Batch, runs: Runs) -> tuple[str, bytes]:

@@ -11,7 +11,7 @@ from surrogate_is.estimators.surrogate.defence import defensive_shares
 from surrogate_is.estimators.surrogate.rows import RowDesign, cells_by_rank, widened_ratios
 from surrogate_is.inputs.table import rows_at
 from surrogate_is.proposals.normals import normal_score
-from surrogate_is.samples.guess import PROSPECT_CHANCES, FirstGuess
+from surrogate_is.samples.guess import MIDDLE, PROSPECT_CHANCES, FirstGuess
 from surrogate_is.store.ledger import Batch
 from surrogate_is.surrogates.model import in_blocks
 
@@ -75,9 +75,18 @@ class RowAudit:
             cell_means(self.guessed[ranked], masses[ranked], cells),
             self._stakes(masses),
         )
-        doubts = [_doubts(values, self._prospects(at), stakes[at]) for at in self.blocks]
-        by_cell = np.add.reduceat(masses[ranked], starts)[None]
-        guess = FirstGuess(values, by_cell, self._prospects(chosen), np.sum(doubts, axis=0))
+        doubts, variances = np.zeros(len(values)), np.empty(len(stakes))
+        for at in self.blocks:
+            prospects = self._prospects(at)
+            doubts += _doubts(values, prospects, stakes[at])
+            variances[at] = (prospects - prospects[:, [MIDDLE]]) ** 2 @ PROSPECT_CHANCES
+        by_cell = np.add.reduceat(
+            np.array([masses, stakes, stakes * variances])[:, ranked], starts, 1
+        )
+        deviations = np.sqrt(by_cell[2] / by_cell[1].clip(min=1e-300))
+        guess = FirstGuess(
+            values, by_cell[:1], self._prospects(chosen), doubts, by_cell[1], deviations
+        )
         return guess.times(self.design.selection.surrogate.sign)
 
     def notes(self) -> dict[str, Any]:
