@@ -129,7 +129,9 @@ def test_a_study_reads_a_vine_or_a_pair_from_a_file(tmp_path):
     np.testing.assert_allclose(taus, [0.5, 0.75], atol=4 * np.sqrt(4 / 9 / 5000))
     with pytest.raises(ValueError, match="joins 2 variables, but 3 inputs"):
         make_inputs(study | {"copula": "pair.json"}, tmp_path)
-    for text in ("{}", "[1]", "clayton", '{"fam": "Nonesuch"}'):
+    whole = vine.to_json()
+    cut = [whole.replace(f'"{key}"', '"x"') for key in ("par", "pc1", "order", "shape")]
+    for text in ("{}", "[1]", "clayton", '{"fam": "Nonesuch"}', *cut):
         (tmp_path / "vine.json").write_text(text)
         with pytest.raises(ValueError, match=r"vine\.json, but it is not a copula"):
             make_inputs(study, tmp_path)

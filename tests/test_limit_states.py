@@ -136,7 +136,7 @@ def test_scores_of_hits_misses_and_no_answer():
 
 
 def test_the_methods_stand_side_by_side(asked):
-    problems, summary = tables()
+    problems, summary, *_ = tables()
     (row,) = problems.rows
     assert (row["SurrogateIS RMSE"], row["Kriging RMSE"]) == ("2.00%", "70.71%")
     assert [one["within 5%"] for one in summary.rows] == ["1 of 1", "0 of 1"]

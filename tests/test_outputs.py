@@ -150,7 +150,7 @@ def test_rows_come_back_in_the_order_of_their_labels_and_masks_fail_runs():
     ids, losses = np.array([5, 6, 7]), pd.Series([3.0, 1.0, 2.0])
     for returned in (losses.sort_values(), {"a": losses.sort_values(), "b": 0 * losses}):
         assert Outcome.of(ids, returned).losses.tolist() == [3, 1, 2]
-    assert list(Outcome.of(ids, {"a": np.ma.masked_less(losses, 2)}).failures) == [6]
+    assert list(Outcome.of(ids, {"a": np.ma.masked_less(losses.to_numpy(), 2)}).failures) == [6]
     for returned, message in [
         (losses.groupby([0.3, 0.1, 0.2]).sum(), "which row is which"),
         (pd.concat([losses, losses], axis=1, keys=["a", "a"]), "'a' is there more than once"),

@@ -80,12 +80,44 @@ def from_json(text: str) -> Any:
     """The `Bicop` or `Vinecop` that `to_json` or `to_file` wrote."""
     library = _library()
     try:
-        kind = library.Bicop if "fam" in json.loads(text) else library.Vinecop
-        return kind.from_json(text)
-    except (IndexError, RuntimeError, TypeError, ValueError) as error:
+        saved = json.loads(text)
+        is_pair = "fam" in saved
+        (_check_pair if is_pair else _check_vine)(saved)
+        return (library.Bicop if is_pair else library.Vinecop).from_json(text)
+    except (LookupError, RuntimeError, TypeError, ValueError) as error:
         raise ValueError(
             f"it is not a copula as pyvinecopulib saves one with to_file ({error})"
         ) from None
+
+
+def _check_vine(saved: Any) -> None:
+    _require(saved, "structure", "pair copulas")
+    _require(saved["structure"], "array", "order")
+    array = saved["structure"]["array"]
+    _require(array, "d", "t", "data")
+    if len(saved["structure"]["order"]) != array["d"]:
+        raise ValueError("its order is not as long as its dimension")
+    for tree in range(min(array["t"], array["d"])):
+        if len(array["data"][tree]) != array["d"] - 1 - tree:
+            raise ValueError(f"tree {tree} of its structure has the wrong length")
+    for tree in range(len(saved["pair copulas"] or ())):
+        for edge in range(array["d"] - 1 - tree):
+            _check_pair(saved["pair copulas"][f"tree{tree}"][f"pc{edge}"])
+
+
+def _check_pair(saved: Any) -> None:
+    _require(saved, "fam", "rot", "par")
+    _require(saved["par"], "data", "shape")
+    rows, columns = saved["par"]["shape"]
+    if len(saved["par"]["data"] or ()) != rows * columns:
+        raise ValueError("a pair's parameters do not fill their shape")
+
+
+def _require(saved: Any, *keys: str) -> None:
+    """pyvinecopulib reads these without looking, and may crash the process if one is missing."""
+    for key in keys:
+        if not isinstance(saved, dict) or key not in saved:
+            raise ValueError(f"it has no {key!r}")
 
 
 def _library() -> Any:
