@@ -149,6 +149,7 @@ FRAME = pd.DataFrame(ROWS, columns=["a", "b"])
         dict(zip("ab", ROWS.T, strict=True)),
         FRAME.assign(b=FRAME.a + FRAME.b).to_dict("list"),
         FRAME.assign(b=np.where(FRAME.b > 0, "up", "down")),
+        FRAME.assign(b=FRAME.a),
     ],
 )
 def test_columns_of_one_table_warn_that_its_rows_are_torn_apart(marginals):

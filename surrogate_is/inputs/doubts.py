@@ -71,8 +71,8 @@ def columns_of_one_table(observed: Mapping[str, Any]) -> list[list[str]]:
         by_length[len(column)][name] = column
     groups = []
     for columns in by_length.values():
-        # One list that serves several inputs is no table.
-        distinct = {_identity(column): name for name, column in columns.items()}
+        # One list that serves several inputs is no table, but two equal columns of one are.
+        distinct = {(_identity(column), _place(column)): name for name, column in columns.items()}
         by_origin = defaultdict(list)
         for name in distinct.values():
             by_origin[_origin(columns[name]) or name].append(name)
@@ -86,6 +86,13 @@ def columns_of_one_table(observed: Mapping[str, Any]) -> list[list[str]]:
 def _identity(column: Any) -> Hashable:
     cells = np.asarray(column)
     return tuple(cells.tolist()) if cells.dtype.kind == "O" else cells.tobytes()
+
+
+def _place(column: Any) -> Hashable:
+    """Which column of its table this is, if it is of one."""
+    if _origin(column) is None:
+        return None
+    return column.name if hasattr(column, "iloc") else column.ctypes.data
 
 
 def _origin(column: Any) -> Hashable | None:
