@@ -17,7 +17,7 @@ from surrogate_is.surrogates.candidates import (
     quick_candidates,
     threshold_candidates,
 )
-from surrogate_is.surrogates.contest import Contest, Selection, Training, standing
+from surrogate_is.surrogates.contest import Contest, Entry, Selection, Training, standing
 from surrogate_is.surrogates.model import Recipe
 from surrogate_is.surrogates.scale import TailScale
 from surrogate_is.surrogates.views import TRENDS, HintColumn, Target, View
@@ -26,6 +26,8 @@ from surrogate_is.surrogates.views import TRENDS, HintColumn, Target, View
 _PRODUCT_SPAN = 3
 # A floor needs this many runs on it, and off it, so that every fold has some.
 _RUNS_AT_A_FLOOR = 3
+# A useless hint wins half of its close contests by chance, so one must cut the error to this share.
+_HINT_LEAD = 0.8
 
 
 def select(
@@ -72,7 +74,6 @@ def _hold_built_in(contest: Contest, last_winner: str | None) -> None:
         contest.scale.is_skewed or 0 < _PRODUCT_SPAN * losses.min() < losses.max()
     ):
         targets.append(Target.logarithmic(losses))
-    # Every view also competes without the hints, so a useless one costs little.
     hints = tuple(
         HintColumn.fitted(hint, features, contest.training.sign, target.floor is not None)
         for hint in contest.training.hints
@@ -96,6 +97,9 @@ def _hold_built_in(contest: Contest, last_winner: str | None) -> None:
     contest.hold(recipe for recipe in quick if recipe.candidate.name == "linear")
     if not contest.is_settled():
         contest.hold(recipe for recipe in quick if recipe.candidate.name != "linear")
+    if hints and not _hints_help(contest):
+        views = [view for view in views if not view.hints]
+        contest.entries = [entry for entry in contest.entries if not entry.recipe.view.hints]
     if not contest.is_settled():
         _hold_processes(contest, views, targets)
     if not contest.is_settled():
@@ -107,8 +111,19 @@ def _hold_built_in(contest: Contest, last_winner: str | None) -> None:
     if not contest.is_settled() and min(at_floor, n - at_floor) >= _RUNS_AT_A_FLOOR:
         hold_slow(recipes(gated_candidates, *((view, targets[0]) for view in views[:2])))
     if not contest.is_settled():
-        leader = contest.ranked()[0].recipe
-        hold_slow(recipes(flexible_candidates, (leader.view, leader.target)))
+        # A hint that helps a simple model may only distract one that can learn the loss itself.
+        leaders = contest.ranked()[0].recipe, _best(contest, hinted=False).recipe
+        hold_slow(recipes(flexible_candidates, *((one.view, one.target) for one in leaders)))
+
+
+def _best(contest: Contest, hinted: bool) -> Entry:
+    return next(entry for entry in contest.ranked() if bool(entry.recipe.view.hints) == hinted)
+
+
+def _hints_help(contest: Contest) -> bool:
+    with_hints = _best(contest, hinted=True)
+    is_better = with_hints.error < _HINT_LEAD * _best(contest, hinted=False).error
+    return is_better and contest.is_complete(with_hints)
 
 
 def _hold_processes(contest: Contest, views: list[View], targets: list[Target]) -> None:
