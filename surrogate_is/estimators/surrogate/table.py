@@ -55,15 +55,18 @@ class TablePlan(SurrogatePlan):
     def _plain(
         self, rounds: Sequence[Round], n: int, share: float, taken: Floats, rng: np.random.Generator
     ) -> Batch:
-        """Random rows, but for a `share` that are far out, or that a proxy ranks high."""
+        """Random rows, but for a `share` that are far out, and half as many that a proxy fears.
+
+        Those take the place of random rows, which is all that they are if the proxy is useless.
+        """
         table, proxy = self.table, self.learner.proxy
         rows = open_rows(table, [taken, *(one.batch.points for one in rounds)])
         ratios = widened_ratios(table, self._deepest_score(rounds))[rows]
         sizes = table.masses[rows] * np.exp(ratios - ratios.max())
-        sizes /= sizes.sum()
-        if proxy is not None and proxy.by_row is not None:
-            # Evenly over the logarithm of the rank, so over tail probabilities of every size.
-            by_rank = 1 / stats.rankdata(-self.task.sign * proxy.by_row[rows])
-            sizes += by_rank / by_rank.sum()
         picked = rows[draw_distinct(sizes, min(round(n * share), n - 1), rng)]
+        if proxy is not None and proxy.by_row is not None:
+            rest, count = rows[~np.isin(rows, picked)], min(len(picked), n - len(picked)) // 2
+            # Evenly over the logarithm of the rank, so over tail probabilities of every size.
+            sizes = 1 / stats.rankdata(-self.task.sign * proxy.by_row[rest])
+            picked = np.append(picked, rest[draw_distinct(sizes, count, rng)])
         return plain_batch(table, rows, n - len(picked), picked, rng)
