@@ -138,6 +138,13 @@ def test_further_runs_are_stored_with_the_study(tmp_path):
     assert len(simulator.rows) == 130
 
 
+def test_the_studys_runs_keep_their_place_in_a_what_ifs_scenarios():
+    estimator = sis.CrudeMonteCarlo(VAR, 20_000, random_state=0)
+    estimator.fit(lambda x: np.abs(total(x)), normals()).estimate()
+    scenarios = estimator.what_if(normals(3.2), calls=2000).contributions(VAR).scenarios
+    assert sorted(np.sign(one.inputs["b"]) for one in scenarios) == [-1, 1]
+
+
 @pytest.mark.parametrize(
     "estimator", [quick(100), sis.CrudeMonteCarlo(MEASURES, 2000, random_state=0)]
 )

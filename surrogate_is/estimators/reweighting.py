@@ -84,10 +84,10 @@ class Reweighting:
         return replace(one, batch=batch)
 
     def relabelled(self, one: Round) -> Round:
-        """The round with the new law's numbers for categories, and points that it cannot know."""
+        """The round with the new law's numbers for categories. Its points are unknown."""
         values = recoded(one.runs.inputs, self.old.codes, self.new)
         runs = replace(one.runs, inputs=np.nan_to_num(values), codes=dict(self.new.codes))
-        points = np.zeros((len(values), self.new.dimension))
+        points = np.full((len(values), self.new.dimension), np.nan)
         return replace(one, runs=runs, batch=replace(one.batch, points=points))
 
     def dominance(self, rounds: Sequence[Round]) -> str | None:

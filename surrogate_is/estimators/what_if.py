@@ -37,7 +37,8 @@ class FurtherPlan(Plan):
 
     def propose(self, rounds: Sequence[Round], budget: int, rng: np.random.Generator) -> Batch:
         valued = self._valued(rounds)
-        return self.plan.propose(_after(valued, rounds), budget + calls_in(valued), rng)
+        start = calls_in(valued)
+        return self.plan.propose(_after(valued, rounds, start), budget + start, rng)
 
     def summarise(self, rounds: Sequence[Round]) -> Result:
         earlier = self._valued(rounds)
@@ -47,7 +48,7 @@ class FurtherPlan(Plan):
             earlier = [self.reweighting.applied(one) for one in plain if one.batch.precision]
             earlier = [] if earlier and self.reweighting.dominance(plain) else earlier
             earlier = [self.reweighting.relabelled(one) for one in earlier]
-        result = self.plan.summarise([*earlier, *_after([], rounds, calls_in(self.earlier))])
+        result = self.plan.summarise(_after(earlier, rounds, calls_in(self.earlier)))
         result.n_calls = calls_in(self.earlier) + calls_in(rounds)
         return result
 
@@ -135,8 +136,7 @@ def _guess_alone(plan: FurtherPlan, n_calls: int, obstacle: str, entropy: int) -
     return Result(estimates, None, n_calls=n_calls, confidence=task.confidence, tail=task.tail)
 
 
-def _after(earlier: Sequence[Round], rounds: Sequence[Round], start: int = 0) -> list[Round]:
-    """Both, with the ids of `rounds` counted on from those of `earlier`, or from `start`."""
-    start = start or calls_in(earlier)
+def _after(earlier: Sequence[Round], rounds: Sequence[Round], start: int) -> list[Round]:
+    """Both, with the ids of `rounds` counted on from `start`."""
     moved = (replace(one, runs=replace(one.runs, run_id=one.runs.run_id + start)) for one in rounds)
     return [*earlier, *moved]

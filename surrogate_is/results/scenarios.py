@@ -58,8 +58,9 @@ def find_scenarios(level: Weighting, means: Floats, traits: Traits, sign: int) -
     sample = level.sample
     rows = np.argsort(-level.shares)[: min(np.count_nonzero(level.shares > 0), _MOST_RUNS)]
     shares, columns = level.shares[rows] / level.shares[rows].sum(), traits(sample.inputs[rows])
-    # A table's points are only the numbers of its rows.
-    points = sample.points[rows] if sample.ids is None else columns[:, traits.scores]
+    # A table's points only number its rows, and a run that was made under another law has none.
+    has_points = sample.ids is None and not np.isnan(sample.points[rows]).any()
+    points = sample.points[rows] if has_points else columns[:, traits.scores]
     active = points @ _active_directions(points, shares)
     labels = _modes(active, shares)
     regions = [labels == label for label in np.unique(labels)]

@@ -56,7 +56,7 @@ class Sample:
     names : tuple of str
         Of the columns of `inputs`.
     points : ndarray of shape (n, dimension)
-        The independent standard normals behind `inputs`.
+        The independent standard normals behind `inputs`. NaN for a run made under another law.
     lines : dict of ndarray of shape (n,)
         The losses by business line, if the simulator gives them.
     slips : ndarray of shape (n, 1 + len(SLIP_CHANCES))

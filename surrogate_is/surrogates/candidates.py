@@ -51,9 +51,13 @@ class Candidate:
     most_runs: int = 4000
 
 
+def linear(d: int) -> Candidate:
+    return Candidate("linear", LeaveOneOutRidge(), 0.002 * d)
+
+
 def quick_candidates(n: int, d: int) -> Iterator[Candidate]:
     """Models that fit n runs of d inputs in milliseconds, so they can try every view."""
-    yield Candidate("linear", LeaveOneOutRidge(), 0.002 * d)
+    yield linear(d)
     if d >= 30 and n < 4 * d:
         sparse = OrthogonalMatchingPursuit(n_nonzero_coefs=max(min(n // 12, d // 2), 1))
         yield Candidate("sparse linear", sparse, 0.002 * d, weighted=False)

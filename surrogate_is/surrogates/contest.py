@@ -1,8 +1,9 @@
 """Cross-validation of candidate surrogates, by their errors in the tail."""
 
+import copy
 from collections.abc import Iterable
 from dataclasses import dataclass, field, replace
-from typing import Any
+from typing import Any, Self
 
 import numpy as np
 from sklearn.base import clone
@@ -11,7 +12,7 @@ from surrogate_is.checks import Floats, Integers
 from surrogate_is.surrogates.candidates import (
     PROCESS,
 )
-from surrogate_is.surrogates.model import Recipe, Surrogate, predict_with
+from surrogate_is.surrogates.model import Recipe, Surrogate, consensus, in_blocks, predict_with
 from surrogate_is.surrogates.process import GaussianProcess
 from surrogate_is.surrogates.scale import TailScale
 from surrogate_is.surrogates.views import Features, Hint, Target, View
@@ -28,6 +29,9 @@ _SKILL_BY_CHANCE = 3.5
 _SKILL_NEEDED = (0.1, 0.75)
 # A candidate goes on while within this many standard errors of beating the leader by a tenth.
 _LUCK, _LEAD = 3.0, 0.9
+# Those within this many standard errors of the winner are its rivals. Past a few, one more hardly
+# moves their mean.
+_TIE, _MOST_RIVALS = 2.0, 5
 
 
 @dataclass(frozen=True, eq=False)
@@ -46,7 +50,10 @@ class Selection:
 
     `skill` is 1 for a perfect held-out ranking of the tail, and 0 for one no better than chance.
     `features` are the runs as the winner sees them. `noise_share` is the part of its squared
-    error that more runs would not remove. Losses below `fence` are harmless outliers.
+    error that more runs would not remove, and `pace` the power of the runs by which that error has
+    been falling. Losses below `fence` are harmless outliers.
+    `rivals` are the candidates that the runs cannot tell from the winner.
+    `second_opinion` is a line through the hints alone, if that has skill.
     """
 
     surrogate: Surrogate
@@ -56,7 +63,10 @@ class Selection:
     results: dict[str, list[Any]]
     features: Floats
     noise_share: float
+    pace: float
     fence: float
+    rivals: list[Surrogate]
+    second_opinion: "Selection | None" = None
 
     @property
     def targets(self) -> Floats:
@@ -79,6 +89,20 @@ class Selection:
         return bool(
             self.skill > np.clip(_SKILL_BY_CHANCE / np.sqrt(len(self.losses)), *_SKILL_NEEDED)
         )
+
+    def joint_severity(self, points: Floats) -> Floats:
+        """By the winner and its rivals together. Which of them won was luck."""
+        winner = self.surrogate
+        if not self.rivals:
+            return winner.severity(points)
+        blocks = [
+            [one.predict_from(features) for one in (winner, *self.rivals)]
+            for features in map(winner.seen, in_blocks(points))
+        ]
+        opinions = winner.sign * np.hstack(blocks)
+        # A logarithmic target has no value for a loss far below those of the runs.
+        least = np.minimum(opinions[0], self.losses.min())
+        return winner.recipe.target(np.maximum(consensus(opinions), least))
 
 
 @dataclass(eq=False)
@@ -112,6 +136,12 @@ class Contest:
         self.n_folds = min(folds, len(order))
         self.fold: Integers = np.argsort(order) % self.n_folds
         self.entries: list[Entry] = []
+
+    def aside(self) -> Self:
+        """A copy, in which a trial takes none of this contest's random numbers."""
+        other = copy.copy(self)
+        other.entries, other.rng = list(self.entries), copy.deepcopy(self.rng)
+        return other
 
     def is_complete(self, entry: Entry) -> bool:
         return entry.folds == self.n_folds
@@ -186,18 +216,25 @@ class Contest:
             "rank": list(range(1, len(ranked) + 1)),
         }
         surrogate = Surrogate(recipe, regressors, training.features.inputs, training.sign)
-        skill, noise = max(float(skill), 0.0), self._noise_share(winner)
+        skill, (noise, pace) = max(float(skill), 0.0), self._noise_and_pace(winner)
+        tie = winner.error * (1 + _TIE / np.sqrt(len(losses)))
+        rivals = [
+            replace(surrogate, recipe=entry.recipe, regressors=entry.regressors)
+            for entry in ranked[1 : 1 + _MOST_RIVALS]
+            if self.is_complete(entry) and entry.error < tie
+        ]
+        fence = self.scale.fence
         return Selection(
-            surrogate, winner.held_out, losses, skill, results, X, noise, self.scale.fence
+            surrogate, winner.held_out, losses, skill, results, X, noise, pace, fence, rivals
         )
 
-    def _noise_share(self, winner: Entry) -> float:
-        """How little worse the winner does on half of the runs.
+    def _noise_and_pace(self, winner: Entry) -> tuple[float, float]:
+        """From how much worse the winner does on half of the runs.
 
         The part of a squared error that is not noise is taken to fall as one over the runs.
         """
         if winner.error < _LEAST_NOISE:
-            return 0.0
+            return 0.0, np.inf
         recipe, losses = winner.recipe, self.training.losses
         X, y = recipe.view(self.training.features), self._to_fit(recipe)
         is_odd, predicted = np.argsort(np.argsort(losses)) % 2 == 1, np.empty(len(losses))
@@ -206,4 +243,5 @@ class Contest:
             predicted[~half] = predict_with(regressor, X[~half])
         growth = (self.scale.error(recipe.target.inverse(predicted), losses) / winner.error) ** 2
         seen = 1.0 if recipe.candidate.name == PROCESS.name else max(1 - 1 / self.n_folds, 2 / 3)
-        return float(np.clip(1 - (growth - 1) / (2 * seen - 1), 0, 1))
+        noise = float(np.clip(1 - (growth - 1) / (2 * seen - 1), 0, 1))
+        return noise, float(np.log(max(growth, 1.0)) / np.log(2 * seen))

@@ -30,7 +30,7 @@ class ErrorModel:
     The shape is the deviation of a Gaussian process: the winner itself, or else a wary one, which
     knows only how far a point is from the runs. The size is fitted to the held-out errors of the
     runs that were predicted alike. Where the folds' regressors are averaged, their disagreement
-    is added.
+    is added. So is the gap by which a second opinion is surely higher.
 
     Attributes
     ----------
@@ -75,6 +75,10 @@ class ErrorModel:
         sizes = np.interp(severities, self.severities, self.sizes)
         shapes = [self.process.deviation(surrogate.features(one)) for one in in_blocks(points)]
         deviations = sizes * np.concatenate(shapes) + _rounding(self.selection, severities)
+        if self.selection.second_opinion:
+            deviations = np.hypot(
+                deviations, (self._least_by_hints(points) - severities).clip(min=0)
+            )
         if len(surrogate.regressors) == 1:
             return deviations
         return np.hypot(deviations, surrogate.opinions(points).std(axis=0))
@@ -97,6 +101,17 @@ class ErrorModel:
         nearest = np.searchsorted((seen[1:] + seen[:-1]) / 2, losses)
         is_close = is_atom[nearest] & (np.abs(losses - seen[nearest]) <= reach)
         return np.where(is_close, seen[nearest], losses)
+
+    def _least_by_hints(self, points: Floats) -> Floats:
+        """The severities by the second opinion, were it as much too high as it has ever been.
+
+        A proxy may know of a tail that no run has met. If runs find it wrong, the margin grows.
+        """
+        surrogate, second = self.selection.surrogate, self.selection.second_opinion
+        assert second is not None
+        blocks = [second.surrogate.predict_from(surrogate.seen(one)) for one in in_blocks(points)]
+        least = surrogate.sign * np.concatenate(blocks) - second.misses.max()
+        return surrogate.recipe.target(least.clip(*self._credible))
 
     @cached_property
     def _credible(self) -> tuple[float, float]:

@@ -100,17 +100,17 @@ class Surrogate:
 
     def opinions(self, points: Floats) -> Floats:
         """Each regressor's own severity, of shape (regressors, n)."""
-        return np.hstack([self._targets(self._seen(block)) for block in in_blocks(points)])
+        return np.hstack([self._targets(self.seen(block)) for block in in_blocks(points)])
 
     def features(self, points: Floats) -> Floats:
         """What the regressors see of these points."""
-        return self.recipe.view(self._seen(points))
+        return self.recipe.view(self.seen(points))
+
+    def seen(self, points: Floats) -> Features:
+        return self.lens(points) if self.lens else Features.at_points(self.inputs, points)
 
     def __repr__(self) -> str:
         return f"<Surrogate: {self.name}>"
-
-    def _seen(self, points: Floats) -> Features:
-        return self.lens(points) if self.lens else Features.at_points(self.inputs, points)
 
     def _targets(self, features: Features) -> Floats:
         X = self.recipe.view(features)

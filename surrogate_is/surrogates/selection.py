@@ -1,5 +1,6 @@
 """Which candidates enter the contest, in which order, and how they see the runs."""
 
+import copy
 import itertools
 from collections.abc import Callable, Iterable, Sequence
 from dataclasses import replace
@@ -14,10 +15,11 @@ from surrogate_is.surrogates.candidates import (
     Candidate,
     flexible_candidates,
     gated_candidates,
+    linear,
     quick_candidates,
     threshold_candidates,
 )
-from surrogate_is.surrogates.contest import Contest, Entry, Selection, Training, standing
+from surrogate_is.surrogates.contest import Contest, Selection, Training, standing
 from surrogate_is.surrogates.model import Recipe
 from surrogate_is.surrogates.scale import TailScale
 from surrogate_is.surrogates.views import TRENDS, HintColumn, Target, View
@@ -46,12 +48,24 @@ def select(
     if own is None:
         _hold_built_in(contest, last_winner)
     else:
-        views = [View("values")]
-        if training.hints:
-            hints = (HintColumn(one, 1, Target(), -np.inf) for one in training.hints)
-            views.append(View("values", hints=tuple(hints)))
         own = [_on_own_scale(one, training) for one in own]
-        contest.hold(Recipe(one, view, Target()) for one in own for view in views)
+        contest.hold(Recipe(one, View("values"), Target()) for one in own)
+        if hints := tuple(HintColumn(one, 1, Target(), -np.inf) for one in training.hints):
+            _admit(contest, [Recipe(one, View("values", hints=hints), Target()) for one in own])
+    selection = contest.finish()
+    if not training.hints:
+        return selection
+    alone = _by_hints_alone(Contest(training, scale, folds, False, copy.deepcopy(rng)))
+    return replace(selection, second_opinion=alone if alone.is_skilled else None)
+
+
+def _by_hints_alone(contest: Contest) -> Selection:
+    training = contest.training
+    hints = (
+        HintColumn.fitted(one, training.features, training.sign, False) for one in training.hints
+    )
+    view, target = View("nothing", hints=tuple(hints)), Target.raw(training.losses)
+    contest.hold([Recipe(linear(len(view.hints)), view, target)])
     return contest.finish()
 
 
@@ -79,8 +93,6 @@ def _hold_built_in(contest: Contest, last_winner: str | None) -> None:
         for hint in contest.training.hints
         for target in targets
     )
-    if hints:
-        views += [replace(view, hints=hints) for view in [*views, View("nothing")]]
 
     def recipes(candidates: Callable[..., Iterable[Candidate]], *ways: Any) -> list[Recipe]:
         return [
@@ -97,9 +109,10 @@ def _hold_built_in(contest: Contest, last_winner: str | None) -> None:
     contest.hold(recipe for recipe in quick if recipe.candidate.name == "linear")
     if not contest.is_settled():
         contest.hold(recipe for recipe in quick if recipe.candidate.name != "linear")
-    if hints and not _hints_help(contest):
-        views = [view for view in views if not view.hints]
-        contest.entries = [entry for entry in contest.entries if not entry.recipe.view.hints]
+    if hints and not contest.is_settled():
+        hinted = [replace(view, hints=hints) for view in [*views, View("nothing")]]
+        if _admit(contest, recipes(quick_candidates, *itertools.product(hinted, targets))):
+            views += hinted
     if not contest.is_settled():
         _hold_processes(contest, views, targets)
     if not contest.is_settled():
@@ -112,18 +125,19 @@ def _hold_built_in(contest: Contest, last_winner: str | None) -> None:
         hold_slow(recipes(gated_candidates, *((view, targets[0]) for view in views[:2])))
     if not contest.is_settled():
         # A hint that helps a simple model may only distract one that can learn the loss itself.
-        leaders = contest.ranked()[0].recipe, _best(contest, hinted=False).recipe
+        ranked = [entry.recipe for entry in contest.ranked()]
+        leaders = ranked[0], next(recipe for recipe in ranked if not recipe.view.hints)
         hold_slow(recipes(flexible_candidates, *((one.view, one.target) for one in leaders)))
 
 
-def _best(contest: Contest, hinted: bool) -> Entry:
-    return next(entry for entry in contest.ranked() if bool(entry.recipe.view.hints) == hinted)
-
-
-def _hints_help(contest: Contest) -> bool:
-    with_hints = _best(contest, hinted=True)
-    is_better = with_hints.error < _HINT_LEAD * _best(contest, hinted=False).error
-    return is_better and contest.is_complete(with_hints)
+def _admit(contest: Contest, hinted: list[Recipe]) -> bool:
+    """Enter these recipes if one clearly leads. If none does, the trial leaves no trace."""
+    trial = contest.aside()
+    trial.hold(hinted)
+    is_clear = trial.ranked()[0].error < _HINT_LEAD * contest.ranked()[0].error
+    if is_clear:
+        contest.entries = trial.entries
+    return is_clear
 
 
 def _hold_processes(contest: Contest, views: list[View], targets: list[Target]) -> None:

@@ -79,12 +79,12 @@ class SurrogatePlan:
         design = self.design(rounds, budget, rng)
         notes = Notes.of(design, spent + self.learner.n_given)
         selection, is_last = design.selection, after == budget
-        if not is_last and _is_worth_a_lesson(selection, rounds, after / n_outputs):
+        if not is_last and self._is_worth_a_lesson(selection, rounds, after / n_outputs):
             failed = [one.batch.points[np.isnan(one.losses)] for one in rounds]
             batch = Batch.teaching(choose_lesson(design, n, [*failed, taken], rng))
         elif not selection.is_skilled:
             # Early on, or where the losses are mostly alike, there is more to find farther out.
-            is_hopeful = _is_flat(selection.losses) or after <= min(budget / 2, _FEW_RUNS)
+            is_hopeful = is_flat(selection.losses) or after <= min(budget / 2, _FEW_RUNS)
             batch = self._plain(rounds, n, _SEARCHING if is_hopeful else _RESIGNED, taken, rng)
         else:
             # Earlier audits count for less in the estimate, so their pools can be smaller.
@@ -118,7 +118,7 @@ class SurrogatePlan:
         notes = Notes.of_last([max(rounds, key=lambda one: one.batch.precision)])
         losses = np.concatenate([one.losses[~np.isnan(one.losses)] for one in rounds])
         others = np.count_nonzero(losses != np.median(losses))
-        if _is_flat(losses) and 0 < others < _FEW_OTHERS:
+        if is_flat(losses) and 0 < others < _FEW_OTHERS:
             yield (
                 f"Nearly all runs gave one loss, and the {others} that did not are too few to show "
                 "where the tail begins, so the interval may understate the risk. Raise the budget, "
@@ -131,6 +131,24 @@ class SurrogatePlan:
                 "Carlo. Make the simulator's main sources of noise inputs, raise the budget, or "
                 "pass surrogates that suit the model."
             )
+
+    def _is_worth_a_lesson(
+        self, selection: Selection, rounds: Sequence[Round], runs_after: float
+    ) -> bool:
+        """Whether the next runs will do more by teaching than by counting."""
+        if runs_after > MANY_RUNS:
+            return False
+        if selection.is_skilled:
+            return self._is_learning(selection) or runs_after <= _FEW_RUNS
+        # A few runs off a flat loss show no skill, but are a lead to follow while it yields more.
+        is_cold = (
+            bool(rounds) and rounds[-1].batch.only_teaches and not np.ptp(rounds[-1].losses) > 0
+        )
+        return is_flat(selection.losses) and bool(np.ptp(selection.losses)) and not is_cold
+
+    def _is_learning(self, selection: Selection) -> bool:
+        """Noise is averaged and not learnt."""
+        return selection.noise_share < 0.5
 
     def _build(
         self, selection: Selection, rounds: Sequence[Round], rng: np.random.Generator
@@ -164,18 +182,6 @@ def pool_effort(budget: int) -> float:
     return min(max(budget / _FULL_POOL_BUDGET, _LEAST_EFFORT), 1.0)
 
 
-def _is_flat(losses: Floats) -> bool:
+def is_flat(losses: Floats) -> bool:
     """Whether most runs gave one loss."""
     return bool(np.mean(losses == np.median(losses)) > 0.5)
-
-
-def _is_worth_a_lesson(selection: Selection, rounds: Sequence[Round], runs_after: float) -> bool:
-    """Whether the next runs will do more by teaching than by counting."""
-    if runs_after > MANY_RUNS:
-        return False
-    if selection.is_skilled:
-        # Noise is averaged and not learnt.
-        return selection.noise_share < 0.5 or runs_after <= _FEW_RUNS
-    # A few runs off a flat loss show no skill, but are a lead to follow while it yields more.
-    is_cold = bool(rounds) and rounds[-1].batch.only_teaches and not np.ptp(rounds[-1].losses) > 0
-    return _is_flat(selection.losses) and bool(np.ptp(selection.losses)) and not is_cold

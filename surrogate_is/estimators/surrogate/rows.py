@@ -16,7 +16,6 @@ from surrogate_is.proposals.pool import Pool
 from surrogate_is.store.ledger import Round
 from surrogate_is.surrogates.contest import Selection
 from surrogate_is.surrogates.errors import ErrorModel
-from surrogate_is.surrogates.model import Surrogate
 
 # A lesson looks at every row down to this rank, and at ever fewer below: some thousands in all.
 _RANKS_IN_FULL = 1500
@@ -84,7 +83,7 @@ class RowDesign(Design):
         is_open[open_rows(table, [one.batch.points for one in rounds])] = True
         for one in rounds:
             losses[rows_at(one.batch.points)] = surrogate.sign * one.losses
-        losses, severities = losses[rows], _severities(surrogate, rows, measures)
+        losses, severities = losses[rows], _severities(selection, rows, measures)
         known = ~np.isnan(losses)
         severities[known] = surrogate.recipe.target(losses[known])
         every_row = RowPool.of(rows, severities, table.masses[rows])
@@ -115,15 +114,16 @@ class RowDesign(Design):
         return super()._variances(deviations) * self.is_open[rows_at(self.pool.flat_points)]
 
 
-def _severities(surrogate: Surrogate, rows: Integers, measures: Sequence[Measure]) -> Floats:
-    """Of several averaged regressors, one is enough for the rows that lie far below the levels."""
+def _severities(selection: Selection, rows: Integers, measures: Sequence[Measure]) -> Floats:
+    """One regressor is enough for the rows that lie far below the levels."""
+    surrogate = selection.surrogate
     first = replace(surrogate, regressors=surrogate.regressors[:1])
     severities = first.severity(points_at(rows))
-    if len(surrogate.regressors) > 1:
+    if len(surrogate.regressors) > 1 or selection.rivals:
         share = min(_NEAR_THE_LEVELS * max(one.depth() for one in measures), 1.0)
         count = max(int(share * len(rows)), _ALWAYS_AVERAGED)
         worst = np.argsort(-severities)[:count]
-        severities[worst] = surrogate.severity(points_at(rows[worst]))
+        severities[worst] = selection.joint_severity(points_at(rows[worst]))
     return severities
 
 

@@ -9,7 +9,7 @@ from surrogate_is.checks import Floats
 from surrogate_is.estimators.plan import Task, calls_in
 from surrogate_is.estimators.scenarios import draw_distinct, open_rows, plain_batch, table_sample
 from surrogate_is.estimators.surrogate.design import Design
-from surrogate_is.estimators.surrogate.plan import SurrogatePlan
+from surrogate_is.estimators.surrogate.plan import SurrogatePlan, is_flat
 from surrogate_is.estimators.surrogate.row_audit import RowAudit
 from surrogate_is.estimators.surrogate.rows import RowDesign, widened_ratios
 from surrogate_is.estimators.surrogate.weights import calibrated
@@ -17,6 +17,10 @@ from surrogate_is.inputs.table import ScenarioTable
 from surrogate_is.samples.sample import Sample
 from surrogate_is.store.ledger import Batch, Round
 from surrogate_is.surrogates.contest import Selection
+
+# An audit of a table has no pool to pay for, and teaches nearly as well as a lesson. So a lesson's
+# runs, which do not count, pay only while the squared error falls as this power of the runs.
+_LESSON_PACE = 2.0
 
 
 class TablePlan(SurrogatePlan):
@@ -41,6 +45,9 @@ class TablePlan(SurrogatePlan):
     def doubts(self, rounds: Sequence[Round]) -> Iterable[str]:
         return () if self.is_census(calls_in(rounds)) else super().doubts(rounds)
 
+    def _is_learning(self, selection: Selection) -> bool:
+        return selection.pace > _LESSON_PACE
+
     def _build(
         self, selection: Selection, rounds: Sequence[Round], rng: np.random.Generator
     ) -> Design:
@@ -55,16 +62,17 @@ class TablePlan(SurrogatePlan):
     def _plain(
         self, rounds: Sequence[Round], n: int, share: float, taken: Floats, rng: np.random.Generator
     ) -> Batch:
-        """Random rows, but for a `share` that are far out, and half as many that a proxy fears.
+        """Random rows, but for a `share` that are far out.
 
-        Those take the place of random rows, which is all that they are if the proxy is useless.
+        A flat loss cannot test a proxy, so then half as many more are rows that the proxy fears.
         """
         table, proxy = self.table, self.learner.proxy
         rows = open_rows(table, [taken, *(one.batch.points for one in rounds)])
         ratios = widened_ratios(table, self._deepest_score(rounds))[rows]
         sizes = table.masses[rows] * np.exp(ratios - ratios.max())
         picked = rows[draw_distinct(sizes, min(round(n * share), n - 1), rng)]
-        if proxy is not None and proxy.by_row is not None:
+        losses = np.concatenate([[], *(one.losses[~np.isnan(one.losses)] for one in rounds)])
+        if proxy is not None and proxy.by_row is not None and len(losses) and is_flat(losses):
             rest, count = rows[~np.isin(rows, picked)], min(len(picked), n - len(picked)) // 2
             # Evenly over the logarithm of the rank, so over tail probabilities of every size.
             sizes = 1 / stats.rankdata(-self.task.sign * proxy.by_row[rest])
