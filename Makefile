@@ -7,7 +7,9 @@ BIN := $(VENV)/bin
 demo: $(VENV)/.core
 	$(BIN)/surrogate-is demo
 
+# Many tests start a process, and each would compile the package again if Python keeps no bytecode.
 test: $(VENV)/.test
+	$(BIN)/python -m compileall -q surrogate_is pipelines
 	$(BIN)/python -m pytest -n 2 --dist worksteal
 
 lint: $(VENV)/.test $(VENV)/.lint

@@ -30,6 +30,12 @@ def in_process(monkeypatch):
 
 
 @pytest.fixture
+def few_chunks(monkeypatch):
+    """Cutting each batch into a hundred calls is most of what a study of a cheap loss costs."""
+    monkeypatch.setattr("surrogate_is.simulators.function._CHUNKS_PER_BATCH", 2)
+
+
+@pytest.fixture
 def cli(capsys):
     """Run a command in this process. Return its output, or its error output if it should fail."""
 

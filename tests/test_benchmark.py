@@ -6,12 +6,23 @@ import numpy as np
 import pytest
 from scipy import stats
 
-from pipelines.benchmark import convergence, overhead, peers, precision, scale, side_by_side
+from pipelines.benchmark import (
+    convergence,
+    overhead,
+    peers,
+    precision,
+    questions,
+    scale,
+    scenarios,
+    side_by_side,
+)
 from pipelines.benchmark.laws import GridLaw
 from pipelines.benchmark.problems import PROBLEMS
 from pipelines.benchmark.scoring import Truth
 from pipelines.benchmark.shapes import long_run
 from tests.helpers import Counted
+
+pytestmark = pytest.mark.usefixtures("few_chunks")
 
 RUNS = {"quick": True, "repeats": 0, "first_seed": 0, "jobs": 1}
 
@@ -63,6 +74,23 @@ def test_convergence_quickly(tmp_path):
     (table,) = convergence.tables(**RUNS, problems=["linear"], out=tmp_path / "chart.png")
     assert all(row["SurrogateIS"] < row["crude Monte Carlo"] for row in table.rows)
     assert (tmp_path / "chart.png").read_bytes().startswith(b"\x89PNG")
+
+
+def test_scenario_tables_quickly():
+    (table,) = scenarios.tables(True, 0, jobs=1, problems=["capped_product"], only="proxies")
+    rows = {row["given"]: row for row in table.rows}
+    assert rows["a useless proxy"]["unchanged"] == 1 and rows["a proxy"]["unchanged"] == 0
+    # Crude sampling of 50 rows in 4,000 is off by the root of 80 times the table's error.
+    assert rows["a proxy"]["ES 99%"] < 80**0.5
+    losses = np.random.default_rng(0).permutation(1000)
+    assert scenarios.exact(losses).tolist() == [994, 994.5]
+
+
+def test_what_ifs_quickly():
+    (table,) = questions.tables(True, 0, jobs=1, only="what-ifs")
+    assert [row["calls"] for row in table.rows] == [0, 50, 0, 50]
+    # Crude sampling is off by some 20% at this budget.
+    assert max(row["RMSE of VaR, %"] for row in table.rows) < 5
 
 
 def test_scale_and_overhead_quickly():

@@ -12,6 +12,8 @@ from surrogate_is.study.tables import read_table
 from surrogate_is.study.writing import write_table
 from tests.helpers import Counted, numbers, total
 
+pytestmark = pytest.mark.usefixtures("few_chunks")
+
 DEVIATIONS = np.array([1.0, 2.0, 0.5])
 CORRELATION = np.array([[1, 0.4, 0], [0.4, 1, -0.3], [0, -0.3, 1]])
 COVARIANCE = CORRELATION * np.outer(DEVIATIONS, DEVIATIONS)

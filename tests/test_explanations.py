@@ -13,6 +13,8 @@ import surrogate_is as sis
 from pipelines.benchmark import explanations
 from surrogate_is.estimators.surrogate.hindsight import Hindsight
 
+pytestmark = pytest.mark.usefixtures("few_chunks")
+
 VAR, ES = sis.VaR(0.99), sis.ExpectedShortfall(0.99)
 Z = stats.norm.ppf(0.99)
 SCORES = {VAR: Z, ES: stats.norm.pdf(Z) / 0.01}

@@ -8,6 +8,8 @@ import surrogate_is as sis
 from surrogate_is.samples.audited import AuditedSample
 from surrogate_is.samples.guess import PROSPECT_SCORES, FirstGuess
 
+pytestmark = pytest.mark.usefixtures("few_chunks")
+
 CELLS = special.ndtri((np.arange(20_000) + 0.5) / 20_000)
 
 

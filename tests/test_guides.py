@@ -21,6 +21,8 @@ from tests.test_scenario_tables import (
     quick,
 )
 
+pytestmark = pytest.mark.usefixtures("few_chunks")
+
 
 @pytest.mark.parametrize(
     ("proxy", "message"),

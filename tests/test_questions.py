@@ -8,6 +8,8 @@ from sklearn.linear_model import LinearRegression
 import surrogate_is as sis
 from tests.test_scenario_tables import MEASURES, ROWS, WEIGHTS, Recorded, ends, exact, loss, quick
 
+pytestmark = pytest.mark.usefixtures("few_chunks")
+
 VAR = sis.VaR(0.995)
 Z = stats.norm.ppf(0.995)
 

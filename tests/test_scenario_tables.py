@@ -15,6 +15,8 @@ import surrogate_is as sis
 from surrogate_is.estimators.surrogate.row_audit import capped_chances
 from tests.helpers import assert_agrees, assert_covers
 
+pytestmark = pytest.mark.usefixtures("few_chunks")
+
 VAR, SHORTFALL = sis.VaR(0.99), sis.ExpectedShortfall(0.98)
 MEASURES = [VAR, SHORTFALL]
 ROWS = np.random.default_rng(0).standard_normal((3000, 3))

@@ -15,6 +15,8 @@ import surrogate_is as sis
 from surrogate_is.estimators.surrogate.schedule import Schedule
 from tests.helpers import Counted, assert_agrees, assert_covers, numbers, total
 
+pytestmark = pytest.mark.usefixtures("few_chunks")
+
 VAR, ES = sis.VaR(0.995), sis.ExpectedShortfall(0.99)
 NORMALS = sis.Inputs([stats.norm()] * 2)
 

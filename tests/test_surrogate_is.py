@@ -13,6 +13,8 @@ import surrogate_is as sis
 from tests.helpers import Counted, assert_agrees, assert_covers, distorted_mean, numbers, total
 from tests.test_measures import NORMAL_VALUES
 
+pytestmark = pytest.mark.usefixtures("few_chunks")
+
 VAR, ES = sis.VaR(0.995), sis.ExpectedShortfall(0.99)
 SUM = stats.norm(0, 5)
 SUM_VAR, SUM_ES = SUM.ppf(0.995), 5 * stats.norm.pdf(stats.norm.ppf(0.99)) / 0.01

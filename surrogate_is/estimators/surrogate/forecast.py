@@ -2,6 +2,7 @@
 
 from collections.abc import Sequence
 from dataclasses import dataclass
+from functools import cached_property
 
 import numpy as np
 
@@ -58,8 +59,14 @@ class Forecast:
 
     def heights(self, losses: Floats) -> Floats:
         """Each aim at each loss, along a new first axis."""
-        values = self.law.values
-        return self.aims[:, np.searchsorted((values[1:] + values[:-1]) / 2, losses)]
+        edges, heights = self._steps
+        return heights.take(np.searchsorted(edges, losses), axis=1)
+
+    @cached_property
+    def _steps(self) -> tuple[Floats, Floats]:
+        """Where any aim changes, and the heights between. None does in the body, as a rule."""
+        values, before = self.law.values, np.flatnonzero(np.diff(self.aims).any(axis=0))
+        return (values[before] + values[before + 1]) / 2, self.aims[:, np.append(before, -1)]
 
     def variances(self, prospects: Floats) -> Floats:
         """Of shape (aims, points): the variance of each aim at points with these prospects."""
