@@ -45,6 +45,18 @@ class Training:
 
 
 @dataclass(frozen=True, eq=False)
+class Opinion:
+    """A surrogate, and the most by which it has overstated a held-out loss."""
+
+    surrogate: Surrogate
+    margin: float
+
+    def least(self, features: Features) -> Floats:
+        """What the losses are at least, in this opinion."""
+        return self.surrogate.sign * self.surrogate.predict_from(features) - self.margin
+
+
+@dataclass(frozen=True, eq=False)
 class Selection:
     """The winner, its held-out predictions on its target's scale, and the leaderboard.
 
@@ -53,7 +65,7 @@ class Selection:
     error that more runs would not remove, and `pace` the power of the runs by which that error has
     been falling. Losses below `fence` are harmless outliers.
     `rivals` are the candidates that the runs cannot tell from the winner.
-    `second_opinion` is a line through the hints alone, if that has skill.
+    `second_opinions` guard against trusting the hints too little, or too much.
     """
 
     surrogate: Surrogate
@@ -66,7 +78,7 @@ class Selection:
     pace: float
     fence: float
     rivals: list[Surrogate]
-    second_opinion: "Selection | None" = None
+    second_opinions: tuple[Opinion, ...] = ()
 
     @property
     def targets(self) -> Floats:
@@ -200,6 +212,14 @@ class Contest:
         # The allowance for luck shrinks as folds are seen, and in the end a tie is not enough.
         return entry.error < leading * (_LEAD + _LUCK * np.sqrt(1 / seen.sum() - 1 / len(losses)))
 
+    def opinion_of(self, entry: Entry) -> Opinion:
+        margin = (entry.predicted - self.training.losses).max()
+        return Opinion(self._as_fitted(entry), max(float(margin), 0.0))
+
+    def _as_fitted(self, entry: Entry) -> Surrogate:
+        training = self.training
+        return Surrogate(entry.recipe, entry.regressors, training.features.inputs, training.sign)
+
     def finish(self) -> Selection:
         training, ranked = self.training, self.ranked()
         winner, losses = ranked[0], training.losses
@@ -215,11 +235,11 @@ class Contest:
             "folds": [entry.folds for entry in ranked],
             "rank": list(range(1, len(ranked) + 1)),
         }
-        surrogate = Surrogate(recipe, regressors, training.features.inputs, training.sign)
+        surrogate = replace(self._as_fitted(winner), regressors=regressors)
         skill, (noise, pace) = max(float(skill), 0.0), self._noise_and_pace(winner)
         tie = winner.error * (1 + _TIE / np.sqrt(len(losses)))
         rivals = [
-            replace(surrogate, recipe=entry.recipe, regressors=entry.regressors)
+            self._as_fitted(entry)
             for entry in ranked[1 : 1 + _MOST_RIVALS]
             if self.is_complete(entry) and entry.error < tie
         ]

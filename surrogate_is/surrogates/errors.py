@@ -75,9 +75,9 @@ class ErrorModel:
         sizes = np.interp(severities, self.severities, self.sizes)
         shapes = [self.process.deviation(surrogate.features(one)) for one in in_blocks(points)]
         deviations = sizes * np.concatenate(shapes) + _rounding(self.selection, severities)
-        if self.selection.second_opinion:
+        if self.selection.second_opinions:
             deviations = np.hypot(
-                deviations, (self._least_by_hints(points) - severities).clip(min=0)
+                deviations, (self._least_by_others(points) - severities).clip(min=0)
             )
         if len(surrogate.regressors) == 1:
             return deviations
@@ -102,16 +102,12 @@ class ErrorModel:
         is_close = is_atom[nearest] & (np.abs(losses - seen[nearest]) <= reach)
         return np.where(is_close, seen[nearest], losses)
 
-    def _least_by_hints(self, points: Floats) -> Floats:
-        """The severities by the second opinion, were it as much too high as it has ever been.
-
-        A proxy may know of a tail that no run has met. If runs find it wrong, the margin grows.
-        """
-        surrogate, second = self.selection.surrogate, self.selection.second_opinion
-        assert second is not None
-        blocks = [second.surrogate.predict_from(surrogate.seen(one)) for one in in_blocks(points)]
-        least = surrogate.sign * np.concatenate(blocks) - second.misses.max()
-        return surrogate.recipe.target(least.clip(*self._credible))
+    def _least_by_others(self, points: Floats) -> Floats:
+        """The severities that the second opinions are sure of. If runs refute one, it retreats."""
+        surrogate, opinions = self.selection.surrogate, self.selection.second_opinions
+        blocks = map(surrogate.seen, in_blocks(points))
+        least = np.hstack([[one.least(features) for one in opinions] for features in blocks])
+        return surrogate.recipe.target(least.max(axis=0).clip(*self._credible))
 
     @cached_property
     def _credible(self) -> tuple[float, float]:

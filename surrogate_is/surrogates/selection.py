@@ -2,7 +2,7 @@
 
 import copy
 import itertools
-from collections.abc import Callable, Iterable, Sequence
+from collections.abc import Callable, Iterable, Iterator, Sequence
 from dataclasses import replace
 from typing import Any
 
@@ -19,7 +19,7 @@ from surrogate_is.surrogates.candidates import (
     quick_candidates,
     threshold_candidates,
 )
-from surrogate_is.surrogates.contest import Contest, Selection, Training, standing
+from surrogate_is.surrogates.contest import Contest, Entry, Opinion, Selection, Training, standing
 from surrogate_is.surrogates.model import Recipe
 from surrogate_is.surrogates.scale import TailScale
 from surrogate_is.surrogates.views import TRENDS, HintColumn, Target, View
@@ -52,21 +52,31 @@ def select(
         contest.hold(Recipe(one, View("values"), Target()) for one in own)
         if hints := tuple(HintColumn(one, 1, Target(), -np.inf) for one in training.hints):
             _admit(contest, [Recipe(one, View("values", hints=hints), Target()) for one in own])
-    selection = contest.finish()
-    if not training.hints:
-        return selection
-    alone = _by_hints_alone(Contest(training, scale, folds, False, copy.deepcopy(rng)))
-    return replace(selection, second_opinion=alone if alone.is_skilled else None)
+    return replace(contest.finish(), second_opinions=tuple(_second_opinions(contest)))
 
 
-def _by_hints_alone(contest: Contest) -> Selection:
+def _second_opinions(contest: Contest) -> Iterator[Opinion]:
+    """Runs go where the winner sends them, so they seldom show where it is wrong to be calm.
+
+    The hints alone may know of a tail that it does not, and so may a model that ignores them.
+    """
     training = contest.training
+    if not training.hints:
+        return
     hints = (
         HintColumn.fitted(one, training.features, training.sign, False) for one in training.hints
     )
     view, target = View("nothing", hints=tuple(hints)), Target.raw(training.losses)
-    contest.hold([Recipe(linear(len(view.hints)), view, target)])
-    return contest.finish()
+    alone = Contest(training, contest.scale, contest.n_folds, False, copy.deepcopy(contest.rng))
+    alone.hold([Recipe(linear(len(view.hints)), view, target)])
+    if alone.finish().is_skilled:
+        yield alone.opinion_of(alone.ranked()[0])
+    if contest.ranked()[0].recipe.view.hints:
+        yield contest.opinion_of(_best_without_hints(contest))
+
+
+def _best_without_hints(contest: Contest) -> Entry:
+    return next(entry for entry in contest.ranked() if not entry.recipe.view.hints)
 
 
 def _hold_built_in(contest: Contest, last_winner: str | None) -> None:
@@ -125,8 +135,7 @@ def _hold_built_in(contest: Contest, last_winner: str | None) -> None:
         hold_slow(recipes(gated_candidates, *((view, targets[0]) for view in views[:2])))
     if not contest.is_settled():
         # A hint that helps a simple model may only distract one that can learn the loss itself.
-        ranked = [entry.recipe for entry in contest.ranked()]
-        leaders = ranked[0], next(recipe for recipe in ranked if not recipe.view.hints)
+        leaders = contest.ranked()[0].recipe, _best_without_hints(contest).recipe
         hold_slow(recipes(flexible_candidates, *((one.view, one.target) for one in leaders)))
 
 
