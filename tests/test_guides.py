@@ -110,6 +110,22 @@ def test_a_proxy_shows_a_tail_that_no_pivot_has_met(is_table):
     assert_agrees(found, exact(model(rows))[1])
 
 
+@pytest.mark.parametrize("seed", range(5))
+def test_a_proxy_cannot_hide_a_part_of_the_tail(seed):
+    def model(x):
+        return total(x) + np.sin(3 * x[:, 1] * x[:, 2])
+
+    rows = np.random.default_rng(0).standard_normal((20_000, 6))
+    is_hidden, losses = rows[:, 0] > 1.3, model(rows)
+    estimator = sis.SurrogateIS(SHORTFALL, 80, rounds=6, random_state=seed)
+    estimator.fit(model, sis.Inputs.from_scenarios(rows), proxy=np.where(is_hidden, 0.0, losses))
+    result, is_tail = estimator.estimate(), losses > np.quantile(losses, SHORTFALL.level)
+    assert_agrees(result[SHORTFALL], exact(losses)[1])
+    # If a third of the runs reach the tail, its hidden rows get their share, by a test at 0.1%.
+    least = stats.binom.ppf(0.001, 80 // 3, is_hidden[is_tail].mean())
+    assert (is_tail & is_hidden)[result.sample.ids].sum() >= least > 0
+
+
 def test_a_proxy_finds_the_few_rows_that_have_a_loss():
     estimator, inputs = quick(measures=SHORTFALL), sis.Inputs.from_scenarios(ROWS)
     pocket = pocket_beside(estimator.fit(None, inputs).ask().inputs)

@@ -9,12 +9,10 @@ import numpy as np
 from sklearn.base import clone
 
 from surrogate_is.checks import Floats, Integers
-from surrogate_is.surrogates.candidates import (
-    PROCESS,
-)
-from surrogate_is.surrogates.model import Recipe, Surrogate, consensus, in_blocks, predict_with
-from surrogate_is.surrogates.process import GaussianProcess
+from surrogate_is.surrogates.candidates import PROCESS
+from surrogate_is.surrogates.model import Recipe, Surrogate, predict_with
 from surrogate_is.surrogates.scale import TailScale
+from surrogate_is.surrogates.verdict import Opinion, Selection
 from surrogate_is.surrogates.views import Features, Hint, Target, View
 
 # At this held-out error, in normal scores, it is the pool that limits the precision.
@@ -23,10 +21,6 @@ _GOOD_ENOUGH = 1e-4
 _LEAST_NOISE = 0.02
 # Nominal microseconds per prediction of a process, for each run that it has seen.
 _PROCESS_COST = 0.01
-# The best of many useless candidates shows a skill of up to this many standard errors. The limits
-# ask neither the impossible of few runs, nor too little to be of use of many.
-_SKILL_BY_CHANCE = 3.5
-_SKILL_NEEDED = (0.1, 0.75)
 # A candidate goes on while within this many standard errors of beating the leader by a tenth.
 _LUCK, _LEAD = 3.0, 0.9
 # Those within this many standard errors of the winner are its rivals. Past a few, one more hardly
@@ -42,79 +36,6 @@ class Training:
     losses: Floats
     sign: int
     hints: tuple[Hint, ...] = ()
-
-
-@dataclass(frozen=True, eq=False)
-class Opinion:
-    """A surrogate, and the most by which it has overstated a held-out loss."""
-
-    surrogate: Surrogate
-    margin: float
-
-    def least(self, features: Features) -> Floats:
-        """What the losses are at least, in this opinion."""
-        return self.surrogate.sign * self.surrogate.predict_from(features) - self.margin
-
-
-@dataclass(frozen=True, eq=False)
-class Selection:
-    """The winner, its held-out predictions on its target's scale, and the leaderboard.
-
-    `skill` is 1 for a perfect held-out ranking of the tail, and 0 for one no better than chance.
-    `features` are the runs as the winner sees them. `noise_share` is the part of its squared
-    error that more runs would not remove, and `pace` the power of the runs by which that error has
-    been falling. Losses below `fence` are harmless outliers.
-    `rivals` are the candidates that the runs cannot tell from the winner.
-    `second_opinions` guard against trusting the hints too little, or too much.
-    """
-
-    surrogate: Surrogate
-    held_out: Floats
-    losses: Floats
-    skill: float
-    results: dict[str, list[Any]]
-    features: Floats
-    noise_share: float
-    pace: float
-    fence: float
-    rivals: list[Surrogate]
-    second_opinions: tuple[Opinion, ...] = ()
-
-    @property
-    def targets(self) -> Floats:
-        return self.surrogate.recipe.target(self.losses)
-
-    @property
-    def misses(self) -> Floats:
-        """The size of each held-out error, as a loss."""
-        return np.abs(self.surrogate.recipe.target.inverse(self.held_out) - self.losses)
-
-    @property
-    def process(self) -> GaussianProcess | None:
-        """The winner, if it knows where it is unsure."""
-        first = self.surrogate.regressors[0]
-        return first if isinstance(first, GaussianProcess) else None
-
-    @property
-    def is_skilled(self) -> bool:
-        """Whether the skill is more than the best of several useless candidates would show."""
-        return bool(
-            self.skill > np.clip(_SKILL_BY_CHANCE / np.sqrt(len(self.losses)), *_SKILL_NEEDED)
-        )
-
-    def joint_severity(self, points: Floats) -> Floats:
-        """By the winner and its rivals together. Which of them won was luck."""
-        winner = self.surrogate
-        if not self.rivals:
-            return winner.severity(points)
-        blocks = [
-            [one.predict_from(features) for one in (winner, *self.rivals)]
-            for features in map(winner.seen, in_blocks(points))
-        ]
-        opinions = winner.sign * np.hstack(blocks)
-        # A logarithmic target has no value for a loss far below those of the runs.
-        least = np.minimum(opinions[0], self.losses.min())
-        return winner.recipe.target(np.maximum(consensus(opinions), least))
 
 
 @dataclass(eq=False)

@@ -9,9 +9,9 @@ from scipy import ndimage, special
 from surrogate_is.checks import Floats
 from surrogate_is.samples.guess import PROSPECT_SCORES
 from surrogate_is.surrogates.candidates import PROCESS
-from surrogate_is.surrogates.contest import Selection
 from surrogate_is.surrogates.model import in_blocks
 from surrogate_is.surrogates.process import GaussianProcess
+from surrogate_is.surrogates.verdict import Selection
 
 # Errors are averaged over the runs with the nearest predictions: a third of them, within limits.
 _NEIGHBOURS = (24, 200)

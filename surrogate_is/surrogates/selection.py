@@ -19,9 +19,10 @@ from surrogate_is.surrogates.candidates import (
     quick_candidates,
     threshold_candidates,
 )
-from surrogate_is.surrogates.contest import Contest, Entry, Opinion, Selection, Training, standing
+from surrogate_is.surrogates.contest import Contest, Entry, Training, standing
 from surrogate_is.surrogates.model import Recipe
 from surrogate_is.surrogates.scale import TailScale
+from surrogate_is.surrogates.verdict import Opinion, Selection
 from surrogate_is.surrogates.views import TRENDS, HintColumn, Target, View
 
 # Positive losses that span this factor may be a product, which a logarithm makes a sum.
@@ -140,13 +141,22 @@ def _hold_built_in(contest: Contest, last_winner: str | None) -> None:
 
 
 def _admit(contest: Contest, hinted: list[Recipe]) -> bool:
-    """Enter these recipes if one clearly leads. If none does, the trial leaves no trace."""
+    """Enter these recipes if one clearly leads. If none does, the trial leaves no trace.
+
+    A hint that is right for most runs and far off for a few fails by the root mean square.
+    """
     trial = contest.aside()
     trial.hold(hinted)
-    is_clear = trial.ranked()[0].error < _HINT_LEAD * contest.ranked()[0].error
+    is_clear = bool((_errors(trial) < _HINT_LEAD * _errors(contest)).all())
     if is_clear:
         contest.entries = trial.entries
     return is_clear
+
+
+def _errors(contest: Contest) -> Floats:
+    """The mean and the root mean square of the leader's held-out errors."""
+    gaps = contest.scale(contest.ranked()[0].predicted) - contest.scale(contest.training.losses)
+    return np.array([np.abs(gaps).mean(), np.sqrt(np.mean(gaps**2))])
 
 
 def _hold_processes(contest: Contest, views: list[View], targets: list[Target]) -> None:

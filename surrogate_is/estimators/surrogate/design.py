@@ -14,8 +14,8 @@ from surrogate_is.proposals.normals import Widened, normal_score, sobol_normals
 from surrogate_is.proposals.pool import Pool
 from surrogate_is.proposals.tilting import TiltedMixture, climb
 from surrogate_is.samples.law import Law
-from surrogate_is.surrogates.contest import Selection
 from surrogate_is.surrogates.errors import ErrorModel
+from surrogate_is.surrogates.verdict import Selection
 
 # The tilts stop once less than this share of each measure's influence lies beyond their reach.
 _INFLUENCE_BEYOND = 2e-3

@@ -21,8 +21,8 @@ from surrogate_is.results.correction import Guesses
 from surrogate_is.results.traits import Traits
 from surrogate_is.samples.columns import AuditedColumns, Valued
 from surrogate_is.store.ledger import Round
-from surrogate_is.surrogates.contest import Selection
 from surrogate_is.surrogates.errors import ErrorModel
+from surrogate_is.surrogates.verdict import Selection
 
 _PURPOSE = 7
 # Nominal microseconds for all pools and for each column of a point, and the limits of a pool.

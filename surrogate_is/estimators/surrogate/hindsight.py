@@ -9,7 +9,7 @@ import numpy as np
 from surrogate_is.estimators.plan import Task
 from surrogate_is.estimators.surrogate.learning import Learner
 from surrogate_is.store.ledger import Round
-from surrogate_is.surrogates.contest import Selection
+from surrogate_is.surrogates.verdict import Selection
 
 # An audit with less of the weight than this is not worth the second that its surrogate takes.
 _LEAST_SHARE = 0.05

@@ -14,10 +14,11 @@ from surrogate_is.samples.law import Law
 from surrogate_is.samples.sample import NOT_DRAWN
 from surrogate_is.store.ledger import Batch, Round
 from surrogate_is.surrogates.candidates import PROCESS, Candidate
-from surrogate_is.surrogates.contest import Selection, Training
+from surrogate_is.surrogates.contest import Training
 from surrogate_is.surrogates.hints import EarlierModel, Proxy
 from surrogate_is.surrogates.scale import TailScale
 from surrogate_is.surrogates.selection import select
+from surrogate_is.surrogates.verdict import Selection
 from surrogate_is.surrogates.views import Features, Hint
 
 LEAST_TRAINING_RUNS = 10

@@ -18,7 +18,7 @@ from surrogate_is.estimators.surrogate.weights import weighted_sample, worth_per
 from surrogate_is.proposals.normals import Widened, normal_score
 from surrogate_is.samples.sample import Sample
 from surrogate_is.store.ledger import Batch, Round
-from surrogate_is.surrogates.contest import Selection
+from surrogate_is.surrogates.verdict import Selection
 
 # The widened law's share of a plain round that looks for the tail, and of one that has given up.
 _SEARCHING, _RESIGNED = 0.5, 0.02

@@ -18,7 +18,7 @@ from surrogate_is.proposals.normals import Widened, normal_score
 from surrogate_is.samples.guess import FirstGuess
 from surrogate_is.samples.sample import NOT_DRAWN
 from surrogate_is.store.ledger import Batch, Round
-from surrogate_is.surrogates.contest import Selection
+from surrogate_is.surrogates.verdict import Selection
 from surrogate_is.surrogates.views import Features
 
 # The number of the random stream that what-ifs draw from.

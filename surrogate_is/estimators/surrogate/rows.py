@@ -14,8 +14,8 @@ from surrogate_is.measures.base import Measure
 from surrogate_is.proposals.normals import Widened
 from surrogate_is.proposals.pool import Pool
 from surrogate_is.store.ledger import Round
-from surrogate_is.surrogates.contest import Selection
 from surrogate_is.surrogates.errors import ErrorModel
+from surrogate_is.surrogates.verdict import Selection
 
 # A lesson looks at every row down to this rank, and at ever fewer below: some thousands in all.
 _RANKS_IN_FULL = 1500

@@ -16,7 +16,7 @@ from surrogate_is.estimators.surrogate.weights import calibrated
 from surrogate_is.inputs.table import ScenarioTable
 from surrogate_is.samples.sample import Sample
 from surrogate_is.store.ledger import Batch, Round
-from surrogate_is.surrogates.contest import Selection
+from surrogate_is.surrogates.verdict import Selection
 
 # An audit of a table has no pool to pay for, and teaches nearly as well as a lesson. So a lesson's
 # runs, which do not count, pay only while the squared error falls as this power of the runs.
