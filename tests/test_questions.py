@@ -8,8 +8,6 @@ from sklearn.linear_model import LinearRegression
 import surrogate_is as sis
 from tests.test_scenario_tables import MEASURES, ROWS, WEIGHTS, Recorded, ends, exact, loss, quick
 
-pytestmark = pytest.mark.usefixtures("few_chunks")
-
 VAR = sis.VaR(0.995)
 Z = stats.norm.ppf(0.995)
 
@@ -95,6 +93,7 @@ def test_a_what_if_needs_no_new_runs(study, spread, correlation):
     assert result.n_calls == 100 and not result.warnings
 
 
+@pytest.mark.usefixtures("few_chunks")
 def test_the_runs_correct_a_poor_guess_without_bias():
     def kinked(x):
         return x[:, 0] + np.abs(x[:, 1])
