@@ -7,6 +7,7 @@ from scipy import stats
 from sklearn.linear_model import LinearRegression
 
 import surrogate_is as sis
+from surrogate_is.surrogates.process import GaussianProcess
 from tests.helpers import assert_agrees, total
 from tests.test_scenario_tables import (
     IDS,
@@ -155,3 +156,19 @@ def test_last_quarters_runs_teach_the_changed_model(tmp_path):
         estimator.fit(changed, sis.Inputs.from_scenarios(ROWS), pivots=store)
     with pytest.raises(FileNotFoundError, match="does not exist"):
         estimator.fit(changed, inputs, pivots=tmp_path / "none.store")
+
+
+@pytest.mark.parametrize("is_table", [True, False])
+def test_a_process_is_fitted_in_double_precision(is_table, monkeypatch):
+    # In single precision, rounding outweighs its jitter and the Cholesky factor can fail.
+    kinds, fit = set(), GaussianProcess.fit
+
+    def recording(process, X, y):
+        kinds.add(X.dtype.name)
+        return fit(process, X, y)
+
+    monkeypatch.setattr(GaussianProcess, "fit", recording)
+    inputs = sis.Inputs.from_scenarios(ROWS) if is_table else sis.Inputs([stats.norm()] * 3)
+    estimator = sis.SurrogateIS(VAR, 50, rounds=2, random_state=0)
+    estimator.fit(loss, inputs, pivots=(ROWS[:30], loss(ROWS[:30]))).estimate()
+    assert kinds == {"float64"}

@@ -134,6 +134,10 @@ class ScenarioTable(Inputs):
         return self._all_scores[rows_at(points)].astype(float)
 
     def _scores_at_values(self, values: Floats) -> Floats:
+        return self._compact_scores(values).astype(float)
+
+    def _compact_scores(self, values: Floats) -> Floats:
+        """In single precision, which halves a table's memory but is too coarse to fit in."""
         scores = np.empty(values.shape, np.float32)
         for at, knots in enumerate(self._knots):
             scores[:, at] = np.interp(values[:, at], *knots)
@@ -141,7 +145,7 @@ class ScenarioTable(Inputs):
 
     @cached_property
     def _all_scores(self) -> Floats:
-        return self._scores_at_values(self.values)
+        return self._compact_scores(self.values)
 
     @cached_property
     def _radii(self) -> tuple[Floats, int]:
