@@ -56,6 +56,16 @@ def test_neighbours_settle_a_number_with_two_readings(tmp_path):
     assert losses(tmp_path, b'run_id,loss\n0,"1,234"\n1,"1,000,000"\n') == [1234, 1e6]
 
 
+def test_a_long_ragged_table_keeps_each_cell_in_its_place(tmp_path):
+    # Notes start late, are mostly left off, and are too long to be stored in a cell itself.
+    notes = [f"a remark on the run {row}" * (row > 700 and row % 7 == 0) for row in range(3000)]
+    rows = (f"{row},{row / 8},{note}".rstrip(",") for row, note in enumerate(notes))
+    (tmp_path / "runs.csv").write_text("\n".join(["run_id,loss,note", *rows]))
+    table = read_table(tmp_path / "runs.csv", ["run_id", "loss"])
+    assert table.numbers(1).tolist() == [row / 8 for row in range(3000)]
+    assert table.cells(2) == notes
+
+
 def test_a_header_in_another_code_page(tmp_path):
     (tmp_path / "t.csv").write_bytes("убыток\n1,5\n".encode("cp1251"))
     assert read_table(tmp_path / "t.csv", ["убыток"]).numbers(0).tolist() == [1.5]

@@ -28,7 +28,7 @@ Row = tuple[int, Sequence[str]]
 _HEAD_ROWS = 100
 # Rows are turned into compact columns this many at a time, while their strings are in the cache.
 _CHUNK_ROWS = 250
-# Two million rows of 25 columns, which take some 2 GB.
+# Two million rows of 25 columns, which take some 3 GB.
 MOST_CELLS, MOST_BYTES = 50_000_000, 2**30
 # The size of a sheet in Excel.
 SHEET_ROWS, _SHEET_COLUMNS = 2**20, 2**14
@@ -56,21 +56,28 @@ class Grid:
         """The numbers of the rows that are not empty, from `first_row` on, and their columns."""
         rows = (row for row in self.rows() if row[0] >= first_row and any(row[1]))
         numbers: list[int] = []
-        parts: list[list[np.ndarray]] = []
+        columns: list[np.ndarray] = []
+        room = 0
         while chunk := list(islice(rows, _CHUNK_ROWS)):
-            width = max(len(parts), *(len(cells) for _, cells in chunk))
-            if width > _SHEET_COLUMNS or width * (len(numbers) + len(chunk)) > MOST_CELLS:
+            start, stop = len(numbers), len(numbers) + len(chunk)
+            width = max(len(columns), *(len(cells) for _, cells in chunk))
+            if width > _SHEET_COLUMNS or width * stop > MOST_CELLS:
                 raise ValueError(
                     f"{self.path} is too large by row {chunk[-1][0]:,}: a table can have "
                     f"{MOST_CELLS:,} cells in {_SHEET_COLUMNS:,} columns. Keep only those needed."
                 )
-            parts += [[np.zeros(len(numbers), TEXT)] for _ in range(width - len(parts))]
-            cells = zip_longest(*(cells for _, cells in chunk), fillvalue="")
-            for part, column in zip_longest(parts, cells, fillvalue=[""] * len(chunk)):
-                part.append(np.array(list(map(str.strip, column)), TEXT))  # type: ignore[arg-type]
+            if stop > room:
+                # One at a time. Joining the chunks at the end would hold the table twice.
+                room = 2 * stop
+                for at, column in enumerate(columns):
+                    columns[at] = np.zeros(room, TEXT)
+                    columns[at][:start] = column[:start]
+            columns += [np.zeros(room, TEXT) for _ in range(width - len(columns))]
+            by_column = zip_longest(*(cells for _, cells in chunk), fillvalue="")
+            for column, cells in zip(columns, by_column, strict=False):
+                column[start:stop] = list(map(str.strip, cells))
             numbers += [number for number, _ in chunk]
-        columns = [np.concatenate(parts.pop(0)) for _ in range(len(parts))]
-        return np.array(numbers, int), columns
+        return np.array(numbers, int), [column[: len(numbers)] for column in columns]
 
 
 def grids_of(path: Path, data: bytes) -> list[Grid]:
