@@ -23,7 +23,10 @@ class Counted:
 
 
 def assert_agrees(estimate, truth):
-    """Within twice the 95% interval's reach: about four standard errors, or 1 in 15,000."""
+    """Within twice the 95% interval's reach.
+
+    A normal error passes that once in 11,000, but one judged from 8 groups alone once in 500.
+    """
     value, slack = estimate.value, 1e-12 * abs(truth)
     assert np.isfinite([estimate.low, estimate.high]).all(), estimate
     assert value - 2 * (value - estimate.low) - slack <= truth, (estimate, truth)

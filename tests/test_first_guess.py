@@ -60,6 +60,15 @@ def test_errors_larger_than_foretold_stretch_the_error_model():
     assert sample.surprise == pytest.approx(5, rel=0.08)
 
 
+@pytest.mark.parametrize(("predicted", "found"), [(-50, -5000), (-50, 3), (3, -50)])
+def test_only_outliers_that_were_foreseen_as_harmless_are_no_surprise(predicted, found):
+    predictions = np.linspace(-2, 3, 60)
+    losses = np.append(predictions + 0.015, [found] * 40)
+    sample = audited(losses, np.append(predictions, [predicted] * 40), [0.01] * 100, 0.01)
+    is_harmless = max(predicted, found) < 0
+    assert sample.surprise == pytest.approx(1 if is_harmless else 53 / 0.015)
+
+
 def test_a_step_beside_the_quantile_does_not_cut_its_interval_short():
     predictions, var = np.linspace(1.5, 3.5, 40), sis.VaR(0.99)
     losses = np.where(np.arange(40) == 14, 2.33, predictions)

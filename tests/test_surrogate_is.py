@@ -110,13 +110,19 @@ def test_constant_loss(two_normals):
 
 def test_capped_loss(two_normals):
     result = run(lambda x: np.minimum(total(x), 10), two_normals)
-    assert numbers(result) == [(10, 0, 10, 10)] * 2
+    assert result[VAR].value == result[VAR].high == 10
+    assert_agrees(result[ES], 10)
+    # Runs just under the cap can blur it, but by far less than the same runs' gaps would if crude.
+    crude_gap = 1 / (300 * SUM.pdf(10))
+    assert all(one.high - one.low < crude_gap / 10 for one in result.values())
 
 
 def test_mostly_zero_loss(two_normals):
-    result = run(lambda x: np.maximum(total(x) - 15, 0), two_normals, budget=500)
+    # Nearly all of the error is the pool's, so Student's t sets how far it may go.
+    result = run(lambda x: np.maximum(total(x) - 15, 0), two_normals, budget=500, confidence=0.9999)
     assert result[VAR].confidence_interval == (0, 0)
-    assert_agrees(result[ES], 5 * (stats.norm.pdf(3) - 3 * stats.norm.sf(3)) / 0.01)
+    truth = 5 * (stats.norm.pdf(3) - 3 * stats.norm.sf(3)) / 0.01
+    assert 0.99 * truth < result[ES].low <= truth <= result[ES].high < 1.01 * truth
 
 
 def test_discrete_loss():

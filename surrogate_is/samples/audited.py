@@ -15,7 +15,7 @@ from surrogate_is.samples.guess import (
     CorrectedLaw,
     FirstGuess,
 )
-from surrogate_is.samples.law import Law
+from surrogate_is.samples.law import Law, fence_and_reach
 from surrogate_is.samples.sample import Sample, Spread
 
 # The error model is checked at this normal score: far enough out to see the tails, and near
@@ -98,7 +98,10 @@ class AuditedSample(Sample):
         errors = losses - prospects[:, MIDDLE]
         side = np.searchsorted(PROSPECT_SCORES, np.where(errors > 0, 1, -1) * _CHECKED_SCORE)
         foretold = np.abs(prospects[np.arange(len(errors)), side] - prospects[:, MIDDLE])
-        ratios = np.abs(errors[foretold > 0]) / foretold[foretold > 0]
+        # The error model does not try to foretell how far below the fence a loss lies.
+        fence = fence_and_reach(self.smooth_law, self.losses)[0]
+        is_checked = (foretold > 0) & (np.maximum(losses, prospects[:, MIDDLE]) >= fence)
+        ratios = np.abs(errors[is_checked]) / foretold[is_checked]
         return float(np.quantile(ratios, _CHECKED_SHARE, method="lower")) if len(ratios) else 1.0
 
     def spread_of_heights(self, heights: Floats) -> Spread:

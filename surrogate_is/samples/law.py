@@ -48,3 +48,10 @@ class Law:
     def correction(self, heights: Floats) -> float:
         """What a mean of `heights`, taken over this law, lacks to be unbiased."""
         return 0.0
+
+
+def fence_and_reach(law: Law, losses: Floats) -> tuple[float, float]:
+    """The loss below which a run is a harmless outlier, and the law's range, by which it is set."""
+    low, top = law.quantile(0.95), law.quantile(0.01)
+    reach = float(top - low or np.ptp(losses) or 1.0)
+    return low - reach, reach

@@ -6,7 +6,7 @@ import numpy as np
 from scipy import special
 
 from surrogate_is.checks import Floats
-from surrogate_is.samples.law import Law
+from surrogate_is.samples.law import Law, fence_and_reach
 
 # The law is tabulated at these normal scores.
 _SCORES = np.arange(-3, 7, 0.25)
@@ -29,10 +29,9 @@ class TailScale:
     """
 
     def __init__(self, losses: Floats, law: Law, depths: Sequence[float]) -> None:
-        low, middle, high, top = (law.quantile(tail) for tail in (0.95, 0.5, 0.05, 0.01))
+        low, middle, high = (law.quantile(tail) for tail in (0.95, 0.5, 0.05))
         self.is_skewed = high - middle > _SKEW * (middle - low)
-        reach = float(top - low or np.ptp(losses) or 1.0)
-        self.fence = low - reach
+        self.fence, reach = fence_and_reach(law, losses)
         self.emphasis = 1 / (1 + (self.fence - losses).clip(min=0) / (_FADING * reach)) ** 2
 
         scores = _SCORES[special.ndtr(-_SCORES) >= law.masses[-1]]
