@@ -7,7 +7,7 @@ use, so that the command line starts without waiting for scikit-learn.
 from importlib import import_module
 from typing import TYPE_CHECKING, Any
 
-from surrogate_is.versions import __version__ as __version__
+from surrogate_is.utils.versions import __version__ as __version__
 
 if TYPE_CHECKING:
     from surrogate_is.errors import *  # noqa: F403

@@ -12,7 +12,7 @@ import numpy as np
 from pipelines.benchmark.isolation import in_fresh_process
 from pipelines.tables import Table, make_parser, print_tables
 from surrogate_is.study.cli import main
-from surrogate_is.study.writing import write_table
+from surrogate_is.tabular.writing import write_table
 
 NAMES = [f"x{column}" for column in range(20)]
 FILES = (10_000, "xlsx"), (10_000, "csv"), (100_000, "csv"), (1_000_000, "csv")

@@ -10,7 +10,7 @@ from scipy import optimize, special
 import surrogate_is as sis
 from pipelines.tables import Table, make_parser, print_tables
 from surrogate_is.estimators.approximation.tilts import Esscher, Tilt, Translation
-from surrogate_is.samples.law import Law
+from surrogate_is.samples.distribution import Law
 
 LEVELS = (0.95, 0.99, 0.995)
 

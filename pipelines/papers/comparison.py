@@ -10,7 +10,7 @@ import surrogate_is as sis
 from pipelines.benchmark.laws import GridLaw, sum_of
 from pipelines.papers.bardou_frikha_pages import Reference
 from pipelines.tables import Score, Table, make_parser, print_tables
-from surrogate_is.samples.law import Law
+from surrogate_is.samples.distribution import Law
 
 MEASURES = sis.VaR(0.995), sis.ExpectedShortfall(0.99)
 MODELS = {

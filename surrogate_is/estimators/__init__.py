@@ -1,1 +1,1 @@
-"""The estimators, one per file, and the driver that runs them all."""
+"""The methods of estimation."""

@@ -18,26 +18,27 @@ from sklearn.base import BaseEstimator, clone
 from sklearn.exceptions import NotFittedError
 from tqdm.auto import tqdm
 
-from surrogate_is.checks import check_choice, check_count, check_positive, check_probability
+from surrogate_is.engine.change_detector import Watch
+from surrogate_is.engine.driver import Driver, looser_than
+from surrogate_is.engine.plan import Plan, Task
+from surrogate_is.engine.reweighting import Reweighting
+from surrogate_is.engine.what_if import FurtherPlan, answer
 from surrogate_is.errors import RiskWarning
-from surrogate_is.estimators.driver import Driver, looser_than
-from surrogate_is.estimators.plan import Plan, Task
-from surrogate_is.estimators.reweighting import Reweighting
-from surrogate_is.estimators.what_if import FurtherPlan, answer
 from surrogate_is.inputs import Inputs
 from surrogate_is.inputs.table import ScenarioTable
 from surrogate_is.measures.base import TAILS, Measure, OfOutput, check_measures
+from surrogate_is.provenance.fingerprint import digest, fingerprint
 from surrogate_is.results.evaluation import announce
 from surrogate_is.results.result import Result
-from surrogate_is.simulators.base import Runs, Simulator
+from surrogate_is.simulators.base import Simulator
 from surrogate_is.simulators.external import check_simulator
-from surrogate_is.simulators.fingerprint import digest, fingerprint
 from surrogate_is.simulators.function import as_simulator
+from surrogate_is.simulators.runs import Runs
 from surrogate_is.store.branches import Branches
 from surrogate_is.store.identity import Identity
 from surrogate_is.store.ledger import Ledger
 from surrogate_is.store.stored import StoredLedger
-from surrogate_is.store.watch import Watch
+from surrogate_is.utils.checks import check_choice, check_count, check_positive, check_probability
 from surrogate_is.workers.execution import Workers
 
 RandomState = int | np.random.Generator | np.random.RandomState | None

@@ -4,9 +4,9 @@ from collections.abc import Sequence
 
 import numpy as np
 
+from surrogate_is.engine.plan import Plan, Task, calls_in, next_size
+from surrogate_is.engine.population import open_rows, plain_batch, table_sample
 from surrogate_is.estimators.base import Estimator
-from surrogate_is.estimators.plan import Plan, Task, calls_in, next_size
-from surrogate_is.estimators.scenarios import open_rows, plain_batch, table_sample
 from surrogate_is.inputs.table import ScenarioTable
 from surrogate_is.samples.sample import Sample
 from surrogate_is.store.ledger import Batch, Round

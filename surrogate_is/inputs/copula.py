@@ -6,11 +6,11 @@ import numpy as np
 from scipy import special, stats
 from scipy.sparse import csgraph
 
-from surrogate_is.checks import Floats, Integers, check_number
 from surrogate_is.inputs.correlation import TOLERANCE, Correlation
 from surrogate_is.inputs.given import as_marginal
 from surrogate_is.inputs.marginals import FARTHEST, REACH
 from surrogate_is.inputs.rectangles import NoRatio, log_probability
+from surrogate_is.utils.checks import Floats, Integers, check_number
 
 # Copulas count as the same if they agree to this many decimals, which other machines will too.
 DECIMALS_KEPT = 6

@@ -8,8 +8,8 @@ from typing import Any
 import numpy as np
 from scipy import interpolate, special, stats
 
-from surrogate_is.checks import Floats, check_array
-from surrogate_is.labels import square_by_name
+from surrogate_is.utils.checks import Floats, check_array
+from surrogate_is.utils.labels import square_by_name
 
 # Up to this, a flaw is the arithmetic's own.
 TOLERANCE = 1e-8

@@ -7,8 +7,8 @@ from typing import Any
 import numpy as np
 from scipy import special
 
-from surrogate_is.checks import Floats
 from surrogate_is.inputs.marginals import Constant, Marginal, moments_of
+from surrogate_is.utils.checks import Floats
 
 HEADER = ("input", "law", "mean", "sd", "0.1%", "99.9%")
 

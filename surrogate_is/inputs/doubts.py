@@ -10,8 +10,8 @@ from typing import Any
 import numpy as np
 from scipy import stats
 
-from surrogate_is.checks import as_floats
 from surrogate_is.inputs.scipy_law import SciPyLaw
+from surrogate_is.utils.checks import as_floats
 
 # Unrelated lists are taken for the columns of one table less often than this.
 _FALSE_ALARM = 1e-4

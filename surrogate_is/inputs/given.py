@@ -9,7 +9,6 @@ from typing import Any
 import numpy as np
 from scipy import stats
 
-from surrogate_is.checks import check_array, check_number
 from surrogate_is.inputs.doubts import odd_categories, truncnorm_in_own_units
 from surrogate_is.inputs.marginals import (
     LARGEST_WHOLE,
@@ -25,6 +24,7 @@ from surrogate_is.inputs.marginals import (
 )
 from surrogate_is.inputs.scipy_law import SciPyLaw, quietly
 from surrogate_is.inputs.tabulation import TableError
+from surrogate_is.utils.checks import check_array, check_number
 
 # What SciPy raises for parameters that are valid, but absurdly large or small.
 _SCIPY_FAILURES = (ArithmeticError, MemoryError, RuntimeError, TypeError, ValueError)

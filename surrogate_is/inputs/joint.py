@@ -12,8 +12,6 @@ import numpy as np
 from numpy.typing import ArrayLike
 from scipy import special
 
-from surrogate_is.checks import Floats, as_floats, check_count
-from surrogate_is.codes import Codes, with_text
 from surrogate_is.errors import RiskWarning
 from surrogate_is.inputs.copula import Copula, Elliptical, check_df
 from surrogate_is.inputs.correlation import checked_correlation
@@ -22,7 +20,9 @@ from surrogate_is.inputs.doubts import columns_of_one_table, torn_rows
 from surrogate_is.inputs.given import as_marginal
 from surrogate_is.inputs.marginals import Atoms, Constant, Marginal
 from surrogate_is.inputs.vine import Vine
-from surrogate_is.labels import column_labels, columns_by_name, in_row_order
+from surrogate_is.utils.checks import Floats, as_floats, check_count
+from surrogate_is.utils.codes import Codes, with_text
+from surrogate_is.utils.labels import column_labels, columns_by_name, in_row_order
 
 MOST_INPUTS = 2000
 

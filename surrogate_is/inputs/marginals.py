@@ -7,7 +7,6 @@ from functools import cached_property
 import numpy as np
 from scipy import special, stats
 
-from surrogate_is.checks import Floats, Integers
 from surrogate_is.inputs.scipy_law import MOST_STEPS, SciPyLaw
 from surrogate_is.inputs.tabulation import (
     Axis,
@@ -16,6 +15,7 @@ from surrogate_is.inputs.tabulation import (
     tabulate_density,
     tabulate_masses,
 )
+from surrogate_is.utils.checks import Floats, Integers
 
 REACH = 9.0
 """Scores are followed this far, to a tail probability of 1e-19."""

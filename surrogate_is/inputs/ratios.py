@@ -5,12 +5,12 @@ from collections.abc import Sequence
 
 import numpy as np
 
-from surrogate_is.checks import Floats, Integers
-from surrogate_is.codes import Codes
 from surrogate_is.inputs.joint import Inputs
 from surrogate_is.inputs.marginals import REACH, Marginal
 from surrogate_is.inputs.rectangles import NoRatio
 from surrogate_is.inputs.scipy_law import quietly
+from surrogate_is.utils.checks import Floats, Integers
+from surrogate_is.utils.codes import Codes
 
 __all__ = ["NoRatio", "log_ratio", "recoded"]
 

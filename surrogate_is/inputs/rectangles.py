@@ -6,7 +6,7 @@ from functools import cache
 import numpy as np
 from scipy import linalg, special, stats
 
-from surrogate_is.checks import Floats
+from surrogate_is.utils.checks import Floats
 
 Integral = Callable[[Floats, Floats, Floats], Floats]
 

@@ -7,8 +7,8 @@ from typing import Any
 
 import numpy as np
 
-from surrogate_is.checks import Floats
-from surrogate_is.labels import aligned, column_labels, named_columns, positions
+from surrogate_is.utils.checks import Floats
+from surrogate_is.utils.labels import aligned, column_labels, named_columns, positions
 
 # From here on, a float no longer holds every whole number.
 _LARGEST_WHOLE = 2**53

@@ -8,7 +8,7 @@ from typing import Any
 import numpy as np
 from scipy import special, stats
 
-from surrogate_is.checks import Floats
+from surrogate_is.utils.checks import Floats
 
 # Where SciPy has no formula for a discrete law, each probability costs it a step per value.
 MOST_STEPS = 2**22

@@ -7,12 +7,12 @@ from typing import Any
 
 from scipy import stats
 
-from surrogate_is.checks import check_keys, check_number, check_positive, nearest
 from surrogate_is.inputs.given import as_marginal
 from surrogate_is.inputs.marginals import Marginal
 from surrogate_is.inputs.moments import Unreachable, parameters_for
 from surrogate_is.inputs.scipy_law import shapes_of
 from surrogate_is.inputs.truncation import truncated
+from surrogate_is.utils.checks import check_keys, check_number, check_positive, nearest
 
 CUTS = ("low", "high")
 

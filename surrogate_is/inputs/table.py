@@ -9,10 +9,10 @@ import numpy as np
 from numpy.typing import ArrayLike
 from scipy import special
 
-from surrogate_is.checks import Floats, Integers, as_floats, check_count
 from surrogate_is.inputs.description import describe_column
 from surrogate_is.inputs.joint import Inputs, _check_names
 from surrogate_is.inputs.rows import checked_ids, checked_weights, columns_of, numbers_in
+from surrogate_is.utils.checks import Floats, Integers, as_floats, check_count
 
 MOST_ROWS = 2_000_000
 # A column's normal scores are interpolated between this many of its quantiles.

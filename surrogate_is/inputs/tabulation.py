@@ -9,7 +9,7 @@ from dataclasses import dataclass
 import numpy as np
 from scipy import interpolate, special
 
-from surrogate_is.checks import Floats
+from surrogate_is.utils.checks import Floats
 
 _LOG_DENSITY_TOLERANCE = 1e-7
 _MOST_NODES = 3000

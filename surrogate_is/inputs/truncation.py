@@ -8,7 +8,6 @@ from functools import cached_property
 import numpy as np
 from scipy import special
 
-from surrogate_is.checks import Floats
 from surrogate_is.inputs.marginals import (
     FARTHEST,
     LEAST_REACH,
@@ -19,6 +18,7 @@ from surrogate_is.inputs.marginals import (
 )
 from surrogate_is.inputs.rectangles import Interval
 from surrogate_is.inputs.scipy_law import quietly
+from surrogate_is.utils.checks import Floats
 
 # In normal scores: narrower than any window of use, and far wider than their rounding.
 _NARROWEST = 1e-9

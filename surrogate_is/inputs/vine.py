@@ -9,10 +9,10 @@ from typing import Any
 import numpy as np
 from scipy import special
 
-from surrogate_is.checks import Floats, Integers, import_extra
 from surrogate_is.inputs.copula import DECIMALS_KEPT, Copula
 from surrogate_is.inputs.marginals import REACH
 from surrogate_is.inputs.rectangles import Interval, integrated
+from surrogate_is.utils.checks import Floats, Integers, import_extra
 
 # pyvinecopulib takes any probability nearer than this to 0 or 1 as this.
 _LEAST_PROBABILITY = 1e-10

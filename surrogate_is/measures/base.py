@@ -9,11 +9,11 @@ from typing import Any, NamedTuple
 
 import numpy as np
 
-from surrogate_is.checks import Floats, as_floats, check_choice, check_probability
 from surrogate_is.errors import RiskWarning
+from surrogate_is.samples.distribution import Law
 from surrogate_is.samples.intervals import Bounds
-from surrogate_is.samples.law import Law
 from surrogate_is.samples.sample import Sample
+from surrogate_is.utils.checks import Floats, as_floats, check_choice, check_probability
 
 SMALLEST_TAIL_PROBABILITY = 1e-9
 TAILS = ("upper", "lower")

@@ -7,9 +7,9 @@ from typing import Any
 
 import numpy as np
 
-from surrogate_is.checks import Floats, check_number
 from surrogate_is.measures.base import Measure, apply_elementwise
 from surrogate_is.measures.quantiles import VaR
+from surrogate_is.samples.distribution import Law
 from surrogate_is.samples.intervals import (
     Bounds,
     probability_bounds,
@@ -17,8 +17,8 @@ from surrogate_is.samples.intervals import (
     reaches,
     skewed_bounds,
 )
-from surrogate_is.samples.law import Law
 from surrogate_is.samples.sample import Sample
+from surrogate_is.utils.checks import Floats, check_number
 
 _ASSUMED_DEPTH = 1e-3
 

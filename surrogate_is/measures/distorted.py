@@ -6,8 +6,8 @@ from typing import ClassVar
 
 import numpy as np
 
-from surrogate_is.checks import Floats
 from surrogate_is.measures.base import Measure
+from surrogate_is.samples.distribution import Law
 from surrogate_is.samples.intervals import (
     Bounds,
     critical_value,
@@ -15,8 +15,8 @@ from surrogate_is.samples.intervals import (
     reaches,
     skewed_bounds,
 )
-from surrogate_is.samples.law import Law
 from surrogate_is.samples.sample import Sample
+from surrogate_is.utils.checks import Floats
 
 
 class DistortionMeasure(Measure):

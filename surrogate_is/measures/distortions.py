@@ -7,10 +7,10 @@ from typing import Any
 import numpy as np
 from scipy import special
 
-from surrogate_is.checks import Floats, check_number, check_positive
 from surrogate_is.measures.base import apply_elementwise
 from surrogate_is.measures.distorted import DistortionMeasure
-from surrogate_is.samples.law import Law, rounding_slack
+from surrogate_is.samples.distribution import Law, rounding_slack
+from surrogate_is.utils.checks import Floats, check_number, check_positive
 
 
 @dataclass(frozen=True, repr=False)

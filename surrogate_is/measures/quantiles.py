@@ -4,13 +4,13 @@ from dataclasses import dataclass
 
 import numpy as np
 
-from surrogate_is.checks import Floats, check_choice
 from surrogate_is.measures.base import Measure
 from surrogate_is.measures.distorted import DistortionMeasure
 from surrogate_is.measures.distortions import LevelMeasure, Mean
+from surrogate_is.samples.distribution import Law, rounding_slack
 from surrogate_is.samples.intervals import Bounds, difference_bounds, quantile_bounds
-from surrogate_is.samples.law import Law, rounding_slack
 from surrogate_is.samples.sample import Sample
+from surrogate_is.utils.checks import Floats, check_choice
 
 
 @dataclass(frozen=True, repr=False)

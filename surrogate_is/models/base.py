@@ -5,9 +5,9 @@ from collections.abc import Callable
 from functools import cached_property
 from typing import Any
 
-from surrogate_is.checks import Floats, check_number
 from surrogate_is.inputs import Inputs
 from surrogate_is.simulators import FunctionSimulator
+from surrogate_is.utils.checks import Floats, check_number
 
 
 class Model(ABC):

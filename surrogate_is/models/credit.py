@@ -7,11 +7,11 @@ import numpy as np
 from numpy.typing import ArrayLike, NDArray
 from scipy import linalg, stats
 
-from surrogate_is.checks import Floats, Integers, check_array, check_positive
 from surrogate_is.inputs import Inputs
-from surrogate_is.labels import aligned, column_labels, row_labels, square_by_name
 from surrogate_is.models.credit_twist import TwoStepTwist
 from surrogate_is.simulators import FunctionSimulator
+from surrogate_is.utils.checks import Floats, Integers, check_array, check_positive
+from surrogate_is.utils.labels import aligned, column_labels, row_labels, square_by_name
 
 
 class CreditPortfolio:

@@ -6,8 +6,8 @@ import numpy as np
 from numpy.typing import NDArray
 from scipy import optimize, special
 
-from surrogate_is.checks import Floats
 from surrogate_is.inputs import Inputs
+from surrogate_is.utils.checks import Floats
 
 # Runs are drawn in chunks of this many obligor-runs, which stay in the processor's cache.
 _CHUNK = 2**15

@@ -6,9 +6,9 @@ from dataclasses import dataclass
 import numpy as np
 from scipy import linalg, special, stats
 
-from surrogate_is.checks import Floats, check_positive
 from surrogate_is.inputs import Inputs
 from surrogate_is.models.base import Model, check_between
+from surrogate_is.utils.checks import Floats, check_positive
 
 _RANGES = {
     "equity_share": (0, 1),

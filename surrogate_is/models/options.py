@@ -7,9 +7,9 @@ from typing import Self
 import numpy as np
 from scipy import signal, stats
 
-from surrogate_is.checks import Floats, check_count, check_number, check_positive
 from surrogate_is.inputs import Inputs
 from surrogate_is.models.base import Model, check_between
+from surrogate_is.utils.checks import Floats, check_count, check_number, check_positive
 
 
 @dataclass(frozen=True, kw_only=True)

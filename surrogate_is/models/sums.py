@@ -7,10 +7,10 @@ import numpy as np
 from numpy.typing import NDArray
 from scipy import integrate, optimize, stats
 
-from surrogate_is.checks import Floats, check_count, check_probability
 from surrogate_is.estimators.twisting.allocation import optimal_weights
 from surrogate_is.inputs import Inputs
 from surrogate_is.models.base import Model, check_between
+from surrogate_is.utils.checks import Floats, check_count, check_probability
 
 _NODES = 8001
 

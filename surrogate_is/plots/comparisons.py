@@ -20,8 +20,8 @@ from surrogate_is.plots.style import (
 )
 from surrogate_is.plots.view import View, dots, mark_beyond
 from surrogate_is.results import Result
-from surrogate_is.results.display import percent
 from surrogate_is.results.estimate import format_estimate
+from surrogate_is.utils.display import percent
 
 if TYPE_CHECKING:
     from matplotlib.axes import Axes

@@ -4,7 +4,7 @@ from typing import TYPE_CHECKING, Any
 
 import numpy as np
 
-from surrogate_is.checks import Floats, nearest
+from surrogate_is.attribution.nominal import MASSES, SCORES
 from surrogate_is.measures.base import Measure
 from surrogate_is.plots.style import (
     BLUE,
@@ -19,13 +19,13 @@ from surrogate_is.plots.style import (
 )
 from surrogate_is.plots.view import View, dots, mark_beyond
 from surrogate_is.results import Result
-from surrogate_is.results.nominal import MASSES, SCORES
+from surrogate_is.utils.checks import Floats, nearest
 
 if TYPE_CHECKING:
     from matplotlib.axes import Axes
 
     from surrogate_is.estimators.surrogate import SurrogateIS
-    from surrogate_is.estimators.surrogate.design import Design
+    from surrogate_is.estimators.surrogate.design.base import Design
 
 _MOST_BARS = 10
 _MOST_DOTS = 5000

@@ -6,7 +6,6 @@ from typing import TYPE_CHECKING, Any
 
 import numpy as np
 
-from surrogate_is.checks import Floats
 from surrogate_is.measures import TailProbability, VaR
 from surrogate_is.measures.base import Measure, OfOutput
 from surrogate_is.measures.distorted import DistortionMeasure
@@ -23,11 +22,12 @@ from surrogate_is.plots.style import (
 )
 from surrogate_is.plots.view import View, mark_beyond
 from surrogate_is.results import Result
-from surrogate_is.results.display import percent
 from surrogate_is.results.evaluation import estimate_from
+from surrogate_is.samples.distribution import Law
 from surrogate_is.samples.intervals import critical_value
-from surrogate_is.samples.law import Law
 from surrogate_is.samples.sample import Sample
+from surrogate_is.utils.checks import Floats
+from surrogate_is.utils.display import percent
 
 if TYPE_CHECKING:
     from matplotlib.axes import Axes

@@ -3,9 +3,9 @@
 from collections.abc import Sequence
 from typing import TYPE_CHECKING, Any
 
-from surrogate_is.checks import import_extra
 from surrogate_is.measures.base import Measure, check_measure
 from surrogate_is.results.result import Result
+from surrogate_is.utils.checks import import_extra
 
 if TYPE_CHECKING:
     from matplotlib.axes import Axes

@@ -5,7 +5,7 @@ from typing import TYPE_CHECKING, Any, NamedTuple
 import numpy as np
 from numpy.typing import ArrayLike
 
-from surrogate_is.checks import Floats
+from surrogate_is.utils.checks import Floats
 
 if TYPE_CHECKING:
     from matplotlib.axes import Axes

@@ -7,10 +7,10 @@ from dataclasses import dataclass
 import numpy as np
 from sklearn.mixture import GaussianMixture
 
-from surrogate_is.checks import Floats, Integers
 from surrogate_is.proposals.normals import Widened, sobol_normals
 from surrogate_is.proposals.pool import GROUPS, Pool
 from surrogate_is.proposals.tilting import resample
+from surrogate_is.utils.checks import Floats, Integers
 
 # Components take whole blocks of a Sobol sequence, which are evenly spread on their own.
 _BLOCKS = 64

@@ -7,7 +7,7 @@ import numpy as np
 from scipy import special
 from scipy.stats import qmc
 
-from surrogate_is.checks import Floats
+from surrogate_is.utils.checks import Floats
 
 _CELL = 2.0**-30
 # A surprise that matters to a mild level may still lie this many normal scores out.

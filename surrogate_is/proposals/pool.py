@@ -6,7 +6,7 @@ from functools import cached_property
 import numpy as np
 from scipy import special
 
-from surrogate_is.checks import Floats, Integers
+from surrogate_is.utils.checks import Floats, Integers
 
 GROUPS = 8
 """A pool is made of this many independent groups, whose spread is its error."""

@@ -6,11 +6,11 @@ from dataclasses import dataclass
 import numpy as np
 from scipy import special
 
-from surrogate_is.checks import Floats
-from surrogate_is.proposals.chains import run_chains
-from surrogate_is.proposals.constants import solve_constants
+from surrogate_is.proposals.mcmc import run_chains
+from surrogate_is.proposals.normalising_constants import solve_constants
 from surrogate_is.proposals.normals import Widened
 from surrogate_is.proposals.pool import GROUPS, Pool
+from surrogate_is.utils.checks import Floats
 
 Severity = Callable[[Floats], Floats]
 

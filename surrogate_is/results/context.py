@@ -3,8 +3,8 @@
 from dataclasses import dataclass, field
 from typing import Any
 
-from surrogate_is.checks import Floats
 from surrogate_is.measures.base import Measure
+from surrogate_is.utils.checks import Floats
 
 
 @dataclass(frozen=True)

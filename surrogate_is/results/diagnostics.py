@@ -5,10 +5,10 @@ import math
 import numpy as np
 from scipy import stats
 
-from surrogate_is.checks import Floats
 from surrogate_is.measures.base import Measure
 from surrogate_is.samples.intervals import Bounds
 from surrogate_is.samples.sample import Sample
+from surrogate_is.utils.checks import Floats
 
 _FEW_RUNS = 10
 _SPACINGS = 4

@@ -4,7 +4,7 @@ from dataclasses import dataclass
 from typing import NamedTuple
 
 from surrogate_is.measures.base import Measure
-from surrogate_is.results.display import show
+from surrogate_is.utils.display import show
 
 
 class Interval(NamedTuple):

@@ -6,9 +6,7 @@ from dataclasses import replace
 import numpy as np
 from numpy.typing import ArrayLike
 
-from surrogate_is.checks import check_array, check_choice, check_probability
 from surrogate_is.errors import RiskWarning
-from surrogate_is.labels import aligned
 from surrogate_is.measures.base import TAILS, Measure, OfOutput, check_measure
 from surrogate_is.results.diagnostics import diagnose
 from surrogate_is.results.estimate import Estimate
@@ -16,6 +14,8 @@ from surrogate_is.results.finite import doubts_about_size, table_error
 from surrogate_is.results.weights import READINGS, as_masses
 from surrogate_is.samples.intervals import Bounds
 from surrogate_is.samples.sample import NEGLIGIBLE_WEIGHT, Sample
+from surrogate_is.utils.checks import check_array, check_choice, check_probability
+from surrogate_is.utils.labels import aligned
 
 
 def estimate_from(measure: Measure, sample: Sample, confidence: float, tail: str) -> Estimate:

@@ -9,8 +9,8 @@ from collections.abc import Callable
 from functools import partial
 from typing import Any
 
-from surrogate_is.results.correction import Guesses
-from surrogate_is.results.traits import Traits
+from surrogate_is.attribution.correction import Guesses
+from surrogate_is.attribution.input_features import Traits
 
 # Whoever can load a result has these.
 _AT_HAND = {"surrogate_is", "numpy", "scipy", "sklearn", *sys.stdlib_module_names}

@@ -5,10 +5,10 @@ from typing import TYPE_CHECKING
 
 import numpy as np
 
-from surrogate_is.checks import Floats, Integers, import_extra
-from surrogate_is.codes import with_text
-from surrogate_is.results.display import Rows, html_table, text_table
 from surrogate_is.samples.sample import Sample
+from surrogate_is.utils.checks import Floats, Integers, import_extra
+from surrogate_is.utils.codes import with_text
+from surrogate_is.utils.display import Rows, html_table, text_table
 
 if TYPE_CHECKING:
     import pandas as pd

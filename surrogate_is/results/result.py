@@ -10,25 +10,25 @@ from typing import TYPE_CHECKING, Any
 
 import numpy as np
 
-from surrogate_is.checks import check_count, import_extra
+from surrogate_is.attribution.contributions import Contributions
+from surrogate_is.attribution.explanation import explain
+from surrogate_is.attribution.input_features import Traits
+from surrogate_is.attribution.nominal import Nominal
 from surrogate_is.measures.base import Measure, OfOutput, Output, check_measure
 from surrogate_is.measures.conditional import TailProbability
 from surrogate_is.measures.distorted import DistortionMeasure
 from surrogate_is.measures.quantiles import VaR
 from surrogate_is.results.context import Context, ProxyCheck
-from surrogate_is.results.contributions import Contributions
-from surrogate_is.results.display import html_table, show, text_table
 from surrogate_is.results.estimate import Estimate, format_estimate
 from surrogate_is.results.evaluation import announce, estimate_from
-from surrogate_is.results.explanation import explain
 from surrogate_is.results.finite import notes_on_precision
 from surrogate_is.results.lazy import Guesser, LazyGuesses
 from surrogate_is.results.near import RunsNear
-from surrogate_is.results.nominal import Nominal
 from surrogate_is.results.summing import column_of, describe_sum, doubts_about_sum
-from surrogate_is.results.traits import Traits
-from surrogate_is.samples.audited import AuditedSample
+from surrogate_is.samples.corrected import AuditedSample
 from surrogate_is.samples.sample import Sample
+from surrogate_is.utils.checks import check_count, import_extra
+from surrogate_is.utils.display import html_table, show, text_table
 
 if TYPE_CHECKING:
     import pandas as pd

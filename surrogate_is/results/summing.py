@@ -4,8 +4,8 @@ from collections.abc import Iterator, Mapping, Sequence
 
 import numpy as np
 
-from surrogate_is.checks import Floats, nearest
-from surrogate_is.totals import totals_among
+from surrogate_is.utils.checks import Floats, nearest
+from surrogate_is.utils.totals import totals_among
 
 _MOST_LISTED = 6
 # A printed total misses the sum of its printed lines by less than this share of their size.

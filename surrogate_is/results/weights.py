@@ -2,7 +2,7 @@
 
 import math
 
-from surrogate_is.checks import Floats
+from surrogate_is.utils.checks import Floats
 
 READINGS = ("ratios", "probabilities")
 

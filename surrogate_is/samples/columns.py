@@ -12,8 +12,8 @@ from typing import NamedTuple
 import numpy as np
 from scipy import ndimage
 
-from surrogate_is.checks import Floats
-from surrogate_is.samples.guess import MIDDLE, PROSPECT_CHANCES
+from surrogate_is.samples.control_variate import MIDDLE, PROSPECT_CHANCES
+from surrogate_is.utils.checks import Floats
 
 # One run's weight says little of its neighbourhood, in which defensive runs are much heavier.
 _NEIGHBOURS = 3

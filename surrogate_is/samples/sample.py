@@ -7,8 +7,8 @@ from typing import Any, NamedTuple, Self
 import numpy as np
 from scipy import linalg, special
 
-from surrogate_is.checks import Floats, Integers
-from surrogate_is.samples.law import Law
+from surrogate_is.samples.distribution import Law
+from surrogate_is.utils.checks import Floats, Integers
 
 # Pairs give one degree of freedom each, and Student's t on fewer than this is too wide to use.
 _FEWEST_DEGREES_OF_FREEDOM = 4.0

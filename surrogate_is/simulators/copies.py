@@ -6,8 +6,8 @@ from collections.abc import Mapping
 from pathlib import Path
 from typing import Any
 
-from surrogate_is.simulators.fingerprint import leads_nowhere
-from surrogate_is.simulators.outputs import STDERR, STDOUT
+from surrogate_is.provenance.fingerprint import leads_nowhere
+from surrogate_is.simulators.processes import STDERR, STDOUT
 
 PathLike = str | os.PathLike[str]
 

@@ -11,12 +11,13 @@ from dataclasses import dataclass, replace
 from pathlib import Path
 from typing import Any, TypeVar
 
-from surrogate_is.checks import check_count, check_positive
 from surrogate_is.inputs import Inputs
 from surrogate_is.inputs.table import ScenarioTable
-from surrogate_is.simulators.base import Runs, Simulator
+from surrogate_is.simulators.base import Simulator
 from surrogate_is.simulators.outcome import Failure, Outcome
 from surrogate_is.simulators.processes import MOST_REPEATS, POLL_SECONDS, SETTLING_SECONDS, pause
+from surrogate_is.simulators.runs import Runs
+from surrogate_is.utils.checks import check_count, check_positive
 
 T = TypeVar("T")
 

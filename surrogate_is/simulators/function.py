@@ -10,13 +10,14 @@ from typing import Any
 
 import numpy as np
 
-from surrogate_is.checks import Integers
-from surrogate_is.simulators.base import Runs, Simulator, SplitUp
-from surrogate_is.simulators.fingerprint import fingerprint
+from surrogate_is.provenance.fingerprint import fingerprint
+from surrogate_is.provenance.manifest import Survey
+from surrogate_is.provenance.reach import add_value
+from surrogate_is.simulators.base import Simulator, SplitUp
 from surrogate_is.simulators.outcome import Failure, Outcome
 from surrogate_is.simulators.processes import SCHEDULER_SIGNALS
-from surrogate_is.simulators.reach import add_value
-from surrogate_is.simulators.survey import Survey
+from surrogate_is.simulators.runs import Runs
+from surrogate_is.utils.checks import Integers
 
 # As many workers can share a batch. More chunks would only slow a fast function down.
 _CHUNKS_PER_BATCH = 128

@@ -3,16 +3,14 @@
 import pickle
 import traceback
 from dataclasses import dataclass, field
-from typing import TYPE_CHECKING, Any
+from typing import Any
 
 import numpy as np
 
-from surrogate_is.checks import Floats, Integers, as_floats
-from surrogate_is.labels import in_row_order, is_count, named_columns, row_labels
-from surrogate_is.totals import disagreements, totals_among
-
-if TYPE_CHECKING:
-    from surrogate_is.simulators.base import Runs
+from surrogate_is.simulators.runs import Runs
+from surrogate_is.utils.checks import Floats, Integers, as_floats
+from surrogate_is.utils.labels import in_row_order, is_count, named_columns, row_labels
+from surrogate_is.utils.totals import disagreements, totals_among
 
 _OUTPUT = "The simulator's output"
 
@@ -50,7 +48,7 @@ class Outcome:
     line_names: tuple[str, ...] = ()
 
     @classmethod
-    def failed(cls, runs: "Runs", failure: Failure) -> "Outcome":
+    def failed(cls, runs: Runs, failure: Failure) -> "Outcome":
         """All of `runs` failed for one reason."""
         failures = dict.fromkeys(runs.run_id.tolist(), failure)
         return cls(runs.run_id, np.full(len(runs), np.nan), failures)

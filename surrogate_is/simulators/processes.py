@@ -15,8 +15,9 @@ from pathlib import Path
 
 import psutil
 
-from surrogate_is.simulators.outputs import STDERR, STDOUT
-from surrogate_is.simulators.strays import GRACE_SECONDS, end, guard, marked
+from surrogate_is.simulators.orphans import GRACE_SECONDS, end, guard, marked
+
+STDOUT, STDERR = "stdout.txt", "stderr.txt"
 
 SCHEDULER_SIGNALS = frozenset(
     getattr(signal, name)

@@ -18,7 +18,8 @@ from itertools import islice
 from typing import Any
 from urllib.parse import urlsplit
 
-from surrogate_is.simulators.base import Runs
+from surrogate_is.provenance.fingerprint import digest
+from surrogate_is.provenance.manifest import Kind, Survey
 from surrogate_is.simulators.external import (
     Attempt,
     ExternalSimulator,
@@ -28,10 +29,9 @@ from surrogate_is.simulators.external import (
     named_outputs,
     within,
 )
-from surrogate_is.simulators.fingerprint import digest
 from surrogate_is.simulators.outcome import Outcome
 from surrogate_is.simulators.processes import pause
-from surrogate_is.simulators.survey import Kind, Survey
+from surrogate_is.simulators.runs import Runs
 
 _CONNECTIONS = {"http": http.client.HTTPConnection, "https": http.client.HTTPSConnection}
 # The wait before a retry doubles, so that a few of them outlast a server's restart.

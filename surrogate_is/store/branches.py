@@ -5,8 +5,8 @@ from contextlib import suppress
 
 import numpy as np
 
-from surrogate_is.simulators.base import Runs
 from surrogate_is.simulators.outcome import Outcome
+from surrogate_is.simulators.runs import Runs
 from surrogate_is.store.identity import Identity, StudyChanged
 from surrogate_is.store.ledger import Ledger, Round
 from surrogate_is.store.stored import StoredLedger, count_branches, read_rounds

@@ -11,8 +11,8 @@ from typing import Any
 import numpy as np
 
 from surrogate_is.errors import StoreError
-from surrogate_is.simulators.base import Runs
 from surrogate_is.simulators.outcome import Failure, Outcome
+from surrogate_is.simulators.runs import Runs
 from surrogate_is.store.ledger import Batch
 from surrogate_is.store.packing import packed, unpacked
 

@@ -10,7 +10,7 @@ import numpy as np
 from surrogate_is.errors import StoreError
 from surrogate_is.inputs import Inputs
 from surrogate_is.inputs.table import ScenarioTable
-from surrogate_is.simulators.survey import differences, listed
+from surrogate_is.provenance.manifest import differences, listed
 from surrogate_is.store.ledger import Round
 
 AFRESH = "To start afresh, give another store path, or move this store away."

@@ -7,11 +7,11 @@ from typing import Any
 
 import numpy as np
 
-from surrogate_is.checks import Floats, Integers
-from surrogate_is.samples.guess import FirstGuess
+from surrogate_is.samples.control_variate import FirstGuess
 from surrogate_is.samples.sample import NOT_DRAWN
-from surrogate_is.simulators.base import Runs
 from surrogate_is.simulators.outcome import Outcome
+from surrogate_is.simulators.runs import Runs
+from surrogate_is.utils.checks import Floats, Integers
 
 
 @dataclass(frozen=True, eq=False)

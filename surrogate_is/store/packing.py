@@ -8,8 +8,8 @@ from typing import Any
 
 import numpy as np
 
-from surrogate_is.samples.guess import FirstGuess
-from surrogate_is.simulators.base import Runs
+from surrogate_is.samples.control_variate import FirstGuess
+from surrogate_is.simulators.runs import Runs
 from surrogate_is.store.ledger import Batch
 
 # A batch's fields, by the names of their arrays in the file.

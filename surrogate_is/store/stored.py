@@ -7,12 +7,12 @@ from typing import Any
 
 import numpy as np
 
-from surrogate_is.simulators.base import Runs
 from surrogate_is.simulators.outcome import Outcome
+from surrogate_is.simulators.runs import Runs
 from surrogate_is.store.database import Database, damaged, write_lock
 from surrogate_is.store.identity import Identity
 from surrogate_is.store.ledger import Batch, Ledger, Round
-from surrogate_is.versions import library_versions
+from surrogate_is.utils.versions import library_versions
 
 
 def read_facts(path: Path) -> dict[str, Any]:

@@ -1,1 +1,1 @@
-"""Study files, tables and the command line."""
+"""The command line."""

@@ -4,10 +4,10 @@ import json
 from dataclasses import dataclass
 from typing import Any
 
-from surrogate_is.estimators.driver import Driver
+from surrogate_is.engine.driver import Driver
 from surrogate_is.results.result import Result
-from surrogate_is.study.file import Study
-from surrogate_is.study.what_if_section import in_what_if
+from surrogate_is.study.config.file import Study
+from surrogate_is.study.config.what_ifs import in_what_if
 
 
 @dataclass(frozen=True, eq=False)

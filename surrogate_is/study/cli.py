@@ -60,7 +60,7 @@ def _dispatch(arguments: argparse.Namespace) -> str:
 
         return demo(arguments.seed, progress=sys.stderr.isatty())
     from surrogate_is.study import commands
-    from surrogate_is.study.file import Study
+    from surrogate_is.study.config.file import Study
 
     warnings.showwarning = lambda message, *_, **__: print(f"warning: {message}", file=sys.stderr)
     study = Study.read(arguments.study)

@@ -7,25 +7,25 @@ from collections.abc import Iterable
 from contextlib import nullcontext
 from pathlib import Path
 
+from surrogate_is.engine.change_detector import SimulatorRefused, Watch
+from surrogate_is.engine.driver import Driver
 from surrogate_is.errors import StoreError
-from surrogate_is.estimators.driver import Driver
-from surrogate_is.estimators.surrogate.outputs import OutputsPlan
+from surrogate_is.estimators.surrogate.multi_output import OutputsPlan
 from surrogate_is.inputs import Inputs
 from surrogate_is.inputs.description import as_lines
 from surrogate_is.plots.report import render_report
-from surrogate_is.results.display import text_table
+from surrogate_is.provenance.fingerprint import digest
+from surrogate_is.provenance.manifest import listed
 from surrogate_is.results.summing import column_of
-from surrogate_is.simulators.fingerprint import digest
-from surrogate_is.simulators.survey import listed
 from surrogate_is.store.stored import StoredLedger
-from surrogate_is.store.watch import SimulatorRefused, Watch
 from surrogate_is.study.answers import Answers, progress
+from surrogate_is.study.config.file import Study
+from surrogate_is.study.config.warm_start import is_store
+from surrogate_is.study.config.what_ifs import WhatIf
 from surrogate_is.study.exchange import tell_table, write_runs
 from surrogate_is.study.export import export_runs
-from surrogate_is.study.file import Study
-from surrogate_is.study.guides import is_store
 from surrogate_is.study.trial import describe_trial, make_trial, typical_run
-from surrogate_is.study.what_if_section import WhatIf
+from surrogate_is.utils.display import text_table
 
 # With more batches than this, it is worth saying that there can be fewer.
 _FEW_BATCHES = 3

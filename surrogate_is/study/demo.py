@@ -7,8 +7,8 @@ from surrogate_is.estimators.crude import CrudeMonteCarlo
 from surrogate_is.estimators.surrogate import SurrogateIS
 from surrogate_is.measures import EconomicCapital, ExpectedShortfall, VaR
 from surrogate_is.models import CreditPortfolio
-from surrogate_is.results.display import text_table
 from surrogate_is.results.estimate import format_estimate
+from surrogate_is.utils.display import text_table
 
 _BUDGET = 2000
 _LEVEL = 0.999

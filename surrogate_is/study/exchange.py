@@ -5,15 +5,15 @@ from pathlib import Path
 
 import numpy as np
 
-from surrogate_is.checks import Floats
-from surrogate_is.estimators.driver import Driver
-from surrogate_is.estimators.telling import LINE_PREFIX
-from surrogate_is.simulators.base import Runs
-from surrogate_is.study.columns import Table, header_key
-from surrogate_is.study.echoes import SCENARIO_ID, Echoes
-from surrogate_is.study.tables import NoHeaderError, TableFile
-from surrogate_is.study.writing import Cell, write_table
-from surrogate_is.totals import totals_among
+from surrogate_is.engine.driver import Driver
+from surrogate_is.engine.telling import LINE_PREFIX
+from surrogate_is.simulators.runs import Runs
+from surrogate_is.study.round_trip import SCENARIO_ID, Echoes
+from surrogate_is.tabular.columns import Table, header_key
+from surrogate_is.tabular.reading import NoHeaderError, TableFile
+from surrogate_is.tabular.writing import Cell, write_table
+from surrogate_is.utils.checks import Floats
+from surrogate_is.utils.totals import totals_among
 
 RESERVED = ("run_id", "seed", "loss")
 

@@ -6,8 +6,8 @@ from pathlib import Path
 
 import numpy as np
 
-from surrogate_is.estimators.driver import Driver
-from surrogate_is.estimators.telling import LINE_PREFIX
+from surrogate_is.engine.driver import Driver
+from surrogate_is.engine.telling import LINE_PREFIX
 from surrogate_is.inputs.table import ScenarioTable
 from surrogate_is.store.ledger import Round
 from surrogate_is.store.stored import StoredLedger, count_branches, read_rounds
@@ -17,7 +17,7 @@ from surrogate_is.study.exchange import (
     protect_untold_losses,
     rows_of_runs,
 )
-from surrogate_is.study.writing import Cell, write_table
+from surrogate_is.tabular.writing import Cell, write_table
 
 DONE, FAILED, WAITING = "done", "failed", "waiting"
 

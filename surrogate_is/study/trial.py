@@ -4,14 +4,15 @@ import time
 
 import numpy as np
 
-from surrogate_is.checks import Floats
 from surrogate_is.errors import SimulatorError
 from surrogate_is.inputs import Inputs
 from surrogate_is.inputs.table import ScenarioTable, points_at
 from surrogate_is.results.summing import describe_sum
-from surrogate_is.simulators.base import Runs, Simulator
+from surrogate_is.simulators.base import Simulator
 from surrogate_is.simulators.outcome import Outcome
-from surrogate_is.study.file import Study
+from surrogate_is.simulators.runs import Runs
+from surrogate_is.study.config.file import Study
+from surrogate_is.utils.checks import Floats
 from surrogate_is.workers.job import Job
 
 

@@ -13,13 +13,13 @@ from sklearn.preprocessing import PolynomialFeatures
 from sklearn.svm import SVC
 from sklearn.tree import DecisionTreeClassifier
 
-from surrogate_is.surrogates.gate import GatedModel
-from surrogate_is.surrogates.hinges import HingeModel
-from surrogate_is.surrogates.kernel import AdaptiveKernelRidge
-from surrogate_is.surrogates.network import Network
-from surrogate_is.surrogates.process import GaussianProcess
-from surrogate_is.surrogates.ridge import LeaveOneOutRidge
-from surrogate_is.surrogates.spline import AdditiveSpline
+from surrogate_is.surrogates.regressors.gated import GatedModel
+from surrogate_is.surrogates.regressors.gaussian_process import GaussianProcess
+from surrogate_is.surrogates.regressors.kernel_ridge import AdaptiveKernelRidge
+from surrogate_is.surrogates.regressors.mars import HingeModel
+from surrogate_is.surrogates.regressors.network import Network
+from surrogate_is.surrogates.regressors.ridge import LeaveOneOutRidge
+from surrogate_is.surrogates.regressors.spline import AdditiveSpline
 
 _MOST_TERMS = 350
 _MOST_NETWORK_WEIGHTS = 330

@@ -10,12 +10,12 @@ from numpy.typing import ArrayLike
 from sklearn.base import clone
 from sklearn.pipeline import Pipeline
 
-from surrogate_is.checks import Floats, check_array
-from surrogate_is.codes import without_text
 from surrogate_is.inputs import Inputs
-from surrogate_is.labels import columns_by_name
 from surrogate_is.surrogates.candidates import Candidate
-from surrogate_is.surrogates.views import Features, Target, View
+from surrogate_is.surrogates.transforms import Features, Target, View
+from surrogate_is.utils.checks import Floats, check_array
+from surrogate_is.utils.codes import without_text
+from surrogate_is.utils.labels import columns_by_name
 
 _ROWS_PER_CALL = 16_384
 

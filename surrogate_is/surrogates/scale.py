@@ -5,8 +5,8 @@ from collections.abc import Sequence
 import numpy as np
 from scipy import special
 
-from surrogate_is.checks import Floats
-from surrogate_is.samples.law import Law, fence_and_reach
+from surrogate_is.samples.distribution import Law, fence_and_reach
+from surrogate_is.utils.checks import Floats
 
 # The law is tabulated at these normal scores.
 _SCORES = np.arange(-3, 7, 0.25)

@@ -1,185 +1,89 @@
-"""Which candidates enter the contest, in which order, and how they see the runs."""
+"""What a contest has found: the winner, how well it does, and who else has a say."""
 
-import copy
-import itertools
-from collections.abc import Callable, Iterable, Iterator, Sequence
-from dataclasses import replace
+from dataclasses import dataclass
 from typing import Any
 
 import numpy as np
-from scipy import stats
-from sklearn.compose import TransformedTargetRegressor
 
-from surrogate_is.checks import Floats
-from surrogate_is.surrogates.candidates import (
-    Candidate,
-    flexible_candidates,
-    gated_candidates,
-    linear,
-    quick_candidates,
-    threshold_candidates,
-)
-from surrogate_is.surrogates.contest import Contest, Entry, Training, standing
-from surrogate_is.surrogates.model import Recipe
-from surrogate_is.surrogates.scale import TailScale
-from surrogate_is.surrogates.verdict import Opinion, Selection
-from surrogate_is.surrogates.views import TRENDS, HintColumn, Target, View
+from surrogate_is.surrogates.model import Surrogate, consensus, in_blocks
+from surrogate_is.surrogates.regressors.gaussian_process import GaussianProcess
+from surrogate_is.surrogates.transforms import Features
+from surrogate_is.utils.checks import Floats
 
-# Positive losses that span this factor may be a product, which a logarithm makes a sum.
-_PRODUCT_SPAN = 3
-# A floor needs this many runs on it, and off it, so that every fold has some.
-_RUNS_AT_A_FLOOR = 3
-# A useless hint wins half of its close contests by chance, so one must cut the error to this share.
-_HINT_LEAD = 0.8
+# The best of many useless candidates shows a skill of up to this many standard errors. The limits
+# ask neither the impossible of few runs, nor too little to be of use of many.
+_SKILL_BY_CHANCE = 3.5
+_SKILL_NEEDED = (0.1, 0.75)
 
 
-def select(
-    training: Training,
-    scale: TailScale,
-    own: Sequence[Candidate] | None,
-    folds: int,
-    rng: np.random.Generator,
-    last_winner: str | None = None,
-) -> Selection:
-    """Cross-validate the user's `own` candidates, or else the built-in ones.
+@dataclass(frozen=True, eq=False)
+class Opinion:
+    """A surrogate, and the most by which it has overstated a held-out loss."""
 
-    With the name of a `last_winner`, the slow candidates sit out, except for that one.
+    surrogate: Surrogate
+    margin: float
+
+    def least(self, features: Features) -> Floats:
+        """What the losses are at least, in this opinion."""
+        return self.surrogate.sign * self.surrogate.predict_from(features) - self.margin
+
+
+@dataclass(frozen=True, eq=False)
+class Selection:
+    """The winner, its held-out predictions on its target's scale, and the leaderboard.
+
+    `skill` is 1 for a perfect held-out ranking of the tail, and 0 for one no better than chance.
+    `features` are the runs as the winner sees them. `noise_share` is the part of its squared
+    error that more runs would not remove, and `pace` the power of the runs by which that error has
+    been falling. Losses below `fence` are harmless outliers. `rivals` are the candidates that the
+    runs cannot tell from the winner. `second_opinions` guard against trusting the hints too little,
+    or too much.
     """
-    contest = Contest(training, scale, folds, own is not None, rng)
-    if own is None:
-        _hold_built_in(contest, last_winner)
-    else:
-        own = [_on_own_scale(one, training) for one in own]
-        contest.hold(Recipe(one, View("values"), Target()) for one in own)
-        if hints := tuple(HintColumn(one, 1, Target(), -np.inf) for one in training.hints):
-            _admit(contest, [Recipe(one, View("values", hints=hints), Target()) for one in own])
-    return replace(contest.finish(), second_opinions=tuple(_second_opinions(contest)))
 
+    surrogate: Surrogate
+    held_out: Floats
+    losses: Floats
+    skill: float
+    results: dict[str, list[Any]]
+    features: Floats
+    noise_share: float
+    pace: float
+    fence: float
+    rivals: list[Surrogate]
+    second_opinions: tuple[Opinion, ...] = ()
 
-def _second_opinions(contest: Contest) -> Iterator[Opinion]:
-    """Runs go where the winner sends them, so they seldom show where it is wrong to be calm.
+    @property
+    def targets(self) -> Floats:
+        return self.surrogate.recipe.target(self.losses)
 
-    The hints alone may know of a tail that it does not, and so may a model that ignores them.
-    """
-    training = contest.training
-    if not training.hints:
-        return
-    hints = (
-        HintColumn.fitted(one, training.features, training.sign, False) for one in training.hints
-    )
-    view, target = View("nothing", hints=tuple(hints)), Target.raw(training.losses)
-    alone = Contest(training, contest.scale, contest.n_folds, False, copy.deepcopy(contest.rng))
-    alone.hold([Recipe(linear(len(view.hints)), view, target)])
-    if alone.finish().is_skilled:
-        yield alone.opinion_of(alone.ranked()[0])
-    if contest.ranked()[0].recipe.view.hints:
-        yield contest.opinion_of(_best_without_hints(contest))
+    @property
+    def misses(self) -> Floats:
+        """The size of each held-out error, as a loss."""
+        return np.abs(self.surrogate.recipe.target.inverse(self.held_out) - self.losses)
 
+    @property
+    def process(self) -> GaussianProcess | None:
+        """The winner, if it knows where it is unsure."""
+        first = self.surrogate.regressors[0]
+        return first if isinstance(first, GaussianProcess) else None
 
-def _best_without_hints(contest: Contest) -> Entry:
-    return next(entry for entry in contest.ranked() if not entry.recipe.view.hints)
-
-
-def _hold_built_in(contest: Contest, last_winner: str | None) -> None:
-    """Quick models on every view, then flexible ones on the view that suited those best."""
-    features, losses = contest.training.features, contest.training.losses
-    n = len(losses)
-    kinds = ["values"]
-    if features.scores is not None:
-        kinds = (
-            ["scores"] if _is_rescaling(features.scores, features.values) else ["scores", *kinds]
+    @property
+    def is_skilled(self) -> bool:
+        """Whether the skill is more than the best of several useless candidates would show."""
+        return bool(
+            self.skill > np.clip(_SKILL_BY_CHANCE / np.sqrt(len(self.losses)), *_SKILL_NEEDED)
         )
-    views = [View.standardised(kind, features) for kind in kinds]
-    fenced = losses.clip(min=contest.scale.fence)
-    targets = [Target.raw(fenced)]
-    plainest = views[-1], targets[0]
-    if features.scores is not None and features.scores.shape[1] >= 2 * TRENDS:
-        views.append(View.standardised("trends", features))
-    if np.ptp(losses) > 0 and (
-        contest.scale.is_skewed or 0 < _PRODUCT_SPAN * losses.min() < losses.max()
-    ):
-        targets.append(Target.logarithmic(losses))
-    hints = tuple(
-        HintColumn.fitted(hint, features, contest.training.sign, target.floor is not None)
-        for hint in contest.training.hints
-        for target in targets
-    )
 
-    def recipes(candidates: Callable[..., Iterable[Candidate]], *ways: Any) -> list[Recipe]:
-        return [
-            Recipe(candidate, view, target)
-            for view, target in dict.fromkeys(ways)
-            for candidate in candidates(n, view(features).shape[1])
+    def joint_severity(self, points: Floats) -> Floats:
+        """By the winner and its rivals together. Which of them won was luck."""
+        winner = self.surrogate
+        if not self.rivals:
+            return winner.severity(points)
+        blocks = [
+            [one.predict_from(features) for one in (winner, *self.rivals)]
+            for features in map(winner.seen, in_blocks(points))
         ]
-
-    def hold_slow(entrants: list[Recipe]) -> None:
-        winner = last_winner and last_winner.partition(" (")[0]
-        contest.hold(one for one in entrants if winner in (None, one.candidate.name))
-
-    quick = recipes(quick_candidates, *itertools.product(views, targets))
-    contest.hold(recipe for recipe in quick if recipe.candidate.name == "linear")
-    if not contest.is_settled():
-        contest.hold(recipe for recipe in quick if recipe.candidate.name != "linear")
-    if hints and not contest.is_settled():
-        hinted = [replace(view, hints=hints) for view in [*views, View("nothing")]]
-        if _admit(contest, recipes(quick_candidates, *itertools.product(hinted, targets))):
-            views += hinted
-    if not contest.is_settled():
-        _hold_processes(contest, views, targets)
-    if not contest.is_settled():
-        leader = contest.ranked()[0].recipe
-        # Thresholds are sharpest in the inputs' own values, however badly smooth models fit those.
-        ways = [plainest, *[(leader.view, leader.target)] * (leader.view.kind != "trends")]
-        hold_slow(recipes(threshold_candidates, *ways))
-    at_floor = np.count_nonzero(losses == losses.min())
-    if not contest.is_settled() and min(at_floor, n - at_floor) >= _RUNS_AT_A_FLOOR:
-        hold_slow(recipes(gated_candidates, *((view, targets[0]) for view in views[:2])))
-    if not contest.is_settled():
-        # A hint that helps a simple model may only distract one that can learn the loss itself.
-        leaders = contest.ranked()[0].recipe, _best_without_hints(contest).recipe
-        hold_slow(recipes(flexible_candidates, *((one.view, one.target) for one in leaders)))
-
-
-def _admit(contest: Contest, hinted: list[Recipe]) -> bool:
-    """Enter these recipes if one clearly leads. If none does, the trial leaves no trace.
-
-    A hint that is right for most runs and far off for a few fails by the root mean square.
-    """
-    trial = contest.aside()
-    trial.hold(hinted)
-    is_clear = bool((_errors(trial) < _HINT_LEAD * _errors(contest)).all())
-    if is_clear:
-        contest.entries = trial.entries
-    return is_clear
-
-
-def _errors(contest: Contest) -> Floats:
-    """The mean and the root mean square of the leader's held-out errors."""
-    gaps = contest.scale(contest.ranked()[0].predicted) - contest.scale(contest.training.losses)
-    return np.array([np.abs(gaps).mean(), np.sqrt(np.mean(gaps**2))])
-
-
-def _hold_processes(contest: Contest, views: list[View], targets: list[Target]) -> None:
-    """Each view under the leading target, and then the other targets under the best view."""
-    first = contest.ranked()[0].recipe.target
-    entries = [contest.fit_process(view, first) for view in views]
-    view = min(entries, key=standing).recipe.view
-    others = [target for target in targets if target != first]
-    contest.entries += entries + [contest.fit_process(view, target) for target in others]
-
-
-def _is_rescaling(scores: Floats, values: Floats) -> bool:
-    """Whether the values are only the scores in other units, and so no second view."""
-    if scores.shape != values.shape or not np.ptp([scores, values], axis=1).all():
-        return False
-    return np.allclose(stats.zscore(scores), stats.zscore(values), atol=1e-4)
-
-
-def _on_own_scale(candidate: Candidate, training: Training) -> Candidate:
-    """A user's regressor sees the simulator's output as it is, also for a lower tail."""
-    if training.sign == 1:
-        return candidate
-    negated = TransformedTargetRegressor(
-        candidate.regressor, func=np.negative, inverse_func=np.negative
-    )
-    return replace(candidate, regressor=negated)
+        opinions = winner.sign * np.hstack(blocks)
+        # A logarithmic target has no value for a loss far below those of the runs.
+        least = np.minimum(opinions[0], self.losses.min())
+        return winner.recipe.target(np.maximum(consensus(opinions), least))

@@ -13,9 +13,10 @@ from typing import Any
 from joblib import effective_n_jobs
 from joblib.parallel import get_active_backend
 
-from surrogate_is.simulators.base import Remarked, Runs, SplitUp
+from surrogate_is.simulators.base import Remarked, SplitUp
 from surrogate_is.simulators.outcome import Failure, Outcome
 from surrogate_is.simulators.processes import MOST_REPEATS, SETTLING_SECONDS, Abandoned
+from surrogate_is.simulators.runs import Runs
 from surrogate_is.workers.executors import Dask, Executor
 from surrogate_is.workers.job import Job
 from surrogate_is.workers.pools import Inline, Pool, Processes, Threads, WorkerDied

@@ -14,9 +14,10 @@ from typing import Any
 
 import psutil
 
-from surrogate_is.simulators.base import Remarked, Runs
+from surrogate_is.simulators.base import Remarked
 from surrogate_is.simulators.outcome import Outcome
 from surrogate_is.simulators.processes import SETTLING_SECONDS, Abandoned
+from surrogate_is.simulators.runs import Runs
 from surrogate_is.workers.job import Job, Parcel, this_process
 from surrogate_is.workers.pools import Pool, Processes, WorkerDied
 

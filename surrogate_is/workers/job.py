@@ -17,12 +17,8 @@ from typing import Any
 from joblib.externals.loky.backend.reduction import dumps
 
 from surrogate_is.errors import SimulatorError
-from surrogate_is.simulators.base import Remarked, Runs, Simulator
-from surrogate_is.simulators.external import ExternalSimulator
-from surrogate_is.simulators.fingerprint import digest
-from surrogate_is.simulators.outcome import Outcome
-from surrogate_is.simulators.processes import is_abandoned
-from surrogate_is.simulators.survey import (
+from surrogate_is.provenance.fingerprint import digest
+from surrogate_is.provenance.manifest import (
     DATA_FILE,
     Kind,
     MissingFile,
@@ -32,6 +28,11 @@ from surrogate_is.simulators.survey import (
     is_under,
     listed,
 )
+from surrogate_is.simulators.base import Remarked, Simulator
+from surrogate_is.simulators.external import ExternalSimulator
+from surrogate_is.simulators.outcome import Outcome
+from surrogate_is.simulators.processes import is_abandoned
+from surrogate_is.simulators.runs import Runs
 
 # A shared cluster serves a few studies at once, and must not keep the models of all for ever.
 _MOST_UNPACKED = 4

@@ -12,10 +12,10 @@ from contextlib import suppress
 from joblib import cpu_count
 from joblib.externals.loky import ProcessPoolExecutor
 
-from surrogate_is.simulators.base import Runs
+from surrogate_is.simulators.orphans import end, guard, marked
 from surrogate_is.simulators.outcome import Outcome
 from surrogate_is.simulators.processes import Exit
-from surrogate_is.simulators.strays import end, guard, marked
+from surrogate_is.simulators.runs import Runs
 from surrogate_is.workers.job import Job, Parcel
 
 _THREAD_LIMITS = (

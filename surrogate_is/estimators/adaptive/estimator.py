@@ -6,13 +6,13 @@ from typing import Any
 import numpy as np
 from sklearn.exceptions import NotFittedError
 
-from surrogate_is.checks import Floats, check_choice, check_count, check_number
+from surrogate_is.engine.plan import Task
 from surrogate_is.estimators.adaptive.plan import AdaptivePlan, Settings
 from surrogate_is.estimators.adaptive.quantiles import KINDS
 from surrogate_is.estimators.base import Estimator, RandomState, StorePath
-from surrogate_is.estimators.plan import Task
 from surrogate_is.estimators.scope import weighs_the_body
 from surrogate_is.measures.base import Measure
+from surrogate_is.utils.checks import Floats, check_choice, check_count, check_number
 
 
 class AdaptiveIS(Estimator):

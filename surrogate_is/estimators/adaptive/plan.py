@@ -7,15 +7,15 @@ from dataclasses import dataclass, replace
 import numpy as np
 from scipy import special
 
-from surrogate_is.checks import Floats
+from surrogate_is.engine.plan import Plan, Task, calls_in
 from surrogate_is.estimators.adaptive.quantiles import WeightedVaR
 from surrogate_is.estimators.adaptive.search import Search, bridge_weight, gradient
-from surrogate_is.estimators.plan import Plan, Task, calls_in
 from surrogate_is.inputs import Inputs
 from surrogate_is.measures import VaR
 from surrogate_is.results import Result
-from surrogate_is.samples.law import Law
+from surrogate_is.samples.distribution import Law
 from surrogate_is.store.ledger import Batch, Round
+from surrogate_is.utils.checks import Floats
 
 _SMALLEST_BATCH = 50
 _MODERATE_TAIL = 0.2

@@ -6,8 +6,8 @@ from dataclasses import dataclass, replace
 import numpy as np
 
 from surrogate_is.measures import VaR
+from surrogate_is.samples.distribution import rounding_slack
 from surrogate_is.samples.intervals import Bounds, quantile_bounds
-from surrogate_is.samples.law import rounding_slack
 from surrogate_is.samples.sample import Sample
 
 KINDS = ("right", "left", "self-normalised")

@@ -11,7 +11,7 @@ from typing import Any
 import numpy as np
 from scipy import special
 
-from surrogate_is.checks import Floats
+from surrogate_is.utils.checks import Floats
 
 _LONGEST_FIRST_STEP = 3.0
 # A gradient from fewer effective runs than this, per coordinate, is mostly noise.

@@ -6,13 +6,13 @@ from typing import Any
 import numpy as np
 from sklearn.exceptions import NotFittedError
 
-from surrogate_is.checks import Floats, check_choice, check_count
+from surrogate_is.engine.plan import Task
 from surrogate_is.estimators.approximation.plan import ApproximationPlan, Settings
 from surrogate_is.estimators.approximation.state import Served
 from surrogate_is.estimators.approximation.tilts import Esscher, Tilt, Translation
 from surrogate_is.estimators.base import Estimator, RandomState, StorePath
-from surrogate_is.estimators.plan import Task
 from surrogate_is.measures.base import Measure
+from surrogate_is.utils.checks import Floats, check_choice, check_count
 
 
 class StochasticApproximation(Estimator):

@@ -7,16 +7,16 @@ from functools import partial
 
 import numpy as np
 
-from surrogate_is.checks import Floats
+from surrogate_is.engine.plan import Plan, Task, calls_in
 from surrogate_is.estimators.approximation.recursion import Recursion
 from surrogate_is.estimators.approximation.report import estimate_from_state
 from surrogate_is.estimators.approximation.shift import Shift
 from surrogate_is.estimators.approximation.state import Served, State, height
 from surrogate_is.estimators.approximation.tilts import Tilt
-from surrogate_is.estimators.plan import Plan, Task, calls_in
 from surrogate_is.measures import VaR
 from surrogate_is.results import Result
 from surrogate_is.store.ledger import Batch, Round
+from surrogate_is.utils.checks import Floats
 
 _PILOT_SIZE = 100
 _SHORT_WARMUP, _LONGEST_WARMUP = 500, 15_000

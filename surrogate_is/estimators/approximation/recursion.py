@@ -6,7 +6,7 @@ from dataclasses import dataclass, field
 
 import numpy as np
 
-from surrogate_is.checks import Floats
+from surrogate_is.utils.checks import Floats
 
 # Steps are counted in effective runs beyond the quantile. The first step is one over these.
 _WARMUP_INERTIA, _INERTIA = 5.0, 15.0

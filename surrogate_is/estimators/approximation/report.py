@@ -4,10 +4,10 @@ import math
 
 import numpy as np
 
+from surrogate_is.engine.plan import Task
 from surrogate_is.estimators.approximation import bounds
 from surrogate_is.estimators.approximation.recursion import Recursion
 from surrogate_is.estimators.approximation.state import State, height
-from surrogate_is.estimators.plan import Task
 from surrogate_is.measures import TailExpectation, VaR
 from surrogate_is.measures.base import Measure
 from surrogate_is.results import Estimate

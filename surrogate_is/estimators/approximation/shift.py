@@ -4,8 +4,8 @@ from dataclasses import dataclass
 
 import numpy as np
 
-from surrogate_is.checks import Floats, Integers
 from surrogate_is.estimators.approximation.tilts import Tilt
+from surrogate_is.utils.checks import Floats, Integers
 
 _LONGEST_STEP = 0.5
 _INERTIA = 3.0

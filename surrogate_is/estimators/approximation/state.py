@@ -5,11 +5,11 @@ from typing import Any
 
 import numpy as np
 
-from surrogate_is.checks import Floats
 from surrogate_is.estimators.approximation.recursion import Recursion, Totals
 from surrogate_is.estimators.approximation.shift import Shift
 from surrogate_is.measures import ExpectedShortfall, TailExpectation, VaR
 from surrogate_is.measures.base import Measure, apply_elementwise
+from surrogate_is.utils.checks import Floats
 
 Served = VaR | ExpectedShortfall | TailExpectation
 

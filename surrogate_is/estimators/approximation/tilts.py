@@ -5,9 +5,9 @@ from abc import ABC, abstractmethod
 import numpy as np
 from scipy import special
 
-from surrogate_is.checks import Floats, Integers
 from surrogate_is.inputs import Inputs
 from surrogate_is.inputs.marginals import REACH
+from surrogate_is.utils.checks import Floats, Integers
 
 _CELLS = 576
 # An exponential tail's quantiles are equally spaced in log probability. Past this, they spread.

@@ -6,17 +6,16 @@ from typing import Any, Self
 from numpy.typing import ArrayLike
 from sklearn.exceptions import NotFittedError
 
-from surrogate_is.checks import Floats, check_choice, check_count, check_positive
+from surrogate_is.engine.driver import one_thread
+from surrogate_is.engine.plan import Task, calls_in
+from surrogate_is.engine.reweighting import Reweighting
 from surrogate_is.estimators.base import Estimator, RandomState, SimulatorLike, StorePath
-from surrogate_is.estimators.driver import one_thread
-from surrogate_is.estimators.plan import Task, calls_in
-from surrogate_is.estimators.reweighting import Reweighting
-from surrogate_is.estimators.surrogate.design import Design
-from surrogate_is.estimators.surrogate.earlier import EarlierRuns
-from surrogate_is.estimators.surrogate.learning import Learner
-from surrogate_is.estimators.surrogate.outputs import OutputsPlan
+from surrogate_is.estimators.surrogate.design.base import Design
+from surrogate_is.estimators.surrogate.multi_output import OutputsPlan
 from surrogate_is.estimators.surrogate.plan import SurrogatePlan
 from surrogate_is.estimators.surrogate.table import TablePlan
+from surrogate_is.estimators.surrogate.training.learner import Learner
+from surrogate_is.estimators.surrogate.training.warm_start import EarlierRuns
 from surrogate_is.inputs import Inputs
 from surrogate_is.inputs.table import ScenarioTable
 from surrogate_is.measures.base import Measure
@@ -24,8 +23,9 @@ from surrogate_is.proposals.tilting import TiltedMixture
 from surrogate_is.results.result import Result
 from surrogate_is.store.ledger import Round
 from surrogate_is.surrogates.candidates import own_candidates
-from surrogate_is.surrogates.hints import Proxy
+from surrogate_is.surrogates.low_fidelity import Proxy
 from surrogate_is.surrogates.model import Surrogate
+from surrogate_is.utils.checks import Floats, check_choice, check_count, check_positive
 
 # Memory allows no larger pool.
 _LARGEST_POOL_SCALE = 16.0

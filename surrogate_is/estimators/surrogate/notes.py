@@ -6,8 +6,8 @@ from dataclasses import dataclass, field, fields
 import numpy as np
 from scipy import special
 
-from surrogate_is.estimators.surrogate.design import Design
-from surrogate_is.samples.law import Law
+from surrogate_is.estimators.surrogate.design.base import Design
+from surrogate_is.samples.distribution import Law
 from surrogate_is.store.ledger import Round
 
 _STEP = 0.25

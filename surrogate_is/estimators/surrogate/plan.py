@@ -5,20 +5,20 @@ from dataclasses import asdict, replace
 
 import numpy as np
 
-from surrogate_is.checks import Floats
-from surrogate_is.estimators.plan import Task, calls_in, doubts_about_constancy
-from surrogate_is.estimators.surrogate.audit import choose_audit
-from surrogate_is.estimators.surrogate.design import Design
-from surrogate_is.estimators.surrogate.learning import LEAST_TRAINING_RUNS, Learner
-from surrogate_is.estimators.surrogate.lesson import choose_lesson
+from surrogate_is.engine.plan import Task, calls_in, doubts_about_constancy
+from surrogate_is.estimators.surrogate.design.active_learning import choose_lesson
+from surrogate_is.estimators.surrogate.design.base import Design
+from surrogate_is.estimators.surrogate.design.pools import most_runs
+from surrogate_is.estimators.surrogate.design.sampling_round import choose_audit
 from surrogate_is.estimators.surrogate.notes import Notes
-from surrogate_is.estimators.surrogate.pools import most_runs
 from surrogate_is.estimators.surrogate.schedule import MANY_RUNS, Schedule
+from surrogate_is.estimators.surrogate.training.learner import LEAST_TRAINING_RUNS, Learner
 from surrogate_is.estimators.surrogate.weights import weighted_sample, worth_per_run
 from surrogate_is.proposals.normals import Widened, normal_score
 from surrogate_is.samples.sample import Sample
 from surrogate_is.store.ledger import Batch, Round
-from surrogate_is.surrogates.verdict import Selection
+from surrogate_is.surrogates.selection import Selection
+from surrogate_is.utils.checks import Floats
 
 # The widened law's share of a plain round that looks for the tail, and of one that has given up.
 _SEARCHING, _RESIGNED = 0.5, 0.02

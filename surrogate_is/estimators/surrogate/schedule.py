@@ -4,7 +4,7 @@ import math
 from dataclasses import dataclass
 from itertools import pairwise
 
-from surrogate_is.estimators.surrogate.learning import LEAST_TRAINING_RUNS
+from surrogate_is.estimators.surrogate.training.learner import LEAST_TRAINING_RUNS
 
 # The pivots take a sixth of the budget: at least enough to cross-validate, and no more than a
 # plane needs, since later runs are placed better.

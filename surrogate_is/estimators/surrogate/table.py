@@ -5,18 +5,18 @@ from collections.abc import Iterable, Sequence
 import numpy as np
 from scipy import stats
 
-from surrogate_is.checks import Floats
-from surrogate_is.estimators.plan import Task, calls_in
-from surrogate_is.estimators.scenarios import draw_distinct, open_rows, plain_batch, table_sample
-from surrogate_is.estimators.surrogate.design import Design
+from surrogate_is.engine.plan import Task, calls_in
+from surrogate_is.engine.population import draw_distinct, open_rows, plain_batch, table_sample
+from surrogate_is.estimators.surrogate.design.base import Design
+from surrogate_is.estimators.surrogate.design.table import RowDesign, widened_ratios
+from surrogate_is.estimators.surrogate.design.table_round import RowAudit
 from surrogate_is.estimators.surrogate.plan import SurrogatePlan, is_flat
-from surrogate_is.estimators.surrogate.row_audit import RowAudit
-from surrogate_is.estimators.surrogate.rows import RowDesign, widened_ratios
 from surrogate_is.estimators.surrogate.weights import calibrated
 from surrogate_is.inputs.table import ScenarioTable
 from surrogate_is.samples.sample import Sample
 from surrogate_is.store.ledger import Batch, Round
-from surrogate_is.surrogates.verdict import Selection
+from surrogate_is.surrogates.selection import Selection
+from surrogate_is.utils.checks import Floats
 
 # An audit of a table has no pool to pay for, and teaches nearly as well as a lesson. So a lesson's
 # runs, which do not count, pay only while the squared error falls as this power of the runs.

@@ -5,11 +5,11 @@ from dataclasses import replace
 
 import numpy as np
 
-from surrogate_is.estimators.combining import combine
-from surrogate_is.estimators.plan import Task
+from surrogate_is.engine.combining import combine
+from surrogate_is.engine.plan import Task
 from surrogate_is.estimators.surrogate.notes import Notes
 from surrogate_is.measures import TailProbability, VaR
-from surrogate_is.samples.audited import AuditedSample
+from surrogate_is.samples.corrected import AuditedSample
 from surrogate_is.samples.sample import NEGLIGIBLE_WEIGHT, NOT_DRAWN, Sample
 from surrogate_is.store.ledger import Round
 

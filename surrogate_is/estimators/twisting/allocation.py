@@ -4,10 +4,10 @@ import math
 
 import numpy as np
 
-from surrogate_is.checks import Floats
 from surrogate_is.estimators.twisting.draws import Draws
 from surrogate_is.measures import EconomicCapital, Mean, VaR
 from surrogate_is.measures.base import Measure
+from surrogate_is.utils.checks import Floats
 
 # A pilot is too rough to be trusted with starving either side.
 _LEAST_SHARE = 0.1

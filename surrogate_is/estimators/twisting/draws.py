@@ -7,8 +7,8 @@ from typing import Any, Protocol
 import numpy as np
 from numpy.typing import ArrayLike, NDArray
 
-from surrogate_is.checks import Floats, check_array
 from surrogate_is.samples.sample import Sample
+from surrogate_is.utils.checks import Floats, check_array
 
 # Squares of likelihood ratios must stay finite.
 _LARGEST_LOG_RATIO = 300.0

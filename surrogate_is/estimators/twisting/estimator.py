@@ -7,18 +7,9 @@ import numpy as np
 from sklearn.base import BaseEstimator
 from sklearn.exceptions import NotFittedError
 
-from surrogate_is.checks import (
-    Floats,
-    check_array,
-    check_choice,
-    check_count,
-    check_number,
-    check_positive,
-    check_probability,
-)
+from surrogate_is.engine.driver import looser_than, one_thread
+from surrogate_is.engine.plan import next_size
 from surrogate_is.estimators.base import RandomState, draw_entropy
-from surrogate_is.estimators.driver import looser_than, one_thread
-from surrogate_is.estimators.plan import next_size
 from surrogate_is.estimators.scope import weighs_the_body
 from surrogate_is.estimators.twisting import allocation
 from surrogate_is.estimators.twisting.allocation import is_central, signed_parts
@@ -35,6 +26,15 @@ from surrogate_is.measures import TailProbability
 from surrogate_is.measures.base import Measure, check_measures
 from surrogate_is.results import Result
 from surrogate_is.results.evaluation import announce
+from surrogate_is.utils.checks import (
+    Floats,
+    check_array,
+    check_choice,
+    check_count,
+    check_number,
+    check_positive,
+    check_probability,
+)
 
 _METHODS = ("measure-specific", "defensive", "double", "importance", "plain")
 _LEAST_BUDGET, _MOST_BUDGET = 200, 10**7

@@ -6,7 +6,6 @@ from dataclasses import dataclass
 
 import numpy as np
 
-from surrogate_is.checks import Floats
 from surrogate_is.estimators.twisting.allocation import is_central, signed_parts
 from surrogate_is.estimators.twisting.draws import Draws
 from surrogate_is.measures import Mean
@@ -16,6 +15,7 @@ from surrogate_is.results import Estimate
 from surrogate_is.results.evaluation import estimate_from
 from surrogate_is.samples.intervals import critical_value
 from surrogate_is.samples.sample import Sample
+from surrogate_is.utils.checks import Floats
 
 _NEGLIGIBLE_WEIGHT = 0.01
 _FEW_SHORT = 0.02

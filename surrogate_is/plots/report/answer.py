@@ -7,9 +7,9 @@ from surrogate_is import measures
 from surrogate_is.measures.base import Measure
 from surrogate_is.plots.report.markup import bullets, cautions, paragraph, table
 from surrogate_is.results import Result
-from surrogate_is.results.display import counted, percent, show
 from surrogate_is.results.estimate import Estimate
 from surrogate_is.results.precision import crude_runs
+from surrogate_is.utils.display import counted, percent, show
 
 _NAMES = {
     measures.VaR: "value at risk",

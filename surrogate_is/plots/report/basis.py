@@ -5,8 +5,8 @@ import numpy as np
 from surrogate_is.inputs.description import as_rows
 from surrogate_is.plots.report.markup import paragraph, table
 from surrogate_is.results import Result
-from surrogate_is.results.display import Rows, counted
 from surrogate_is.samples.sample import Sample
+from surrogate_is.utils.display import Rows, counted
 
 # A wider matrix would run off a printed page, so it is listed by pairs.
 _WIDEST_MATRIX = 6

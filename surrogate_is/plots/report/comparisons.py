@@ -11,8 +11,8 @@ from surrogate_is import plots
 from surrogate_is.measures.base import Measure
 from surrogate_is.plots.report.markup import cautions, figure, heading, paragraph, table
 from surrogate_is.results import Result
-from surrogate_is.results.display import percent, show
 from surrogate_is.results.estimate import Estimate, format_estimate
+from surrogate_is.utils.display import percent, show
 
 _MOST_CHANGES = 5
 

@@ -6,15 +6,15 @@ from functools import partial
 import numpy as np
 
 from surrogate_is import plots
+from surrogate_is.attribution.contributions import Contributions
 from surrogate_is.measures.base import Measure, Output
 from surrogate_is.plots.report import runs
 from surrogate_is.plots.report.markup import beside, figure, heading, paragraph, table
 from surrogate_is.plots.results import MOST_BARS
 from surrogate_is.plots.style import loss_label
 from surrogate_is.results import Result
-from surrogate_is.results.contributions import Contributions
-from surrogate_is.results.display import aligned_figures
 from surrogate_is.results.estimate import format_estimate
+from surrogate_is.utils.display import aligned_figures
 
 _MOST_OUTPUTS = 40
 

@@ -7,8 +7,8 @@ from collections.abc import Callable, Iterable
 from html import escape
 from typing import Any
 
-from surrogate_is.checks import import_extra
-from surrogate_is.results.display import Rows, html_table
+from surrogate_is.utils.checks import import_extra
+from surrogate_is.utils.display import Rows, html_table
 
 # Two of these fit across a page with their lettering still legible.
 _FIGURE_INCHES = (4.8, 3.2)

@@ -7,8 +7,8 @@ import numpy as np
 from surrogate_is.measures.base import Measure
 from surrogate_is.plots.report.markup import paragraph, table, verbatim
 from surrogate_is.results import Result
-from surrogate_is.results.display import aligned_figures
 from surrogate_is.results.near import RunsNear
+from surrogate_is.utils.display import aligned_figures
 
 _NEAR = 6
 _WORST = 10

@@ -1,0 +1,1 @@
+"""What drives a measure: inputs' shares, Euler allocations and design points."""

@@ -1,0 +1,159 @@
+"""Which inputs and business lines drive a measure."""
+
+import math
+import textwrap
+from dataclasses import dataclass, field
+from html import escape
+from typing import TYPE_CHECKING, Any, NamedTuple
+
+from surrogate_is.attribution.design_points import Scenario
+from surrogate_is.measures.base import Measure
+from surrogate_is.utils.checks import import_extra
+from surrogate_is.utils.display import Rows, html_table, show, text_table
+
+if TYPE_CHECKING:
+    import pandas as pd
+
+_MOST_ROWS, _MOST_REGIONS = 15, 4
+
+
+class InputContribution(NamedTuple):
+    """An input's mean under the measure's weighting and in general, and its share of the tail.
+
+    An input of categories has NaN for its means.
+    """
+
+    mean: float
+    mean_error: float
+    nominal_mean: float
+    share: float
+    share_error: float
+
+
+class Frequency(NamedTuple):
+    """A category's probability under the measure's weighting, and in general."""
+
+    probability: float
+    standard_error: float
+    nominal_probability: float
+
+
+class Allocation(NamedTuple):
+    """A business line's part of the measure."""
+
+    value: float
+    standard_error: float
+
+
+@dataclass(frozen=True, repr=False)
+class Contributions:
+    """What drives one measure. All errors are standard errors.
+
+    Attributes
+    ----------
+    inputs : dict of InputContribution
+        By name, largest share first. The share follows how far the mean square of an input's
+        normal score moves under the measure's weighting, so it also catches an input that is
+        harmful in both directions. The shares add up to 1, or are all 0 if no input stands out.
+    lines : dict of Allocation
+        The Euler allocation, which adds up to the measure. Empty without business lines, and for
+        `TailProbability` and `TailExpectation`, which have none.
+    scenarios : list of Scenario
+        The separate regions of inputs in which the loss is at the measure's VaR level.
+    warnings : tuple of str
+    categories : dict of dict of Frequency
+        By an input's name and then by category, the commonest in the tail first.
+    """
+
+    measure: Measure
+    inputs: dict[str, InputContribution]
+    lines: dict[str, Allocation]
+    scenarios: list[Scenario]
+    warnings: tuple[str, ...]
+    categories: dict[str, dict[str, Frequency]] = field(default_factory=dict)
+    _constants: frozenset[str] = frozenset()
+    _is_of_nearby_rows: bool = False
+
+    def to_frame(self) -> "pd.DataFrame":
+        """One row per input. Needs pandas."""
+        return import_extra("pandas", "to_frame").DataFrame(self.inputs.values(), list(self.inputs))
+
+    def __repr__(self) -> str:
+        tables = [f"{caption}\n{text_table(rows)}" for caption, rows in self._tables().items()]
+        return "\n\n".join(tables + [textwrap.fill(f"Warning: {w}", 100) for w in self.warnings])
+
+    def _repr_html_(self) -> str:
+        tables = [html_table(rows, caption) for caption, rows in self._tables().items()]
+        return "".join(tables + [f"<p><b>Warning:</b> {escape(w)}</p>" for w in self.warnings])
+
+    def _record(self) -> dict[str, Any]:
+        """For JSON. Of a scenario it has the real run, and not the centre."""
+        return {
+            "measure": repr(self.measure),
+            "inputs": _records(self.inputs),
+            "categories": {name: _records(one) for name, one in self.categories.items()},
+            "lines": _records(self.lines),
+            "scenarios": [
+                one.run._asdict() | {"probability": one.probability} for one in self.scenarios
+            ],
+            "warnings": self.warnings,
+        }
+
+    def _tables(self) -> dict[str, Rows]:
+        names = [name for name in self.inputs if name not in self._constants]
+        shown = names[:_MOST_ROWS]
+        cut = f" (the first {len(shown)} of {len(names)})" * (len(shown) < len(names))
+        cut += ", over the table's rows around its level" * self._is_of_nearby_rows
+        cut += ": no input stands out" * (not any(one.share for one in self.inputs.values()))
+        header = ["input", "share", "std. error", "mean in the tail", "std. error", "in general"]
+        tables: dict[str, Rows] = {
+            f"What drives {self.measure!r}{cut}": [header, *map(self._input_row, shown)]
+        }
+        if self.lines:
+            rows = [[name, *_with_error(*one)] for name, one in self.lines.items()]
+            tables["Euler allocation"] = [["line", "part of the measure", "std. error"], *rows]
+        if regions := len(self.scenarios):
+            caption = "A likely real run near the VaR level"
+            caption += f", in each of {regions} regions" * (regions > 1)
+            caption += f" (the first {_MOST_REGIONS})" * (regions > _MOST_REGIONS)
+            tables[caption] = self._scenario_rows(shown)
+        return tables
+
+    def _input_row(self, name: str) -> list[str]:
+        one = self.inputs[name]
+        row = [name, *_in_per_cent(one.share, one.share_error)]
+        if name not in self.categories:
+            return [*row, *_with_error(*one[:2]), show(one.nominal_mean, one.mean_error)]
+        label, commonest = next(iter(self.categories[name].items()))
+        tail, error = _in_per_cent(*commonest[:2])
+        return [*row, f"{label}: {tail}", error, f"{label}: {commonest.nominal_probability:.1%}"]
+
+    def _scenario_rows(self, names: list[str]) -> Rows:
+        runs = [one.run for one in self.scenarios[:_MOST_REGIONS]]
+        rows = [["", *(f"run {run.run_id}" for run in runs)]]
+        if runs[0].scenario_id is not None:
+            rows.append(["scenario", *(str(run.scenario_id) for run in runs)])
+        rows.append(["loss", *(f"{run.loss:.6g}" for run in runs)])
+        if len(runs) > 1:
+            shares = (f"about {one.probability:.0%}" for one in self.scenarios[:_MOST_REGIONS])
+            rows.append(["region's part of such losses", *shares])
+        for name in names:
+            values = (run.inputs[name] for run in runs)
+            rows.append([name, *(one if isinstance(one, str) else f"{one:.4g}" for one in values)])
+        return rows
+
+
+def _with_error(number: float, error: float) -> list[str]:
+    return [show(number, error), show(error, error)]
+
+
+def _in_per_cent(share: float, error: float) -> list[str]:
+    decimals = 1 if error >= 0.001 or not error else 2
+    return [f"{share:.{decimals}%}", f"{error:.{decimals}%}"]
+
+
+def _records(figures: dict[str, Any]) -> dict[str, dict[str, float | None]]:
+    return {
+        name: {key: value if math.isfinite(value) else None for key, value in one._asdict().items()}
+        for name, one in figures.items()
+    }

@@ -1,0 +1,163 @@
+"""From a sample, and what surrogates add to it, to a measure's contributions."""
+
+from collections.abc import Iterable
+from dataclasses import dataclass, field, replace
+from functools import cached_property
+
+import numpy as np
+
+from surrogate_is.attribution.contributions import (
+    Allocation,
+    Contributions,
+    Frequency,
+    InputContribution,
+)
+from surrogate_is.attribution.correction import Guesses
+from surrogate_is.attribution.design_points import Scenario, find_scenarios
+from surrogate_is.attribution.input_features import Traits
+from surrogate_is.attribution.means import Means
+from surrogate_is.attribution.shares import input_shares
+from surrogate_is.attribution.weighting import Weighting
+from surrogate_is.measures.base import SMALLEST_TAIL_PROBABILITY, Measure
+from surrogate_is.measures.distorted import DistortionMeasure
+from surrogate_is.measures.quantiles import EconomicCapital, VaR
+from surrogate_is.samples.sample import Sample
+from surrogate_is.utils.checks import Floats, Integers
+
+_FEW_RUNS = 8
+# The errors of the runs alone are rough, so their variance must be this many times smaller.
+_CLEARLY_BETTER = 2.0
+
+
+def explain(
+    measure: Measure,
+    sample: Sample,
+    traits: Traits,
+    tail: str,
+    guesses: Guesses | None = None,
+    doubts: Iterable[str] = (),
+) -> Contributions:
+    """The contributions to `measure` of a sample whose losses are on the simulator's own scale."""
+    sign, upper = (1, measure) if tail == "upper" else (-1, measure.mirrored()[0])
+    sample, doubts = sample.facing(tail), list(doubts)
+    if (failed := np.isnan(sample.losses)).all():
+        raise ValueError("Every run that counts has failed, so there is nothing to explain.")
+    if failed.any():
+        sample = sample.with_failures_at(float(np.nanmax(sample.losses)))
+        doubts.append(
+            f"Failed runs ({failed.sum():,}) count as the worst run seen, and the errors here do "
+            "not allow for what they really were."
+        )
+    explainer = _Explainer(sample, failed, traits, sign, guesses)
+    parts = upper.parts if isinstance(upper, EconomicCapital) else (upper,)
+    means = explainer.of_traits(parts[0])
+    is_table, runs = sample.ids is not None, round(means.runs)
+    if runs < _FEW_RUNS and (not is_table or means[traits.values].errors.any()):
+        count = f"about {runs} runs" if runs > 1 else "one run or so"
+        doubts.append(f"These figures rest on only {count}. Raise the budget.")
+    return Contributions(
+        measure,
+        _by_input(means, traits, explainer.usual),
+        explainer.allocation(parts) if isinstance(parts[0], DistortionMeasure) else {},
+        explainer.scenarios(upper),
+        tuple(doubts),
+        _by_category(means, traits, explainer.usual),
+        frozenset(np.array(traits.names)[traits.is_constant].tolist()),
+        is_table and explainer.weigh(parts[0])[0].is_blurred,
+    )
+
+
+@dataclass(frozen=True, eq=False)
+class _Explainer:
+    """The sample's losses are the outputs times `sign`, with a stand-in where a run `failed`."""
+
+    sample: Sample
+    failed: np.ndarray
+    traits: Traits
+    sign: int
+    guesses: Guesses | None
+    _weighed: dict[Measure, tuple[Weighting, Means | None]] = field(default_factory=dict)
+
+    @cached_property
+    def usual(self) -> Floats:
+        """The traits' means under the inputs' own law."""
+        if self.sample.is_whole:
+            return self.sample.weights @ self.traits(self.sample.inputs)
+        known = self.guesses.usual if self.guesses else None
+        return self.traits.usual if known is None else known
+
+    def of_traits(self, measure: Measure) -> Means:
+        weighting, corrected = self.weigh(measure)
+        if corrected is not None:
+            return corrected[: len(self.traits)]
+        return weighting.means(lambda rows: self.traits(self.sample.inputs[rows]))
+
+    def allocation(self, parts: tuple[Measure, ...]) -> dict[str, Allocation]:
+        """The lines' means under the first measure, less those under a second if there is one."""
+        if not self.sample.lines:
+            return {}
+        means = [self._of_lines(part) for part in parts]
+        values = self.sign * (means[0].values - sum(one.values for one in means[1:]))
+        errors = np.sqrt(sum(one.errors**2 for one in means))
+        allocations = map(Allocation, values.tolist(), errors.tolist())
+        return dict(zip(self.sample.lines, allocations, strict=True))
+
+    def scenarios(self, measure: Measure) -> list[Scenario]:
+        depth = max(measure.depth(self.sample.law), SMALLEST_TAIL_PROBABILITY)
+        if depth >= 0.5:
+            return []  # A measure that centres on the body of the law has no tail scenario.
+        level = VaR(1 - depth)
+        weighting, means = self.weigh(level)[0], self.of_traits(level).values
+        # A failed run's loss is only a stand-in, so it cannot be shown as a run at the level.
+        shares = weighting.shares * ~self.failed
+        if not shares.any():
+            return []
+        return find_scenarios(replace(weighting, shares=shares), means, self.traits, self.sign)
+
+    def weigh(self, measure: Measure) -> tuple[Weighting, Means | None]:
+        """Its weighting, and all columns' means as the surrogates sharpen them, if they do."""
+        if measure not in self._weighed:
+            weighting = Weighting.of(measure, self.sample)
+            corrected = self.guesses.means(weighting, self.sample) if self.guesses else None
+            self._weighed[measure] = weighting, corrected
+        return self._weighed[measure]
+
+    def _of_lines(self, measure: Measure) -> Means:
+        """A loss may be predictable though its split is not. Then the runs do better alone."""
+        weighting, corrected = self.weigh(measure)
+        plain = weighting.means(self._lines_at)
+        # Runs that all have one loss show no slope along which to reach the measure's value.
+        sizes = np.abs(plain.values) if plain.values.any() else np.ones(len(plain.values))
+        gaps = (weighting.value - plain.values.sum()) * sizes / sizes.sum()
+        plain = replace(plain, values=plain.values + gaps)
+        if corrected is None:
+            return plain
+        corrected = corrected[len(self.traits) :]
+        is_better = _CLEARLY_BETTER * (plain.errors**2).sum() < (corrected.errors**2).sum()
+        return plain if is_better and plain.runs >= _FEW_RUNS else corrected
+
+    def _lines_at(self, rows: Integers) -> Floats:
+        """A failed run has those of the worst run."""
+        worst = np.where(self.failed, -np.inf, self.sample.losses).argmax()
+        rows = np.where(self.failed[rows], worst, rows)
+        return self.sign * np.column_stack([line[rows] for line in self.sample.lines.values()])
+
+
+def _by_input(means: Means, traits: Traits, usual: Floats) -> dict[str, InputContribution]:
+    values, (shares, errors) = means[traits.values], input_shares(means, traits, usual)
+    table = np.column_stack([values.values, values.errors, usual[traits.values], shares, errors])
+    for at in np.flatnonzero(traits.is_constant):
+        table[at, :3] = traits.nominal.quantiles[0, at] * np.array([1, 0, 1]) + 0.0
+    table[list(traits.categories), :3] = np.nan
+    order = np.lexsort((traits.is_constant, -shares))
+    return {traits.names[at]: InputContribution(*table[at].tolist()) for at in order}
+
+
+def _by_category(means: Means, traits: Traits, usual: Floats) -> dict[str, dict[str, Frequency]]:
+    found = {}
+    for at, flags in traits.flags.items():
+        chances = means[flags].values.clip(min=0)
+        table = np.column_stack([chances / chances.sum(), means[flags].errors, usual[flags]])
+        labels, order = traits.categories[at], np.argsort(-chances, kind="stable")
+        found[traits.names[at]] = {labels[one]: Frequency(*table[one].tolist()) for one in order}
+    return found

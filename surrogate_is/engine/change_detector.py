@@ -1,0 +1,293 @@
+"""Keeping a study to one simulator: between its sittings, and while it runs."""
+
+from collections.abc import Iterator
+from contextlib import contextmanager, suppress
+from pathlib import Path
+
+from surrogate_is.errors import StoreError
+from surrogate_is.provenance.fingerprint import stamp
+from surrogate_is.provenance.manifest import (
+    DATA_FILE,
+    Kind,
+    ModelChanged,
+    Survey,
+    content_of,
+    differences,
+    is_code_digest,
+    is_under,
+    listed,
+    root_of,
+)
+from surrogate_is.simulators.base import Simulator
+from surrogate_is.simulators.outcome import Outcome
+from surrogate_is.store.identity import AFRESH
+from surrogate_is.store.ledger import Ledger
+from surrogate_is.store.stored import StoredLedger
+
+# The digests in stores without this fact are the `first_digests`.
+_SCHEME = 2
+_OF_FUNCTIONS = ("function.", "output.")
+
+
+class SimulatorRefused(StoreError):
+    """A store's losses were made by a simulator that differed in these `parts`."""
+
+    def __init__(self, parts: list[str], message: str) -> None:
+        super().__init__(parts, message)
+        self.parts = parts
+
+    def __str__(self) -> str:
+        return self.args[1]
+
+
+class Watch:
+    """Compares a simulator with what the ledger's facts say of it, and keeps those up to date.
+
+    A value that the runs themselves change is *volatile*: a counter, a cache or a log, which says
+    nothing of the model. A file that the simulator names is *untried* until a run has succeeded.
+    If it has changed by then and goes on changing, the runs write it. Otherwise it is data, and may
+    never change.
+
+    Attributes
+    ----------
+    doubts : list of str
+        A warning about what cannot be checked, if a store relies on the check.
+    is_vouched_for : bool
+        Whether the user accepted the changes that there were at the start.
+    """
+
+    def __init__(self, simulator: Simulator, ledger: Ledger, accept_changes: bool) -> None:
+        self.simulator, self.ledger, self.is_vouched_for = simulator, ledger, accept_changes
+        self.store = ledger.path if isinstance(ledger, StoredLedger) else None
+        self.home = self.store.parent if self.store else Path.cwd()
+        self.doubts: list[str] = []
+        self._newly_checked: list[str] = []
+        self._may_be_mended = False
+        # Untried files that have changed once: their state then, and the latest run begun by then.
+        self._on_trial: dict[str, tuple[object, int]] = {}
+        self._held: list[Outcome] = []
+        if accept_changes and ledger.rounds:
+            with ledger.writing():
+                self._sign(self._survey(), is_new=True)
+        elif self.store is not None and (changed := self.changes(self._survey())):
+            raise self._refusal(changed)
+
+    def changes(self, survey: Survey) -> list[str]:
+        """The parts that differ from those of the simulator that made the losses."""
+        facts = self.ledger.facts
+        if "simulator" not in facts or not self.ledger.has_losses:
+            return []
+        stored = facts["simulator"]
+        if facts.get("digests") != _SCHEME:
+            first = self.simulator.first_digests()
+            unseen = [part for part in survey.digests if part not in first]
+            self._newly_checked = sorted(
+                {part for part in unseen if part.startswith(DATA_FILE)}
+                | {root_of(part) for part in unseen if part.startswith(_OF_FUNCTIONS)}
+            )
+            return differences(stored, first, self._volatile())
+        unknown = [*facts["unchecked"], *survey.unchecked]
+        # A process that was killed had no time to note which files its runs wrote.
+        excused = facts["untried"] if facts.get("running_from") is not None else []
+        return [
+            part
+            for part in differences(stored, survey.digests, facts["volatile"], survey.is_code)
+            if part not in excused
+            and (
+                (part in stored and part in survey.digests)
+                or not (part.startswith(DATA_FILE) or is_under(part, unknown))
+            )
+        ]
+
+    def notes(self) -> list[str]:
+        """What a user of the store should know, though it casts no doubt on the losses so far."""
+        notes = []
+        # A file that the runs made from nothing is plainly their output, and not worth a word.
+        volatile = [
+            part
+            for part in self._volatile()
+            if not part.startswith(DATA_FILE) or part in self.ledger.facts["simulator"]
+        ]
+        if self.store is not None and volatile:
+            notes.append(
+                "Changes cannot be checked in what changes as the simulator runs, which is taken "
+                f"for a counter, a cache or a log: {listed(volatile)}."
+            )
+        if self._newly_checked:
+            notes.append(
+                "Changes cannot be checked in what the release that made this store did not "
+                f"record: {listed(self._newly_checked)}. From its next run on, they can."
+            )
+        return notes
+
+    def admit(self) -> Survey:
+        """Refuse a simulator that has changed, and record one that has not."""
+        survey = self._survey()
+        changed = self.changes(survey)
+        is_edit = any(survey.kinds.get(part) in (Kind.CODE, Kind.SETTING) for part in changed)
+        is_edit = is_edit or any(part.startswith(DATA_FILE) for part in changed)
+        # Without a store there is no other way to go on, once the cause of a failure is mended.
+        if changed and (self.store is not None or (is_edit and not self._may_be_mended)):
+            raise self._refusal(changed)
+        self._remark_on(changed)
+        self._sign(survey, is_new=bool(changed) or not self.ledger.has_losses)
+        return survey
+
+    @contextmanager
+    def running(self) -> Iterator[Survey]:
+        """The context in which runs are made, of the simulator as this survey found it."""
+        survey, ledger = self.admit(), self.ledger
+        ledger.note({"running_from": ledger.n_proposed - ledger.n_pending})
+        self._may_be_mended, self._on_trial, self._held = True, {}, []
+        try:
+            yield survey
+            self._may_be_mended = False
+        except ModelChanged:
+            self._may_be_mended = False
+            raise
+        finally:
+            # Neither may hide the error that ended the work.
+            with suppress(StoreError, OSError):
+                self._learn_from(survey)
+            with suppress(StoreError):
+                ledger.note({"running_from": None})
+
+    def verify(self, survey: Survey, outcome: Outcome, last_begun: int) -> list[Outcome]:
+        """The outcomes that are now sure to be of the simulator in `survey`.
+
+        Raises `ModelChanged` if there will be none. `last_begun` is the latest run that was begun.
+        """
+        changed = self._changed_parts(survey)
+        untried = self.ledger.facts["untried"]
+        edited = [part for part in changed if part not in untried]
+        logs = []
+        for part in {*changed, *self._on_trial} - set(edited):
+            state = _state_of(survey.files[part])
+            first_state, begun_by_then = self._on_trial.setdefault(part, (state, last_begun))
+            if state != first_state:
+                logs.append(part)
+            elif outcome.run_id[0] > begun_by_then and not outcome.failures:
+                edited.append(part)  # A whole run has come and gone without writing it.
+        if edited:
+            self.ledger.note({"untried": []})
+            raise ModelChanged(edited)
+        self._take_for_logs(logs)
+        self._held.append(outcome)
+        if self._on_trial:
+            return []
+        if not outcome.failures:
+            self.ledger.note({"untried": []})
+        return self.release()
+
+    def release(self) -> list[Outcome]:
+        """What `verify` has held back. At the end of a batch, no more runs will settle a doubt."""
+        if any(not outcome.failures for outcome in self._held):
+            self._remark_on(sorted(self._on_trial))
+        self._take_for_logs(list(self._on_trial))
+        held, self._held = self._held, []
+        return held
+
+    def _changed_parts(self, survey: Survey) -> list[str]:
+        """The files and definitions that have changed, found at little cost."""
+        volatile = self.ledger.facts["volatile"]
+        changed = [
+            part
+            for part, path in survey.files.items()
+            if part not in volatile and content_of(path) != survey.digests[part]
+        ]
+        if tripped := survey.tripped():
+            now = self.simulator.survey(self.home)
+            moved = differences(survey.digests, now.digests, volatile, now.is_code)
+            changed += [part for part in moved if is_under(part, tripped)]
+            survey.tripwires = survey.tripwires if changed else now.tripwires
+        return changed
+
+    def _take_for_logs(self, parts: list[str]) -> None:
+        for part in parts:
+            del self._on_trial[part]
+            self.ledger.note({"volatile": [*self.ledger.facts["volatile"], part]})
+
+    def _survey(self) -> Survey:
+        survey = self.simulator.survey(self.home)
+        if self.store is not None:
+            unchecked = dict(survey.unchecked)
+            for part in self.ledger.facts.get("simulator", ()):
+                if part.startswith(DATA_FILE) and part not in (*survey.digests, *self._volatile()):
+                    unchecked[part] = "now missing or empty"
+            named = ", ".join(f"{part} ({why})" for part, why in sorted(unchecked.items()))
+            self.doubts = [
+                f"Changes cannot be checked in {named}. After changing any of that, start another "
+                "store, or its losses will be stale."
+            ] * bool(unchecked)
+        return survey
+
+    def _sign(self, survey: Survey, is_new: bool) -> None:
+        """Record the simulator. Unless it `is_new`, what is known of its files still holds."""
+        facts, volatile = self.ledger.facts, self._volatile() if self.ledger.has_losses else []
+        files = [part for part in survey.digests if part.startswith(DATA_FILE)]
+        digests, untried = survey.digests, files
+        if not is_new and facts.get("digests") == _SCHEME:
+            known = {p: d for p, d in facts["simulator"].items() if p.startswith(DATA_FILE)}
+            digests = known | {p: d for p, d in digests.items() if p not in {*files} & {*volatile}}
+            volatile += [part for part in files if known.get(part) != survey.digests[part]]
+            untried = facts["untried"]
+        self.ledger.note(
+            {
+                "simulator": digests,
+                "digests": _SCHEME,
+                "unchecked": sorted(survey.unchecked),
+                "volatile": sorted(set(volatile)),
+                "untried": untried,
+            }
+        )
+
+    def _learn_from(self, before: Survey) -> None:
+        """Note what the runs changed. Code, data files and what a user reassigned are not that."""
+        facts, after = self.ledger.facts, self.simulator.survey(self.home)
+        fixed = [part for part in before.files if part not in facts["untried"]]
+        fixed += [part for part in before.digests if before.is_code(part)]
+        tripped = before.tripped()
+        moved = {
+            part
+            for part in differences(before.digests, after.digests, facts["volatile"])
+            if part not in fixed
+            and not is_under(part, tripped)
+            and (part in before.digests or not is_under(part, before.unchecked))
+        }
+        tops = sorted(part for part in moved if not is_under(part.rpartition(".")[0], moved))
+        self.ledger.note({"volatile": facts["volatile"] + tops})
+        # No code was seen to assign these, so another thread may have.
+        self._remark_on([part for part in tops if before.kinds.get(part) is Kind.SETTING])
+
+    def _volatile(self) -> list[str]:
+        facts = self.ledger.facts
+        if facts.get("digests") == _SCHEME:
+            return list(facts["volatile"])
+        # Release 0.1.0 took code and files for volatile too, if they were edited during a study.
+        marked = [part for part in facts.get("volatile", []) if part.startswith(_OF_FUNCTIONS)]
+        now = self.simulator.first_digests() if marked else {}
+        return [part for part in marked if not is_code_digest(now.get(part, ""))]
+
+    def _remark_on(self, changed: list[str]) -> None:
+        if changed:
+            remark = (
+                f"The simulator changed during the study: {listed(changed)}. If that changes its "
+                "losses, the result mixes two models, so start afresh."
+            )
+            self.ledger.remark({f"change of {listed(changed)}": remark})
+
+    def _refusal(self, changed: list[str]) -> Exception:
+        if self.store is None:
+            return ModelChanged(changed)
+        return SimulatorRefused(
+            changed,
+            f"The simulator has changed since the runs in {self.store} were made: "
+            f"{listed(changed)}. Their losses may be stale. {AFRESH} If the change leaves them "
+            "right, go on with fit(..., accept_changes=True) or surrogate-is run --accept-changes.",
+        )
+
+
+def _state_of(path: Path) -> object:
+    """What any write to a file alters, even one that leaves its content as it was."""
+    content = content_of(path)
+    return content and (content, stamp(path.stat()))

@@ -1,0 +1,302 @@
+"""The one loop that runs every plan: propose a batch, collect its losses, repeat."""
+
+from collections.abc import Callable, Iterator
+from contextlib import contextmanager
+from dataclasses import replace
+from functools import cache, cached_property
+from typing import Any
+
+import numpy as np
+from threadpoolctl import ThreadpoolController
+from tqdm.auto import tqdm
+
+from surrogate_is.attribution.nominal import SCORES, Nominal
+from surrogate_is.engine.change_detector import Watch
+from surrogate_is.engine.plan import Plan
+from surrogate_is.engine.telling import record_told
+from surrogate_is.errors import SimulatorError
+from surrogate_is.inputs.marginals import Atoms
+from surrogate_is.inputs.table import ScenarioTable
+from surrogate_is.measures.base import Measure
+from surrogate_is.provenance.manifest import Survey
+from surrogate_is.results.context import Context
+from surrogate_is.results.result import Result, add_context
+from surrogate_is.results.summing import column_of
+from surrogate_is.simulators.base import Remarked
+from surrogate_is.simulators.outcome import Outcome
+from surrogate_is.simulators.runs import Runs
+from surrogate_is.store.branches import Branches
+from surrogate_is.store.ledger import Ledger
+from surrogate_is.utils.checks import Integers
+from surrogate_is.workers.execution import Crew, Workers
+from surrogate_is.workers.job import Job
+
+_SEED_LIMIT = 2**31
+# Even where failures are tolerated, this many before any success mean that the set-up is wrong.
+_HOPELESS_FAILURES = 20
+
+
+class Driver:
+    """Runs a plan against a ledger, with losses from a simulator or from `tell`.
+
+    Methods that change the study are called inside `writing`.
+    """
+
+    def __init__(
+        self,
+        plan: Plan,
+        ledger: Ledger,
+        watch: Watch | None,
+        budget: int,
+        method: str,
+        branches: Branches,
+    ) -> None:
+        self.plan = plan
+        self.ledger = ledger
+        self.watch = watch
+        self.budget = budget
+        self.method = method
+        self.branches = branches
+        self.may_stop_early = False
+
+    @property
+    def n_calls(self) -> int:
+        """The number of finished runs."""
+        return self.ledger.n_proposed - self.ledger.n_pending
+
+    @property
+    def complete(self) -> bool:
+        """Whether the budget is spent."""
+        return self.n_calls >= self.budget and not self.ledger.n_pending
+
+    def is_precise(self, rtol: float | None) -> bool:
+        """Whether the finished rounds bring every half-width within `rtol` of its value."""
+        if rtol is None or not self.has_result:
+            return False
+        result = self.result()
+        # Runs that all agree have a zero-width interval, but may only have missed a rare outcome.
+        varied = any(estimate.low < estimate.high for estimate in result.values())
+        return not looser_than(result, rtol) and (varied or not result.warnings)
+
+    @property
+    def has_result(self) -> bool:
+        return any(one.batch.precision > 0 for one in self.ledger.finished_rounds)
+
+    def horizon(self, spent: int) -> int:
+        """The budget that the round after `spent` calls is planned for."""
+        return self.plan.next_stop(spent, self.budget) if self.may_stop_early else self.budget
+
+    def batches_to_come(self) -> list[int] | None:
+        """The sizes of the batches that are not yet proposed, if the plan can tell."""
+        rounds, spent, sizes = self.ledger.rounds, self.ledger.n_proposed, list[int]()
+        done = rounds[-1].index + 1 if rounds else 0
+        while spent < self.budget:
+            coming = self.plan.batch_sizes(spent, done + len(sizes), self.horizon(spent))
+            if coming is None:
+                return None
+            sizes, spent = [*sizes, coming[0]], spent + coming[0]
+        return sizes
+
+    def rng(self, round_index: int) -> np.random.Generator:
+        """The random numbers of one round, whatever the other rounds drew."""
+        return np.random.default_rng([self.ledger.entropy, 1, round_index])
+
+    @contextmanager
+    def writing(self) -> Iterator[None]:
+        """Hold the ledger, once the simulator is known to be the one that made its losses."""
+        with self.ledger.writing():
+            if self.watch is not None:
+                self.watch.admit()
+            yield
+
+    def ask(self) -> Runs:
+        """The runs that wait for a loss, from a new batch if none does and the budget allows."""
+        ledger = self.ledger
+        self.check_outputs()
+        if ledger.n_pending and ledger.n_proposed > self.budget:
+            raise ValueError(
+                f"The budget is {self.budget:,} calls, but the batch under way was planned for a "
+                f"larger one, and counts only when it is whole. {self.n_calls:,} runs are finished "
+                f"and kept. Set the budget to {ledger.n_proposed:,} to finish the batch."
+            )
+        while not ledger.n_pending and not self.complete:
+            self._open_round()
+        return ledger.rounds[-1].runs.take(ledger.pending())
+
+    def check_outputs(self) -> None:
+        """Refuse a measure of an output that the simulator does not give, once that is known."""
+        for name, _ in self.plan.task.by_output():
+            if name is not None and self.ledger.line_names is not None:
+                column_of(name, self.ledger.line_names)
+
+    def tell(self, run_id: Any, loss: Any) -> int:
+        """Record losses computed elsewhere, all or none, and return how many were new."""
+        return record_told(self.ledger, run_id, loss)
+
+    def run_until(self, enough: Callable[[], bool], workers: Workers, bar: tqdm) -> None:
+        """Run rounds until `enough()` or the end of the budget, on one set of workers."""
+        if self.watch is None:
+            raise RuntimeError(
+                f"{self.budget - self.n_calls} runs remain, and fit was given no simulator. "
+                "Call ask and tell until ask returns no runs."
+            )
+        watch, ledger = self.watch, self.ledger
+        with ledger.writing():
+            # If the last process died with nothing to show, the next run may be what killed it.
+            if ledger.facts.get("running_from") == self.n_calls:
+                workers = replace(workers, isolate=True)
+            with watch.running() as survey:
+                job = Job(watch.simulator, survey, ledger.facts["volatile"], watch.is_vouched_for)
+                with workers.start(job) as crew:
+                    while not self.complete and not enough():
+                        self._run_round(crew, watch, survey, bar)
+
+    def result(self) -> Result:
+        """The result of the rounds that are finished."""
+        with one_thread():
+            result = self.with_context(self.plan.summarise(self.ledger.finished_rounds))
+            self.plan.annotate(result, self.ledger.finished_rounds, self.ledger.entropy)
+            return result
+
+    def with_context(self, result: Result) -> Result:
+        """Add what the plan does not know: the inputs' laws, and how the runs were made."""
+        add_context(result, lambda: self._nominal, self.ledger.line_names or (), self._context)
+        result.warnings += self.doubts()
+        return result
+
+    def remarks(self) -> list[str]:
+        """What the simulator's runs gave reason to say."""
+        return list(self.ledger.facts.get("remarks", {}).values())
+
+    def doubts(self) -> list[str]:
+        """Warnings about how the runs were made, whatever the method."""
+        doubts = [*self.plan.task.inputs._doubts(), *self.remarks()]
+        doubts += self.watch.doubts if self.watch is not None else []
+        if self.n_calls > self.budget:
+            doubts.append(
+                f"The study already has {self.n_calls:,} runs, more than its budget of "
+                f"{self.budget:,}. No more were made, and none is left out."
+            )
+        return doubts
+
+    def _run_round(self, crew: Crew, watch: Watch, survey: Survey, bar: tqdm) -> None:
+        """Simulate the pending runs."""
+        if not len(self.ask()):
+            return
+        ledger, runs = self.ledger, self.ledger.rounds[-1].runs
+        rows = np.flatnonzero(ledger.pending())
+        chunk_of_row = np.searchsorted(watch.simulator.chunk_starts(runs.run_id), rows, "right")
+        failed: list[Outcome] = []
+        last_begun = -1
+
+        def chunks() -> Iterator[Runs]:
+            nonlocal last_begun
+            for chunk in map(runs.take, np.split(rows, np.flatnonzero(np.diff(chunk_of_row)) + 1)):
+                last_begun = int(chunk.run_id[-1])
+                yield chunk
+
+        def record(outcomes: list[Outcome]) -> None:
+            for outcome in outcomes:
+                ledger.remark(outcome.remarks if isinstance(outcome, Remarked) else {})
+                ledger.record(outcome)
+                bar.update(len(outcome.run_id))
+
+        def receive(outcome: Outcome) -> bool:
+            had_losses = ledger.has_losses
+            record(watch.verify(survey, outcome, last_begun))
+            if not had_losses:
+                self.check_outputs()
+            if outcome.failures:
+                failed.append(outcome)
+            if ledger.tolerant:
+                return ledger.has_losses or len(failed) < _HOPELESS_FAILURES
+            if failed:
+                bar.set_postfix_str("a run failed, so those under way are the last")
+            return not failed
+
+        crew.execute(chunks(), receive)
+        record(watch.release())
+        if failed and not (ledger.tolerant and ledger.has_losses):
+            raise _error_of(failed[0], runs, ledger.tolerant)
+
+    @cached_property
+    def _nominal(self) -> Nominal:
+        inputs = self.plan.task.inputs
+        laws = enumerate(inputs._marginals)
+        chances = {at: law.masses for at, law in laws if isinstance(law, Atoms) and law.codes}
+        means = enumerate(one["mean"] for one in inputs._described())
+        known = {at: mean for at, mean in means if mean is not None and np.isfinite(mean)}
+        return Nominal(inputs._quantiles(SCORES), chances, known)
+
+    @cached_property
+    def _context(self) -> Context:
+        inputs = self.plan.task.inputs
+        rows = len(inputs.ids) if isinstance(inputs, ScenarioTable) else None
+        return Context(
+            self.method,
+            inputs._described(),
+            inputs._described_dependence(),
+            rows,
+            inputs._correlation(),
+        )
+
+    def _open_round(self) -> None:
+        ledger, inputs = self.ledger, self.plan.task.inputs
+        index = ledger.rounds[-1].index + 1 if ledger.rounds else 0
+        with one_thread():
+            batch = self.plan.propose(
+                ledger.rounds, self.horizon(ledger.n_proposed), self.rng(index)
+            )
+            values = inputs.transform(batch.points)
+        ids = ledger.n_proposed + np.arange(len(values))
+        seeds, scenarios = _run_seeds(ledger.entropy, ids), inputs._ids_at(batch.points)
+        ledger.add(batch, Runs(ids, values, seeds, inputs.names, scenarios, dict(inputs.codes)))
+        for outcome in self.branches.recall(ledger.rounds[-1].runs, ledger):
+            ledger.record(outcome)
+
+
+@cache
+def _thread_pools() -> ThreadpoolController:
+    return ThreadpoolController()
+
+
+def one_thread() -> Any:
+    """A context without BLAS threads: their number changes rounding, and so the runs chosen."""
+    return _thread_pools().limit(limits=1)
+
+
+def _run_seeds(entropy: int, run_ids: Integers) -> Integers:
+    """Seeds that look unrelated, yet never repeat: each step below is one-to-one on 31 bits."""
+    offset = int(np.random.default_rng([entropy, 0]).integers(_SEED_LIMIT))
+    # Zero maps only to itself, and is left out because many programs read it as "use the clock".
+    seeds = (run_ids.astype(np.int64) + offset) % (_SEED_LIMIT - 1) + 1
+    for odd_multiplier in (0x2C1B3C6D, 0x297A2D39, 0x45D9F3B3):
+        seeds = (seeds ^ (seeds >> 15)) * odd_multiplier % _SEED_LIMIT
+    return seeds
+
+
+def looser_than(result: Result, rtol: float) -> list[Measure]:
+    """The measures whose interval's half-width is more than `rtol` of their value."""
+    return [
+        measure
+        for measure, estimate in result.items()
+        if not (estimate.high - estimate.low) / 2 <= rtol * abs(estimate.value)
+    ]
+
+
+def _error_of(outcome: Outcome, runs: Runs, tolerant: bool) -> Exception:
+    run_id, failure = next(iter(outcome.failures.items()))
+    run = runs.describe(run_id - int(runs.run_id[0]))
+    advice = (
+        "No run has succeeded, so check the simulator's set-up."
+        if tolerant
+        else "Finished runs are kept. A failed run is never dropped, since failures cluster in the "
+        "tail: mend the cause and go on, or set on_failure='bound' to allow for it in the interval."
+    )
+    if failure.exception is not None:
+        where = run if len(outcome.run_id) == 1 else f"{len(outcome.run_id)} runs, from {run}"
+        note = [f"The simulator raised this for {where}.", failure.evidence, advice]
+        failure.exception.add_note("\n".join(filter(None, note)))
+        return failure.exception
+    lines = [f"The simulator {failure.reason}.", f"This was {run}.", failure.evidence, advice]
+    return SimulatorError("\n".join(filter(None, lines)))

@@ -1,0 +1,1 @@
+"""After the runs: what-ifs and attribution."""

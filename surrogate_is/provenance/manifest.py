@@ -1,0 +1,180 @@
+"""A simulator's parts at one moment, each with a digest, and how two such lists compare."""
+
+import os
+import socket
+from collections.abc import Callable, Collection, Mapping
+from dataclasses import dataclass, field
+from enum import Enum, auto
+from pathlib import Path
+
+from surrogate_is.errors import SimulatorError
+from surrogate_is.provenance.fingerprint import digest, digest_of_path
+
+DATA_FILE = "data file "
+"""How the name of a part begins if it is the content of a file that the simulator names."""
+
+_MOST_LISTED = 5
+_NOT_FILES = ("/proc/", "/sys/", "/dev/std", "/dev/fd/")
+
+
+class Kind(Enum):
+    CODE = auto()
+    """Code, a program, a template or a copied file. It may never change."""
+    SETTING = auto()
+    """A number or a text that the simulator's code is not seen to assign."""
+    VALUE = auto()
+    """An array, a list or an object's state. If the runs change it, it is a cache or a log."""
+    LOCAL = auto()
+    """What may differ between processes: a path, what the code assigns, what is still empty."""
+
+
+class ModelChanged(SimulatorError):
+    """Going on would mix the losses of two models."""
+
+    def __init__(self, parts: list[str]) -> None:
+        super().__init__(parts)
+        self.parts = parts
+
+    def __str__(self) -> str:
+        is_data = any(part.startswith(DATA_FILE) for part in self.parts)
+        return (
+            f"The simulator changed while the study ran: {listed(self.parts)}. No loss of the "
+            "changed simulator was kept. Undo the change and go on, or start afresh."
+        ) + " If the runs write that file, empty it and accept the change." * is_data
+
+
+class MissingFile(SimulatorError):
+    """A file of the simulator's is not there, on the machine that is to use it."""
+
+    def __init__(self, path: str | Path, host: str | None = None) -> None:
+        super().__init__(str(path), host or socket.gethostname())
+
+    def __str__(self) -> str:
+        return (
+            f"The simulator's file {self.args[0]} is missing on {self.args[1]}. Put it back, or "
+            "if that is a worker, on a disk that all workers see at the same path."
+        )
+
+
+@dataclass(eq=False)
+class Survey:
+    """What decides a simulator's losses.
+
+    Attributes
+    ----------
+    home : Path
+        The study's folder. A path counts as unchanged if it has moved together with it.
+    digests, kinds : dict
+        By part, such as "function.PARAMETERS.strike".
+    unchecked : dict
+        What each part is whose changes cannot be seen.
+    files : dict
+        The files that the runs use where they lie, by part.
+    modules : set of str
+        The user's modules that hold the code.
+    tripwires : list
+        Parts, each with a cheap test that is true until its name is given to something else.
+    """
+
+    home: Path
+    digests: dict[str, str] = field(default_factory=dict)
+    kinds: dict[str, Kind] = field(default_factory=dict)
+    unchecked: dict[str, str] = field(default_factory=dict)
+    files: dict[str, Path] = field(default_factory=dict)
+    modules: set[str] = field(default_factory=set)
+    tripwires: list[tuple[str, Callable[[], bool]]] = field(default_factory=list)
+
+    def add(self, part: str, its_digest: str, kind: Kind) -> None:
+        self.digests[part], self.kinds[part] = its_digest, kind
+
+    def add_path(self, part: str, path: str, beside: Path | None = None) -> None:
+        """Enter an absolute path, as it stands and as seen from the study and from `beside`."""
+        forms = [path, *(_relative(path, folder or self.home) for folder in (self.home, beside))]
+        self.add(part, "|".join(map(digest, forms)), Kind.LOCAL)
+
+    def add_file(self, part: str, path: Path, kind: Kind = Kind.LOCAL) -> None:
+        """Enter a file's content. An empty or missing file is no data: the runs will write it."""
+        if is_file(path) and path.stat().st_size and (content := content_of(path)):
+            self.add(part, content, kind)
+            self.files[part] = path
+
+    def tripped(self) -> list[str]:
+        return [part for part, holds in self.tripwires if not holds()]
+
+    def is_code(self, part: str) -> bool:
+        return self.kinds.get(part) is Kind.CODE
+
+
+def differences(
+    earlier: Mapping[str, str],
+    now: Mapping[str, str],
+    volatile: Collection[str] = (),
+    is_code: Callable[[str], bool] = lambda _: False,
+) -> list[str]:
+    """The parts whose digests differ. Code counts even where it lies under a volatile value."""
+    return [
+        part
+        for part in sorted({*earlier, *now})
+        if not same_part(earlier.get(part), now.get(part))
+        and (not is_under(part, volatile) or (is_code(part) and is_replaced(part, earlier, now)))
+    ]
+
+
+def is_replaced(part: str, earlier: Mapping[str, str], now: Mapping[str, str]) -> bool:
+    """Whether a part is the same sort of thing in both. A cache may fill with a function."""
+    return (
+        part in earlier
+        and part in now
+        and is_code_digest(earlier[part]) == is_code_digest(now[part])
+    )
+
+
+def is_code_digest(its_digest: str) -> bool:
+    """Whether it is a Python function's, as `code_digest` gives."""
+    return ":" in its_digest
+
+
+def same_part(stored: str | None, current: str | None) -> bool:
+    """Compare two digests. Bytecode differs between Pythons, so there the source text decides."""
+    if stored is None or current is None or stored == current:
+        return stored == current
+    if is_code_digest(stored) and is_code_digest(current):
+        (python, code, source), now = stored.split(":"), current.split(":")
+        return code == now[1] if python == now[0] else source == now[2] != ""
+    return any(a == b for a, b in zip(stored.split("|"), current.split("|"), strict=False))
+
+
+def is_under(part: str, parents: Collection[str]) -> bool:
+    """Whether `part` is one of `parents`, or belongs to one."""
+    return any(part[:at] in parents for at, letter in enumerate(f"{part}.") if letter == ".")
+
+
+def root_of(part: str) -> str:
+    """The variable that a part belongs to: "function.TERMS" for "function.TERMS.strike"."""
+    return ".".join(part.split(".")[:2])
+
+
+def is_file(path: Path) -> bool:
+    """Whether `path` is an ordinary file. It may be any text at all, or one of the kernel's."""
+    return os.path.isfile(path) and not str(path).startswith(_NOT_FILES)  # noqa: PTH113
+
+
+def content_of(path: Path) -> str | None:
+    """The digest of a file or folder, if it can be read."""
+    try:
+        return digest_of_path(path)
+    except (OSError, ValueError):
+        return None
+
+
+def listed(parts: list[str]) -> str:
+    """The first few of `parts`, for a message."""
+    more = len(parts) - _MOST_LISTED
+    return ", ".join(parts[:_MOST_LISTED]) + (f" and {more} more" if more > 0 else "")
+
+
+def _relative(path: str, folder: Path) -> str:
+    try:
+        return os.path.relpath(os.path.realpath(path), os.path.realpath(folder))
+    except ValueError:  # They are on different drives.
+        return path

@@ -1,0 +1,57 @@
+"""The law of a loss that a set of weighted values describes."""
+
+import numpy as np
+
+from surrogate_is.utils.checks import Floats
+
+
+def rounding_slack(tail_probability: float) -> float:
+    """How far a sum of weights may pass `1 - level` and still count as equal to it."""
+    return 1e-15 + 1e-10 * tail_probability
+
+
+class Law:
+    """Weighted values, with their mass accumulated from the upper tail.
+
+    The weights are not rescaled. Whatever they lack of 1, or have in excess, falls on the lowest
+    values, so noise in the body never reaches a tail measure.
+
+    Attributes
+    ----------
+    values : ndarray of shape (m,)
+        The distinct values, ascending.
+    above : ndarray of shape (m,)
+        The mass strictly above each of them.
+    position : ndarray of shape (n,)
+        Where each of the given values stands in `values`.
+    """
+
+    def __init__(self, values: Floats, weights: Floats) -> None:
+        self.values, self.position = np.unique(values, return_inverse=True)
+        self.masses = np.bincount(self.position, weights)
+        self.above = np.append(np.cumsum(self.masses[:0:-1])[::-1], 0.0).clip(max=1.0)
+
+    def locate(self, tail_probability: float) -> int:
+        """Index of the lowest value that has at most `tail_probability` above it."""
+        limit = tail_probability + rounding_slack(tail_probability)
+        return min(int(np.searchsorted(-self.above, -limit)), len(self.values) - 1)
+
+    def quantile(self, tail_probability: float) -> float:
+        """The lower quantile at level `1 - tail_probability`."""
+        return float(self.values[self.locate(tail_probability)])
+
+    def exceedance(self, threshold: float) -> float:
+        """The mass strictly above `threshold`."""
+        index = int(np.searchsorted(self.values, threshold, side="right"))
+        return float(self.above[index - 1]) if index else 1.0
+
+    def correction(self, heights: Floats) -> float:
+        """What a mean of `heights`, taken over this law, lacks to be unbiased."""
+        return 0.0
+
+
+def fence_and_reach(law: Law, losses: Floats) -> tuple[float, float]:
+    """The loss below which a run is a harmless outlier, and the law's range, by which it is set."""
+    low, top = law.quantile(0.95), law.quantile(0.01)
+    reach = float(top - low or np.ptp(losses) or 1.0)
+    return low - reach, reach

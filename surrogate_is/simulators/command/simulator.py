@@ -1,0 +1,317 @@
+"""An external program as a simulator."""
+
+import copy
+import shlex
+import shutil
+import socket
+import tempfile
+from collections.abc import Callable, Iterator, Mapping, Sequence
+from dataclasses import replace
+from pathlib import Path
+from typing import Any
+
+from surrogate_is.errors import SimulatorError
+from surrogate_is.provenance.fingerprint import digest, digest_of_path, fingerprint
+from surrogate_is.provenance.manifest import Kind, MissingFile, ModelChanged, Survey, content_of
+from surrogate_is.provenance.reach import add_value
+from surrogate_is.simulators.base import Remarked
+from surrogate_is.simulators.command.arguments import (
+    describe_command,
+    describe_paths_in,
+    first_digest_of_command,
+)
+from surrogate_is.simulators.command.outputs import Output, tail
+from surrogate_is.simulators.command.scripts import code_arguments, first_unsafe, is_script
+from surrogate_is.simulators.command.stale_outputs import Leftovers, NotWritten
+from surrogate_is.simulators.command.templates import (
+    Template,
+    check_placeholders,
+    fill,
+    overflows,
+    placeholders,
+)
+from surrogate_is.simulators.copies import PathLike, check_inside, copy_in, named_sources
+from surrogate_is.simulators.external import (
+    LOG_BYTES,
+    Attempt,
+    ExternalSimulator,
+    Stated,
+    last_lines,
+)
+from surrogate_is.simulators.formats import Value, width_of
+from surrogate_is.simulators.function import describe_exit
+from surrogate_is.simulators.outcome import Failure, Outcome
+from surrogate_is.simulators.processes import STDERR, STDOUT, run_program
+from surrogate_is.simulators.runs import Runs
+from surrogate_is.utils.checks import nearest
+
+Sources = Mapping[str, PathLike] | Sequence[PathLike] | None
+
+_SCENARIO = "scenario_id"
+_SHELL_MARKS = {"<", ">", ">>", "2>", "2>&1", "|", "&&", ";"}
+
+
+class CommandSimulator(ExternalSimulator):
+    """Run a program once per run, each time in a fresh folder.
+
+    Parameters
+    ----------
+    command : list of str
+        The program and its arguments, run with no shell. `{{name}}`, `{{name:.6e}}`, `{{seed}}`,
+        `{{run_id}}` and `{{scenario_id}}` are filled in, here and in the templates.
+        `{{name:8fit}}` writes as many digits as 8 characters hold, and `{{"{{"}}` writes `{{`.
+    templates : dict or list, optional
+        Files to fill in, as {name in the run's folder: path}. A list keeps each file's name.
+    files : dict or list, optional
+        Files or folders to copy as they are, in the same form.
+    output : dict or callable, optional
+        Where the loss is. By default standard output is one number. A dict takes "file" to look
+        there instead, and one of "regex", "json" and "column". A callable gets the run's folder,
+        where standard output is in stdout.txt, and returns the loss.
+    timeout : float, optional
+        Seconds after which the attempt fails. The program and all that it started get SIGTERM,
+        and SIGKILL two seconds later.
+    retries : int, default=0
+        Further attempts before a run counts as failed.
+    workdir : path, optional
+        Where the folders are made; the system's temporary folder by default. Only those of
+        failed runs are kept.
+    stdin : str, optional
+        The name, in the run's folder, of a template or file to feed to the program.
+
+    Examples
+    --------
+    >>> simulator = CommandSimulator(["solver", "--load={{load}}"], output={"regex": r"max (.+)"})
+    """
+
+    def __init__(
+        self,
+        command: Sequence[PathLike],
+        templates: Sources = None,
+        files: Sources = None,
+        output: Mapping[str, Any] | Callable[[Path], Any] | None = None,
+        timeout: float | None = None,
+        retries: int = 0,
+        *,
+        workdir: PathLike | None = None,
+        stdin: PathLike | None = None,
+    ) -> None:
+        if isinstance(command, str) or not isinstance(command, Sequence) or not command:
+            raise TypeError(
+                f"command must be a list of arguments, since no shell splits it, got {command!r}. "
+                'Write, for example, ["solver", "--load", "{{load}}"].'
+            )
+        super().__init__(timeout, retries)
+        self.command = [str(argument) for argument in command]
+        self.templates = named_sources("templates", templates)
+        self.files = named_sources("files", files)
+        self.output = Output.from_option(output)
+        self.workdir = None if workdir is None else Path(workdir).absolute()
+        self.stdin = None if stdin is None else self._checked_stdin(stdin)
+        check_inside("output's file", self.output.file)
+        self._texts = {name: Template.read(path) for name, path in self.templates.items()}
+        self._pins: dict[str, str] = {}
+        self._rewritten: set[Path] = set()
+        program = Path(self.command[0])
+        if self.command[0] != program.name:
+            copied = {Path(name) for name in (*self.templates, *self.files)}
+            if not copied & {program, *program.parents}:
+                self.command[0] = str(program.absolute())
+
+    def __repr__(self) -> str:
+        return f"CommandSimulator({self.command!r})"
+
+    def check(self, names: tuple[str, ...]) -> None:
+        if clash := {"seed", "run_id"} & set(names):
+            raise ValueError(
+                f"An input named {clash.pop()!r} clashes with the run's own. Rename it."
+            )
+        # A template may have been edited since this object was made.
+        self._texts = {name: Template.read(path) for name, path in self.templates.items()}
+        for where, text, _ in self._fillable():
+            check_placeholders(text, _known(names), where)
+
+    def check_values(self, stated: Stated) -> None:
+        texts = dict(stated.categories)
+        if stated.ids is not None and isinstance(stated.ids[0], str):
+            texts[_SCENARIO] = list(map(str, stated.ids))
+        for where, text, is_code in self._fillable():
+            for placeholder in dict.fromkeys(placeholders(text, _known(stated.names))):
+                name, has = placeholder.name, f"{where} has {placeholder.text}"
+                if name == _SCENARIO and name not in stated.names and stated.ids is None:
+                    raise ValueError(
+                        f"{has}, but the inputs are no scenario table. Use {{{{run_id}}}}, or "
+                        "Inputs.from_scenarios ([scenarios] in a study file)."
+                    )
+                if name == _SCENARIO and name in stated.names and stated.ids is not None:
+                    raise ValueError(
+                        f"{has}, which is both the table's ids and one of its inputs. Give that "
+                        "column as the ids, or rename it."
+                    )
+                placeholder.write(texts[name][0] if name in texts else 1)
+                if is_code and (unsafe := first_unsafe(texts.get(name, ()))):
+                    raise ValueError(
+                        f"{has} in a script, where {unsafe!r} could be run as code. Pass it as an "
+                        f"""argument of its own, as in ["sh", "-c", 'solver "$1"', "sh", """
+                        f'"{{{{{name}}}}}"], or in a template that is only read as data.'
+                    )
+
+    def describe(self, survey: Survey) -> None:
+        describe_command(survey, self.command)
+        for name, template in self._texts.items():
+            survey.add(f"template {name}", digest(template.text), Kind.CODE)
+            describe_paths_in(survey, template.text, f"template {name}")
+        for name, path in self.files.items():
+            survey.add(f"file {name}", digest_of_path(path), Kind.CODE)
+        add_value(survey, "output", self._output_options())
+        if self.stdin is not None:
+            survey.add("stdin", digest(self.stdin), Kind.CODE)
+
+    def first_digests(self) -> dict[str, str]:
+        parts = {"command": first_digest_of_command(self.command)}
+        parts |= {f"template {name}": digest(one.text) for name, one in self._texts.items()}
+        parts |= {f"file {name}": digest_of_path(path) for name, path in self.files.items()}
+        parts |= {} if self.stdin is None else {"stdin": digest(self.stdin)}
+        return parts | fingerprint("output", self._output_options())
+
+    def pinned(self, survey: Survey) -> "CommandSimulator":
+        twin = copy.copy(self)
+        twin._pins = {name: survey.digests[f"file {name}"] for name in self.files}
+        twin._rewritten = set()
+        return twin
+
+    def attempt(self, runs: Runs, n_failed: int) -> Attempt:
+        values = _values_of(runs)
+        folder = self._new_folder(f"run-{runs.run_id[0]}-")
+        try:
+            outcome, by_scheduler = self._run_in(folder, runs, values)
+        except BaseException:
+            shutil.rmtree(folder, ignore_errors=True)
+            raise
+        failures = {
+            run_id: Failure(failure.reason, self._evidence(folder))
+            for run_id, failure in outcome.failures.items()
+        }
+        return Attempt(replace(outcome, failures=failures), by_scheduler, folder)
+
+    def _run_in(self, folder: Path, runs: Runs, values: dict[str, Value]) -> tuple[Outcome, bool]:
+        """The outcome of one start of the program, and whether a scheduler's signal ended it."""
+
+        def failed(reason: str) -> Outcome:
+            return Outcome.failed(runs, Failure(reason))
+
+        arguments = [fill(argument, values) for argument in self.command]
+        self._prepare(folder, values)
+        leftovers = Leftovers(folder, self.files, self._texts, self._rewritten)
+        remarks = self._overflows(values)
+        if (folder / arguments[0]).is_file():
+            arguments[0] = str(folder / arguments[0])
+        try:
+            ending = run_program(arguments, folder, self.timeout, self.stdin)
+        except OSError as error:
+            command = shlex.join(arguments)
+            return failed(f"could not be started as {command}: {error.strerror}"), False
+        if ending.code is None:
+            outcome = failed(f"timed out after {self.timeout:g} s")
+        elif ending.code:
+            outcome = failed(str(ending))
+        else:
+            try:
+                outcome = Outcome.of(runs.run_id, leftovers.read(self.output), one_run=True)
+                remarks |= leftovers.remarks
+            except NotWritten as error:
+                outcome = failed(f"ended normally, but did not write {error}")
+            except SystemExit as error:
+                outcome = failed(f"ended normally, but its reader {describe_exit(error)}")
+            except Exception as error:
+                source = "its output" if self.output.file == STDOUT else self.output.file
+                cause = error if isinstance(error, ValueError) else repr(error)
+                outcome = failed(f"ended normally, but {source} has no usable loss: {cause}")
+        remarked = Remarked(**vars(outcome), remarks=remarks, unsettled=ending.is_unsettled)
+        return remarked, ending.by_scheduler
+
+    def _checked_stdin(self, stdin: PathLike) -> str:
+        if not isinstance(stdin, str | Path):
+            raise TypeError(f"stdin must be the name of a file in the run's folder, got {stdin!r}.")
+        check_inside("stdin", stdin)
+        sources, path = self.templates | self.files, Path(stdin)
+        for name, source in sources.items():
+            if path.is_relative_to(name) and (source / path.relative_to(name)).is_file():
+                return path.as_posix()
+        raise ValueError(
+            f"stdin is {str(stdin)!r}, but the run's folder will hold no such file. List it in "
+            f"templates or files. {nearest(str(stdin), sources) if sources else ''}".strip()
+        )
+
+    def _fillable(self) -> Iterator[tuple[str, str, bool]]:
+        """Each text that may have placeholders: where it is, the text, and whether it is code."""
+        code = code_arguments(self.command)
+        for position, argument in enumerate(self.command):
+            yield "command", argument, position in code
+        for name, template in self._texts.items():
+            is_code = is_script(name, template.text, self.command, self.stdin)
+            yield f"The template {self.templates[name]}", template.text, is_code
+
+    def _new_folder(self, prefix: str) -> Path:
+        try:
+            if self.workdir is not None:
+                self.workdir.mkdir(parents=True, exist_ok=True)
+            return Path(tempfile.mkdtemp(prefix=prefix, dir=self.workdir))
+        except OSError as error:
+            raise SimulatorError(
+                f"No run's folder can be made in {self.workdir or tempfile.gettempdir()} on "
+                f"{socket.gethostname()}: {error.strerror}. Give a workdir that it can write to."
+            ) from error
+
+    def _evidence(self, folder: Path) -> str:
+        lines = [f"Its folder and logs are kept: {folder}"]
+        if marks := _SHELL_MARKS.intersection(self.command):
+            lines += [
+                f"No shell reads the command, so {min(marks)!r} was passed as an argument. Use "
+                'stdin= to feed it a file, or ["sh", "-c", "..."] for a shell.'
+            ]
+        for name, log in (("error output", STDERR), ("output", STDOUT)):
+            if (folder / log).is_file() and (text := tail(folder / log, LOG_BYTES).strip()):
+                return "\n".join([*lines, f"The end of its {name}:", last_lines(text)])
+        return "\n".join(lines)
+
+    def _overflows(self, values: dict[str, Value]) -> dict[str, str]:
+        return {
+            f"width of {one.text} in {name}": (
+                f"A value overflows its field: in run {values['run_id']}, {one.text} in the "
+                f"template {name} became {written!r}. A program that reads fixed columns has "
+                f"misread that line. Use a format that fits, as {width_of(one.spec)}fit does for "
+                "most numbers, and start another store."
+            )
+            for name, template in self._texts.items()
+            for one, written in overflows(template.text, values)
+        }
+
+    def _output_options(self) -> dict[str, Any]:
+        return {key: value for key, value in vars(self.output).items() if value is not None}
+
+    def _prepare(self, folder: Path, values: dict[str, Value]) -> None:
+        for name, source in self.files.items():
+            (folder / name).parent.mkdir(parents=True, exist_ok=True)
+            if not source.exists():
+                raise MissingFile(source)
+            try:
+                copy_in(source, folder / name)
+            finally:
+                # After the copy, so that an edit cannot slip in between the two.
+                if name in self._pins and content_of(source) != self._pins[name]:
+                    raise ModelChanged([f"file {name}"])
+        for name, template in self._texts.items():
+            (folder / name).parent.mkdir(parents=True, exist_ok=True)
+            template.write(folder / name, values)
+
+
+def _known(names: Sequence[str]) -> list[str]:
+    return [*names, "seed", "run_id", _SCENARIO]
+
+
+def _values_of(runs: Runs) -> dict[str, Value]:
+    """What the placeholders of one run stand for."""
+    own = {"seed": int(runs.seed[0]), "run_id": int(runs.run_id[0])}
+    scenario = {} if runs.ids is None else {_SCENARIO: runs.ids[0].item()}
+    return scenario | runs.stated(0) | own

@@ -1,0 +1,204 @@
+"""A Functional Mock-up Unit as a simulator."""
+
+import copy
+import math
+import traceback
+from collections.abc import Mapping, Sequence
+from pathlib import Path
+from typing import Any
+
+import numpy as np
+
+from surrogate_is.provenance.fingerprint import digest
+from surrogate_is.provenance.manifest import Kind, MissingFile, Survey, is_file
+from surrogate_is.provenance.reach import add_value
+from surrogate_is.simulators.base import Remarked
+from surrogate_is.simulators.copies import PathLike, no_such_file
+from surrogate_is.simulators.external import Attempt, ExternalSimulator, Stated, named_outputs
+from surrogate_is.simulators.fmu.model import Model
+from surrogate_is.simulators.fmu.process import MOST_SIMULATIONS, Hosts, NotSimulated
+from surrogate_is.simulators.fmu.traces import Reduce, check_reduce, may_miss_a_peak, reduced
+from surrogate_is.simulators.function import describe_exit
+from surrogate_is.simulators.outcome import Failure, Outcome
+from surrogate_is.simulators.runs import Runs
+from surrogate_is.utils.checks import Floats, check_keys, check_number, check_positive
+
+# FMPy takes some 30 microseconds a step, so these cost about 0.03 and 3 seconds a run.
+_LEAST_STEPS, _MOST_STEPS = 1000, 100_000
+_REFINEMENT = 10
+
+
+class FMUSimulator(ExternalSimulator):
+    """Simulate an FMU once per run, with FMPy (the `fmu` extra).
+
+    The inputs set the FMU's parameters of the same names. A run that ends before `stop_time` has
+    failed. The FMU runs in another process, so a crash or a leak does not reach the study.
+
+    Parameters
+    ----------
+    path : path
+        The .fmu file.
+    output : str, list or dict
+        The variable that gives the loss. For several outputs, a list of variables, or
+        {name: variable}.
+    stop_time : float, optional
+        By default, that of the FMU's default experiment.
+    reduce : {"last", "max", "min"}, callable or dict, default="last"
+        How a variable's course gives one number. A callable gets the arrays of times and values.
+        A dict has one of these for each output.
+    timeout : float, optional
+        Seconds after which a simulation fails.
+    retries : int, default=0
+        Further attempts before a run counts as failed.
+    step : float, optional
+        The time between samples. By default it is the FMU's own, made finer for a sharp peak.
+
+    Examples
+    --------
+    >>> simulator = FMUSimulator("tank.fmu", "level", stop_time=60, reduce="max")  # doctest: +SKIP
+    """
+
+    def __init__(
+        self,
+        path: PathLike,
+        output: str | Sequence[str] | Mapping[str, str],
+        stop_time: float | None = None,
+        reduce: Reduce | Mapping[str, Reduce] = "last",
+        timeout: float | None = None,
+        retries: int = 0,
+        *,
+        step: float | None = None,
+    ) -> None:
+        super().__init__(timeout, retries)
+        self.path = Path(path).absolute()
+        self.output = output
+        self.stop_time = None if stop_time is None else check_number("stop_time", stop_time)
+        self.reduce = reduce
+        self.step = None if step is None else check_positive("step", step)
+        self._variables = named_outputs(output, str, "a variable's name", str)
+        each = reduce if isinstance(reduce, Mapping) else dict.fromkeys(self._variables, reduce)
+        check_keys("reduce", each, list(self._variables))
+        self._reductions = {name: check_reduce(each.get(name)) for name in self._variables}
+        self._read()
+
+    def __repr__(self) -> str:
+        return f"FMUSimulator({str(self.path)!r}, {self.output!r})"
+
+    def check(self, names: tuple[str, ...]) -> None:
+        self._read()  # The FMU may have been exported again since this object was made.
+        for name in names:
+            self._model.parameter(name)
+
+    def check_values(self, stated: Stated) -> None:
+        for name, texts in stated.categories.items():
+            for text in texts:
+                self._model.parameter(name).converted(text)
+
+    def describe(self, survey: Survey) -> None:
+        if not is_file(self.path):
+            raise MissingFile(self.path)
+        survey.add_file("the FMU", self.path, Kind.CODE)
+        settings = {"output": self._variables, "stop_time": self._stop_time, "step": self.step}
+        for name, value in settings.items():
+            survey.add(name, digest(value), Kind.SETTING)
+        add_value(survey, "reduce", self._reductions)
+
+    def pinned(self, survey: Survey) -> "FMUSimulator":
+        twin = copy.copy(self)
+        twin._read()  # A process that holds an older export must not serve this sitting.
+        return twin
+
+    def close(self) -> None:
+        self._hosts.close()
+
+    def attempt(self, runs: Runs, n_failed: int) -> Attempt:
+        stated = runs.stated(0).items()
+        values = {name: self._model.parameter(name).converted(value) for name, value in stated}
+        try:
+            for step in self._steps():
+                times, traces = self._simulate(values, step)
+                sharp = [
+                    self._variables[name]
+                    for name, trace in traces.items()
+                    if may_miss_a_peak(self._reductions[name], trace)
+                ]
+                if not sharp:
+                    break
+        except NotSimulated as error:
+            outcome = Outcome.failed(runs, Failure(error.reason, error.evidence))
+            if error.ending is None:
+                return Attempt(outcome)
+            remarked = Remarked(**vars(outcome), unsettled=error.ending.is_unsettled)
+            return Attempt(remarked, error.ending.by_scheduler)
+        remarks = self._remarks | {
+            f"peak of {variable}": (
+                f"A peak may be missed: in run {runs.run_id[0]}, {variable} has one that is too "
+                f"sharp for samples {step:g} apart. Unless it changes only at those times, give "
+                "a smaller step or let the FMU track its own peak, and start another store."
+            )
+            for variable in sharp
+        }
+        return Attempt(Remarked(**vars(self._outcome(runs, times, traces)), remarks=remarks))
+
+    def _read(self) -> None:
+        if not is_file(self.path):
+            raise no_such_file("path", self.path)
+        self._model = model = Model.read(self.path)
+        for variable in self._variables.values():
+            model.check_output(variable)
+        stop_time = model.stop_time if self.stop_time is None else self.stop_time
+        # The standard leaves it open, and FMPy takes one unit of time.
+        self._stop_time = model.start_time + 1 if stop_time is None else stop_time
+        guess = (
+            f"The FMU names no stop time, so its runs end at {self._stop_time:g}. Give stop_time."
+        )
+        self._remarks = {"stop time": guess} if stop_time is None else {}
+        if self._stop_time <= model.start_time:
+            raise ValueError(
+                f"stop_time is {self._stop_time:g}, but must come after the FMU's start time, "
+                f"{model.start_time:g}."
+            )
+        self._hosts = Hosts(self.path, 1 if model.is_single_use else MOST_SIMULATIONS)
+
+    def _steps(self) -> list[float]:
+        """The times between samples to try. FMPy by itself would thin them to 1,000 at most."""
+        span, own = self._stop_time - self._model.start_time, self._model.step
+        if self.step is not None:
+            return [self.step]
+        step = own or span / _LEAST_STEPS
+        step *= max(math.ceil(round(span / step / _MOST_STEPS, 6)), 1)
+        if self._model.step_is_fixed:
+            return [step]
+        if any(reduce != "last" for reduce in self._reductions.values()):
+            step /= math.ceil(round(_LEAST_STEPS * step / span, 6))
+        steps = [step]
+        while round(span / (finer := steps[-1] / _REFINEMENT)) <= _MOST_STEPS:
+            steps.append(finer)
+        return steps
+
+    def _simulate(self, values: dict[str, Any], step: float) -> tuple[Floats, dict[str, Floats]]:
+        """The times, and the course of each output."""
+        options = {
+            "start_values": values,
+            "output": sorted(set(self._variables.values())),
+            "stop_time": self._stop_time,
+            "output_interval": step,
+        }
+        trace, evidence = self._hosts.simulate(options, self.timeout)
+        if (end := trace["time"][-1]) < self._stop_time and not math.isclose(end, self._stop_time):
+            reason = f"stopped early, at time {end:.10g} of {self._stop_time:.10g}"
+            raise NotSimulated(reason, evidence)
+        traces = {name: np.array(trace[variable]) for name, variable in self._variables.items()}
+        return np.array(trace["time"]), traces
+
+    def _outcome(self, runs: Runs, times: Floats, traces: dict[str, Floats]) -> Outcome:
+        try:
+            losses = {name: reduced(self._reductions[name], times, traces[name]) for name in traces}
+            returned = losses[self.output] if isinstance(self.output, str) else losses
+            return Outcome.of(runs.run_id, returned, one_run=True)
+        except SystemExit as error:
+            failure = Failure(f"ended normally, but reduce {describe_exit(error)}")
+        except Exception as error:
+            trace = "".join(traceback.format_exception(error))
+            failure = Failure(f"ended normally, but reduce gave no loss: {error!r}", trace)
+        return Outcome.failed(runs, failure)

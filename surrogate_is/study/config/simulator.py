@@ -1,0 +1,172 @@
+"""The [simulator] section of a study file: a command, a function, an FMU or a server."""
+
+import dataclasses
+import inspect
+import os
+import sys
+import types
+from collections.abc import Callable
+from pathlib import Path
+from typing import Any
+
+from surrogate_is.provenance.fingerprint import digest
+from surrogate_is.simulators import (
+    CommandSimulator,
+    FMUSimulator,
+    FunctionSimulator,
+    UMBridgeSimulator,
+)
+from surrogate_is.simulators.base import Simulator
+from surrogate_is.simulators.function import describe_exit
+from surrogate_is.study.config.settings import expect
+from surrogate_is.utils.checks import check_keys, nearest
+
+_KEYS = {
+    "command": ["templates", "files", "output", "stdin", "workdir", "timeout", "retries"],
+    "function": ["vectorized", "stochastic"],
+    "fmu": ["output", "stop_time", "reduce", "step", "timeout", "retries"],
+    "umbridge": ["model", "output", "config", "timeout", "retries"],
+}
+
+
+def make_simulator(entry: Any, study: Path, names: tuple[str, ...]) -> Simulator:
+    expect("simulator", entry, dict, '[simulator], then command = ["solver", "{{x}}"]')
+    check_keys("[simulator]", entry, [*_KEYS, *(key for keys in _KEYS.values() for key in keys)])
+    if len(kinds := [kind for kind in _KEYS if kind in entry]) != 1:
+        raise ValueError(
+            "[simulator] needs either command or function, or else fmu or umbridge. Give exactly "
+            "one."
+        )
+    (kind,) = kinds
+    check_keys(f"[simulator] with the key {kind}", entry, [kind, *_KEYS[kind]])
+    options = {key: value for key, value in entry.items() if key != kind}
+    if kind == "command":
+        return _make_command(entry, study)
+    if kind == "fmu":
+        return _make_fmu(expect("fmu", entry["fmu"], str, '"plant.fmu"'), options, study.parent)
+    if kind == "umbridge":
+        if "model" not in options:
+            raise ValueError('[simulator] with umbridge needs a model, such as model = "forward".')
+        return UMBridgeSimulator(entry["umbridge"], **options)
+    return _make_function(entry, study, names)
+
+
+def _make_function(entry: dict[str, Any], study: Path, names: tuple[str, ...]) -> FunctionSimulator:
+    function = FileFunction.named(entry["function"], study.parent)
+    parameters = inspect.signature(function.__wrapped__).parameters
+    by_name = set(names) <= set(parameters) or all(
+        one.kind in (one.VAR_KEYWORD, one.KEYWORD_ONLY) or one.name == "seed"
+        for one in parameters.values()
+    )
+    return FunctionSimulator(
+        function,
+        expect("vectorized", entry.get("vectorized", not by_name), bool, "true"),
+        expect("stochastic", entry.get("stochastic", "seed" in parameters), bool, "true"),
+    )
+
+
+@dataclasses.dataclass(frozen=True)
+class FileFunction:
+    """A function in a Python file, as the file was when the study was read.
+
+    The text travels in place of the function, and each worker imports it once.
+    """
+
+    path: Path
+    name: str
+    source: bytes = dataclasses.field(repr=False)
+
+    @classmethod
+    def named(cls, address: Any, folder: Path) -> "FileFunction":
+        file, _, name = expect("function", address, str, '"model.py:loss"').rpartition(":")
+        if not file.endswith(".py"):
+            raise ValueError(f'The function {address!r} must be written like "model.py:loss".')
+        path = (folder / file).resolve()
+        return cls(path, name, path.read_bytes())
+
+    @property
+    def __wrapped__(self) -> Callable[..., Any]:
+        members = _import_file(self.path, self.source)
+        if not callable(members.get(self.name)):
+            functions = [name for name, member in members.items() if inspect.isfunction(member)]
+            raise ValueError(
+                f"{self.path} has no function {self.name!r}. {nearest(self.name, functions)}"
+            )
+        return members[self.name]
+
+    def __call__(self, /, *arguments: Any, **keywords: Any) -> Any:
+        return self.__wrapped__(*arguments, **keywords)
+
+
+def _import_file(path: Path, source: bytes) -> dict[str, Any]:
+    name = f"_surrogate_is_study_{digest(str(path))}"
+    if getattr(sys.modules.get(name), "__source__", None) != source:
+        module = sys.modules[name] = types.ModuleType(name)
+        module.__file__ = str(path)
+        # As for a script, the files beside it can be imported, and come first.
+        sys.path[:] = [str(path.parent), *(one for one in sys.path if one != str(path.parent))]
+        try:
+            exec(compile(source, path, "exec"), vars(module))
+        except SystemExit as error:
+            raise ValueError(
+                f"{path} {describe_exit(error)} as it was imported. Put what it does as a script "
+                'under if __name__ == "__main__".'
+            ) from None
+        vars(module)["__source__"] = source
+    return vars(sys.modules[name])
+
+
+def _make_fmu(file: str, options: dict[str, Any], folder: Path) -> FMUSimulator:
+    def reduction(given: Any) -> Any:
+        if isinstance(given, dict) and set(given) == {
+            "function"
+        }:  # As a command's reader is named.
+            return FileFunction.named(given["function"], folder)
+        if isinstance(given, dict):
+            return {name: reduction(one) for name, one in given.items()}
+        return FileFunction.named(given, folder) if ".py" in str(given) else given
+
+    if "output" not in options:
+        raise ValueError('[simulator] with fmu needs a variable, such as output = "level".')
+    options["reduce"] = reduction(options.get("reduce", "last"))
+    return FMUSimulator(folder / file, **options)
+
+
+def _make_command(entry: dict[str, Any], study: Path) -> CommandSimulator:
+    folder = study.parent
+
+    def sources(key: str) -> dict[str, Path]:
+        given = expect(key, entry.get(key, []), dict | list | str, '["model.dat"]')
+        if isinstance(given, dict):
+            return {name: folder / str(path) for name, path in given.items()}
+        listed = [given] if isinstance(given, str) else given
+        return {Path(str(path)).name: folder / str(path) for path in listed}
+
+    given = expect("command", entry["command"], list, '["solver", "--load", "{{load}}"]')
+    command, templates, files = [str(one) for one in given], sources("templates"), sources("files")
+    output = entry.get("output")
+    taken = {*templates, *files, *([output.get("file")] if isinstance(output, dict) else [])}
+    # An argument that names a file beside the study means that file, though the run is elsewhere.
+    for position, argument in enumerate(command):
+        path = Path(argument)
+        if path.is_absolute() or taken & {path.as_posix(), *path.parts[:1]}:
+            continue
+        if os.path.isfile(folder / path):  # noqa: PTH113 (Path.is_file raises for a long argument)
+            if position == 0 or ".." in path.parts:
+                command[position] = str((folder / path).absolute())
+            else:
+                files[path.as_posix()] = folder / path
+    if isinstance(output, dict) and "function" in output:
+        check_keys("output with a function", output, ["function"])
+        output = FileFunction.named(output["function"], folder)
+    return CommandSimulator(
+        command,
+        templates,
+        files,
+        output,
+        entry.get("timeout"),
+        entry.get("retries", 0),
+        workdir=folder
+        / expect("workdir", entry.get("workdir", f"{study.stem}.runs"), str, '"runs"'),
+        stdin=entry.get("stdin"),
+    )

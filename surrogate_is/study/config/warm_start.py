@@ -1,0 +1,108 @@
+"""What a study file gives a surrogate to go by: a proxy, and earlier runs."""
+
+import inspect
+import warnings
+from collections.abc import Callable
+from dataclasses import dataclass
+from pathlib import Path
+from typing import Any
+
+import numpy as np
+
+from surrogate_is.inputs import Inputs
+from surrogate_is.provenance.manifest import listed
+from surrogate_is.study.config.settings import expect
+from surrogate_is.study.config.simulator import FileFunction
+from surrogate_is.study.exchange import added_names
+from surrogate_is.study.export import DONE
+from surrogate_is.study.round_trip import is_spelling
+from surrogate_is.tabular.columns import Table
+from surrogate_is.tabular.reading import read_table
+from surrogate_is.utils.checks import Floats, nearest
+from surrogate_is.utils.codes import Codes, with_text
+
+_SQLITE_MAGIC = b"SQLite format 3\0"
+
+
+@dataclass(frozen=True, eq=False)
+class FileProxy:
+    """A proxy in a Python file. As with a simulator, it may take one run's inputs by name."""
+
+    function: FileFunction
+    inputs: Inputs
+
+    @classmethod
+    def named(cls, address: Any, folder: Path, inputs: Inputs) -> "FileProxy":
+        if ".py:" not in expect("proxy", address, str, '"proxy.py:loss"'):
+            raise ValueError(
+                f'proxy is {address!r}. Write a function like "proxy.py:loss", or name a column '
+                "of the table under [scenarios]."
+            )
+        return cls(FileFunction.named(address, folder), inputs)
+
+    def __call__(self, values: np.ndarray) -> Any:
+        function, names = self.function.__wrapped__, self.inputs.names
+        parameters = inspect.signature(function).parameters
+        takes_any = [one.kind for one in parameters.values()] == [inspect.Parameter.VAR_KEYWORD]
+        try:
+            by_name = takes_any or set(names) <= set(parameters)
+            return self._row_by_row(function, values) if by_name else function(values)
+        except Exception as error:
+            error.add_note(f"The proxy raised this. It is given the inputs {listed(list(names))}.")
+            raise
+
+    def _row_by_row(self, function: Callable[..., Any], values: np.ndarray) -> list[Any]:
+        whole = [name for name, categories in self.inputs.codes.items() if not categories]
+        runs = (dict(zip(self.inputs.names, row.tolist(), strict=True)) for row in values)
+        return [function(**run | {name: int(run[name]) for name in whole}) for run in runs]
+
+
+def read_pivots(file: Any, folder: Path, inputs: Inputs) -> Path | tuple[np.ndarray, Floats]:
+    """The path of a store, or the runs in a table."""
+    path = folder / expect("pivots", file, str, '"last_quarter.store"')
+    return path if is_store(path) else read_earlier_runs(path, inputs.names, inputs.codes)
+
+
+def is_store(path: Path) -> bool:
+    with path.open("rb") as stream:
+        return stream.read(len(_SQLITE_MAGIC)) == _SQLITE_MAGIC or path.suffix == ".store"
+
+
+def read_earlier_runs(
+    path: Path, names: tuple[str, ...], codes: Codes | None = None
+) -> tuple[np.ndarray, Floats]:
+    """The inputs and losses in a table, such as `export` writes."""
+    table, codes = _finished(read_table(path, [*names, "loss"]), names), codes or {}
+    columns = [
+        _category_numbers(table, table.index(name), codes[name])
+        if codes.get(name)
+        else table.numbers(table.index(name))
+        for name in names
+    ]
+    return with_text(np.column_stack(columns), names, codes), table.numbers(table.index("loss"))
+
+
+def _finished(table: Table, names: tuple[str, ...]) -> Table:
+    """Without the runs of an exported study that have no loss."""
+    status = added_names(names)["status"]
+    if not table.has(status):
+        return table
+    lacks_loss = table.empty(table.index("loss")) & (table.text(table.index(status)) != DONE)
+    if count := np.count_nonzero(lacks_loss):
+        warnings.warn(
+            f"{table.path}: {count:,} failed or unfinished runs were left out.", stacklevel=1
+        )
+    return table.take(~lacks_loss)
+
+
+def _category_numbers(table: Table, column: int, categories: tuple[str, ...]) -> Floats:
+    cells, numbers = table.cells(column), {one: at for at, one in enumerate(categories)}
+    for cell in dict.fromkeys(one for one in cells if one not in numbers):
+        fitting = [at for at, one in enumerate(categories) if is_spelling(cell, one)]
+        if len(fitting) != 1:
+            raise ValueError(
+                f"{table.describe(cells.index(cell), column)}: {cell!r} is none of the input's "
+                f"categories. {nearest(cell, categories)}"
+            )
+        numbers[cell] = fitting[0]
+    return np.array([numbers[cell] for cell in cells], float)

@@ -1,0 +1,116 @@
+"""The [what_if.NAME] sections of a study file: the study's law of the inputs, with changes."""
+
+import warnings
+from collections.abc import Iterator
+from contextlib import contextmanager
+from dataclasses import dataclass
+from pathlib import Path
+from typing import Any
+
+from surrogate_is.inputs import Inputs
+from surrogate_is.study.config.inputs import make_inputs
+from surrogate_is.study.config.scenarios import Scenarios
+from surrogate_is.study.config.settings import expect
+from surrogate_is.utils.checks import check_count, check_keys, nearest
+
+# The ways to state a dependence, and a spread. Whichever a what-if gives replaces the study's.
+_DEPENDENCES = ["correlation", "rank_correlation", "copula"]
+_SPREADS = ["sd", "cv"]
+_MOST_CALLS = 200_000
+
+OF_MARGINALS = ["inputs", *_DEPENDENCES, "df"]
+"""The keys that state the inputs' law, where there is no table of scenarios."""
+
+
+@dataclass(frozen=True, eq=False)
+class WhatIf:
+    """Another law of the inputs, and the further runs that may be spent on it."""
+
+    inputs: Inputs
+    calls: int
+
+
+@contextmanager
+def in_what_if(name: str) -> Iterator[None]:
+    """Say which what-if an error is about."""
+    try:
+        yield
+    except (TypeError, ValueError) as error:
+        if hasattr(error, "__notes__"):  # The user's own code raised it.
+            raise
+        raise ValueError(f"[what_if.{name}]: {error}") from error
+
+
+def weight_columns(settings: dict[str, Any]) -> list[str]:
+    """The columns of the scenario table that the what-ifs take their weights from."""
+    columns = []
+    for name, entry in _entries(settings).items():
+        with in_what_if(name):
+            columns.append(_weight_column(entry))
+    return list(dict.fromkeys(columns))
+
+
+def make_what_ifs(
+    settings: dict[str, Any], folder: Path, scenarios: Scenarios | None
+) -> dict[str, WhatIf]:
+    what_ifs = {}
+    for name, entry in _entries(settings).items():
+        with in_what_if(name):
+            if scenarios is None:
+                inputs = make_inputs(_changed(settings, entry, name), folder)
+            else:
+                inputs = scenarios.reweighted[_weight_column(entry)]
+            calls = check_count("calls", entry.get("calls", 0), 0, _MOST_CALLS)
+        what_ifs[name] = WhatIf(inputs, calls)
+    return what_ifs
+
+
+def _entries(settings: dict[str, Any]) -> dict[str, dict[str, Any]]:
+    example = "[what_if.NAME], with a name of your own, and then what changes"
+    entries = expect("what_if", settings.get("what_if", {}), dict, example)
+    return {name: expect(f"what_if.{name}", one, dict, example) for name, one in entries.items()}
+
+
+def _weight_column(entry: dict[str, Any]) -> str:
+    """It is named as in the study, `scenarios.weight`, or for short, `weight`."""
+    section = expect("scenarios", entry.get("scenarios", {}), dict, 'scenarios.weight = "stressed"')
+    given = [one["weight"] for one in (entry, section) if "weight" in one]
+    if len(given) != 1 or set(entry) & set(OF_MARGINALS) or set(section) - {"weight"}:
+        raise ValueError(
+            "A what-if keeps the rows of a scenario table, and changes only their probabilities. "
+            'Name one column of those, as in scenarios.weight = "stressed".'
+        )
+    check_keys("It", entry, ["scenarios", "weight", "calls"])
+    return expect("weight", given[0], str, '"stressed"')
+
+
+def _changed(settings: dict[str, Any], entry: dict[str, Any], name: str) -> dict[str, Any]:
+    """The study's settings, with those of a what-if in their place."""
+    check_keys("It", entry, [*OF_MARGINALS, "calls"])
+    replaced = _DEPENDENCES if set(entry) & set(_DEPENDENCES) else []
+    replaced = [*replaced, "df"] if "copula" in entry else replaced
+    laws = dict(settings["inputs"])
+    for key, law in expect("inputs", entry.get("inputs", {}), dict, "inputs.x = { ... }").items():
+        if key not in laws:
+            raise ValueError(f"The study has no input {key!r}. {nearest(key, laws)}")
+        laws[key] = _changed_law(laws[key], law, f"[what_if.{name}]: the input {key!r}")
+    kept = {key: value for key, value in settings.items() if key not in replaced}
+    return kept | entry | {"inputs": laws}
+
+
+def _changed_law(old: Any, new: Any, label: str) -> Any:
+    """A law that names its kind is whole. Parameters alone change those of the study's law."""
+    if not (isinstance(old, dict) and isinstance(new, dict)):
+        return new
+    replaced = _SPREADS if set(new) & set(_SPREADS) else []
+    kept = {key: value for key, value in old.items() if key not in replaced}
+    if "distribution" not in new and "observed" not in new:
+        return kept | new
+    dropped = [key for key in kept if key not in new]
+    if dropped and new.get("distribution", "") == old.get("distribution") and set(new) <= set(old):
+        warnings.warn(
+            f"{label} names its distribution, so it is read as a whole law, without the study's "
+            f"{' and '.join(dropped)}. To change only some parameters, leave out distribution.",
+            stacklevel=1,
+        )
+    return new

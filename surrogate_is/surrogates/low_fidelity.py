@@ -1,0 +1,93 @@
+"""Cheap approximations of the loss, which a surrogate may take as features."""
+
+from collections.abc import Callable
+from dataclasses import dataclass
+from typing import Any
+
+import numpy as np
+
+from surrogate_is.inputs import Inputs
+from surrogate_is.inputs.table import ScenarioTable, rows_at
+from surrogate_is.surrogates.model import Surrogate, in_blocks
+from surrogate_is.surrogates.transforms import Features
+from surrogate_is.utils.checks import Floats, as_floats
+from surrogate_is.utils.codes import with_text
+from surrogate_is.utils.labels import in_row_order
+
+_TRIAL_ROWS = 1000
+# Nominal microseconds for each input of a row that a user's function is given.
+_FUNCTION_COST = 0.05
+
+
+@dataclass(frozen=True, eq=False)
+class Proxy:
+    """The user's approximation: a `function` of the inputs, or a value for each row of a table."""
+
+    function: Callable[[Floats], Any] | None
+    by_row: Floats | None
+    cost: float
+    name = "proxy"
+
+    @classmethod
+    def checked(cls, proxy: Any, inputs: Inputs) -> "Proxy":
+        """Try it before any run is made."""
+        if isinstance(inputs, ScenarioTable):
+            function = proxy if callable(proxy) else None
+            if function is not None:
+                proxy = np.concatenate([_call(function, one) for one in in_blocks(inputs.values)])
+            return cls(function, inputs.per_row("proxy", proxy), 0.0)
+        if not callable(proxy):
+            raise TypeError(
+                f"proxy must be a function of an (n, d) array, got {type(proxy).__name__}. One "
+                "value for each row needs Inputs.from_scenarios."
+            )
+        trial = inputs.sample(_TRIAL_ROWS, 0)
+        values = _call(proxy, trial)
+        for row in np.flatnonzero(~np.isfinite(values))[:1]:
+            where = ", ".join(f"{n}={x}" for n, x in zip(inputs.names, trial[row], strict=True))
+            raise ValueError(f"proxy gave {values[row]} at {where}. Make it finite, and not NaN.")
+        return cls(proxy, None, _FUNCTION_COST * len(inputs.names))
+
+    def knows(self, features: Features) -> bool:
+        return self.function is not None or features.points is not None
+
+    def __call__(self, features: Features) -> Floats:
+        if self.by_row is not None and features.points is not None:
+            return self.by_row[rows_at(features.points)]
+        if self.function is None:
+            raise ValueError(
+                "This surrogate uses a proxy that is known only at the table's rows. Call "
+                "predict_points with a column of row numbers."
+            )
+        inputs = features.inputs
+        return _call(self.function, with_text(features.values, inputs.names, inputs.codes))
+
+
+@dataclass(frozen=True, eq=False)
+class EarlierModel:
+    """A surrogate of the user's earlier runs. Of a changed model, it is a good proxy."""
+
+    surrogate: Surrogate
+    name = "earlier runs"
+
+    @property
+    def cost(self) -> float:
+        return self.surrogate.cost
+
+    def knows(self, features: Features) -> bool:
+        return getattr(features, self.surrogate.recipe.view.kind) is not None
+
+    def __call__(self, features: Features) -> Floats:
+        return self.surrogate.predict_from(features)
+
+
+def _call(function: Callable[[Floats], Any], values: Floats) -> Floats:
+    with np.errstate(all="ignore"):
+        returned = function(values.astype(object if values.dtype == object else float))
+    losses = as_floats("proxy's result", in_row_order("proxy's result", returned))
+    if losses.shape not in ((len(values),), (len(values), 1)):
+        raise ValueError(
+            f"proxy returned shape {losses.shape} for {len(values):,} rows. Make it return one "
+            "loss for each row."
+        )
+    return losses.ravel()

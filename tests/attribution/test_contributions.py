@@ -1,0 +1,141 @@
+"""Contributions against closed forms for correlated normals."""
+
+import json
+
+import numpy as np
+import pytest
+from scipy import stats
+
+import surrogate_is as sis
+from surrogate_is.study.config.file import Study
+from surrogate_is.tabular.reading import read_table
+from surrogate_is.tabular.writing import write_table
+from tests.helpers import Counted, numbers, total
+
+pytestmark = pytest.mark.usefixtures("few_chunks")
+
+DEVIATIONS = np.array([1.0, 2.0, 0.5])
+CORRELATION = np.array([[1, 0.4, 0], [0.4, 1, -0.3], [0, -0.3, 1]])
+COVARIANCE = CORRELATION * np.outer(DEVIATIONS, DEVIATIONS)
+# E[x | total] is the mean, 1, plus this much per standard deviation of the total.
+SLOPES = COVARIANCE.sum(axis=1) / np.sqrt(COVARIANCE.sum())
+INPUTS = sis.Inputs(
+    {n: stats.norm(1, s) for n, s in zip("abc", DEVIATIONS, strict=True)}, CORRELATION
+)
+Z = stats.norm.ppf(0.99)
+VAR, ES = sis.VaR(0.99), sis.ExpectedShortfall(0.99)
+SCORES = {VAR: Z, ES: stats.norm.pdf(Z) / 0.01, sis.Wang(1): 1.0}
+
+
+def by_line(x):
+    return dict(zip("abc", x.T, strict=True))
+
+
+@pytest.fixture(scope="module", params=["upper", "lower"])
+def result(request):
+    estimator = sis.SurrogateIS(list(SCORES), 1000, tail=request.param, random_state=0)
+    return estimator.fit(by_line, INPUTS).estimate()
+
+
+def assert_within_errors(pairs, truths):
+    values, errors = np.array(list(pairs)).T
+    assert (np.abs(values - truths) < 4 * errors).all(), (values, errors, truths)
+    assert (errors < 0.2).all()
+
+
+@pytest.mark.parametrize("measure", SCORES, ids=repr)
+def test_means_and_euler_allocation(result, measure):
+    found = result.contributions(measure)
+    truths = 1 + SLOPES * SCORES[measure] * (1 if result.tail == "upper" else -1)
+    assert_within_errors((found.inputs[name][:2] for name in "abc"), truths)
+    assert_within_errors(found.lines.values(), truths)
+    assert sum(line.value for line in found.lines.values()) == pytest.approx(result[measure].value)
+    assert found.inputs["b"].nominal_mean == pytest.approx(1)
+
+
+def test_shares_are_the_squared_correlations_with_the_loss(result):
+    squares, found = (SLOPES / DEVIATIONS) ** 2, result.contributions(ES).inputs
+    assert list(found) == ["b", "a", "c"]
+    assert_within_errors((found[name][3:] for name in "abc"), squares / squares.sum())
+
+
+@pytest.mark.parametrize(
+    "measure", [sis.EconomicCapital(0.99), sis.GlueVaR(0.95, 0.99, 0.1, 0.2)], ids=repr
+)
+def test_other_allocations_add_up(result, measure):
+    lines = result.contributions(measure).lines.values()
+    assert sum(line.value for line in lines) == pytest.approx(result.evaluate(measure).value)
+
+
+def test_the_scenario_is_the_design_point(result):
+    found = result.contributions(VAR)
+    (scenario,) = found.scenarios
+    truths = 1 + SLOPES * Z * (1 if result.tail == "upper" else -1)
+    pairs = ((scenario.inputs[name], found.inputs[name].mean_error) for name in "abc")
+    assert_within_errors(pairs, truths)
+    assert "Euler allocation" in str(found)
+    assert list(found.to_frame().index) == ["b", "a", "c"]
+
+
+def test_error_bars_match_the_scatter_between_runs():
+    runs = [
+        sis.CrudeMonteCarlo(ES, 5000, random_state=s).fit(total, INPUTS).estimate()
+        for s in range(60)
+    ]
+    for measure in (VAR, ES):
+        values, errors = np.array([run.contributions(measure).inputs["a"][:2] for run in runs]).T
+        # The deviation of 60 values is itself off by 9%.
+        assert np.sqrt(np.mean(errors**2)) / values.std(ddof=1) == pytest.approx(1, abs=0.33)
+
+
+def test_a_two_sided_input_has_a_share_and_two_scenarios():
+    inputs, loss = (
+        sis.Inputs([stats.norm()] * 5),
+        Counted(lambda x: np.abs(x[:, 0]) + 0.3 * x[:, 1]),
+    )
+    result = sis.SurrogateIS(VAR, 600, random_state=0).fit(loss, inputs).estimate()
+    found = result.contributions(VAR)
+    driver = found.inputs["x1"]
+    assert abs(driver.mean) < 4 * driver.mean_error
+    assert driver.share > 0.75
+    left, right = sorted(scenario.inputs["x1"] for scenario in found.scenarios)
+    assert (left, right) == pytest.approx(np.array([-1, 1]) * result[VAR].value / 1.09, abs=0.15)
+    assert (found.lines, len(loss.rows)) == ({}, 600)
+
+
+def test_measures_of_an_event_and_inputs_from_a_transform():
+    inputs = sis.Inputs.from_transform(lambda u: np.column_stack([u[:, 0], u[:, 1] > 1]), 2)
+    result = (
+        sis.CrudeMonteCarlo(VAR, 20_000, random_state=0).fit(lambda x: x[:, 0], inputs).estimate()
+    )
+    for measure in (sis.TailProbability(Z), sis.TailExpectation(0.99, np.exp)):
+        found = result.contributions(measure).inputs
+        assert found["x1"].mean == pytest.approx(SCORES[ES], abs=4 * 0.46 / np.sqrt(200))
+        assert found["x1"].share > 0.9
+    with pytest.raises(ValueError, match="nothing to explain"):
+        result.contributions(sis.TailProbability(99))
+
+
+def test_lines_pass_through_commands_the_store_and_tables(tmp_path, cli):
+    text = """budget = 60\nseed = 0\nmeasures = [{ name = "ExpectedShortfall", level = 0.99 }]
+        inputs = { a = { distribution = "norm" }, b = { distribution = "expon" } }\n"""
+    direct, told, table = tmp_path / "direct.toml", tmp_path / "told.toml", tmp_path / "runs.csv"
+    told.write_text(text)
+    direct.write_text(
+        text
+        + """simulator.command = ["echo", '{"by": {"fire": {{a}}, "motor": {{b}} }}']
+        simulator.output.json = "by" """
+    )
+    cli("run", direct)
+    while not json.loads(cli("status", told, "--json"))["complete"]:
+        cli("ask", told, "--out", table)
+        runs = read_table(table, ["run_id"])
+        rows = np.array([runs.numbers(column) for column in (0, 2, 1)]).T.tolist()
+        write_table(table, ["run_id", "loss:motor", "Loss: fire"], rows)
+        cli("tell", told, table)
+    first, second = (Study.read(path).open().result() for path in (direct, told))
+    assert numbers(first) == numbers(second)
+    assert first.contributions(ES).lines["fire"] == pytest.approx(
+        second.contributions(ES).lines["fire"]
+    )
+    np.testing.assert_array_equal(first.sample.lines["motor"], first.sample.inputs[:, 1])

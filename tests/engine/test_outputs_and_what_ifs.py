@@ -1,0 +1,218 @@
+"""Measures of single outputs, and what-ifs. The truths are those of normal sums."""
+
+import numpy as np
+import pytest
+from scipy import stats
+from sklearn.linear_model import LinearRegression
+
+import surrogate_is as sis
+from tests.estimators.surrogate.test_scenario_tables import (
+    MEASURES,
+    ROWS,
+    WEIGHTS,
+    Recorded,
+    ends,
+    exact,
+    loss,
+    quick,
+)
+
+VAR = sis.VaR(0.995)
+Z = stats.norm.ppf(0.995)
+
+
+def lines(x):
+    return {"motor": x[:, 0], "home": 10 - x[:, 1]}
+
+
+def total(x):
+    return x.sum(axis=1)
+
+
+def normals(spread=3, mean=0, correlation=0):
+    marginals = {"a": stats.norm(mean, spread), "b": stats.norm(0, 4)}
+    return sis.Inputs(marginals, [[1, correlation], [correlation, 1]])
+
+
+def is_near(estimate, truth, share=0.01):
+    return abs(estimate.value - truth) < 4 * estimate.standard_error < 4 * share * abs(truth)
+
+
+def test_each_output_and_tail_gets_its_own_runs(tmp_path):
+    truths = {
+        VAR: 10 + 5 * Z,
+        VAR.of("motor"): 3 * Z,
+        sis.TailProbability(-2).of("home", tail="lower"): stats.norm.cdf(-3),
+        sis.Mean().of("total"): 10,
+    }
+
+    def opened(simulator):
+        return quick(120, measures=list(truths), store=tmp_path / "s").fit(simulator, normals())
+
+    while len(runs := opened(None).ask()):
+        opened(None).tell(runs.run_id, lines(runs.inputs))
+    result = opened(None).estimate()
+    assert all(is_near(result[one], truth, 0.03) for one, truth in truths.items())
+    assert result == quick(120, measures=list(truths)).fit(lines, normals()).estimate()
+    near = result.runs_near(VAR.of("motor"), 2)
+    assert (near.losses == near.inputs[:, 0]).all() and not result.warnings
+    with pytest.warns(sis.RiskWarning, match="not placed for the upper tail of the output 'home'"):
+        result.evaluate(VAR.of("home"))
+
+
+@pytest.mark.parametrize("method", [sis.SurrogateIS, sis.CrudeMonteCarlo])
+def test_an_unknown_output_is_named_at_the_first_loss(method):
+    simulator = Recorded(lines)
+    with pytest.raises(ValueError, match=r"no output 'motr'.*'motor'"):
+        method(VAR.of("motr"), 300).fit(simulator, normals()).estimate()
+    assert len(simulator.rows) < 10
+    with pytest.raises(ValueError, match="one loss with no name"):
+        method(VAR.of("motor"), 300).fit(total, normals()).estimate()
+
+
+def test_what_cannot_take_an_output_says_so():
+    with pytest.raises(ValueError, match="no measure of one output"):
+        sis.AdaptiveIS(VAR.of("motor")).fit(lines, normals())
+    with pytest.raises(ValueError, match="no named outputs"):
+        sis.evaluate(VAR.of("motor"), range(1000))
+    with pytest.raises(ValueError, match="tail"):
+        VAR.of("motor", tail="left")
+
+
+def test_outputs_of_a_table_share_no_row():
+    simulator = Recorded(lambda x: {"u": x[:, 0], "v": x[:, 1]})
+    measures = [one.of(name) for name in "uv" for one in MEASURES]
+    result = quick(90, measures=measures).fit(simulator, sis.Inputs.from_scenarios(ROWS)).estimate()
+    assert len(set(simulator.rows)) == 90
+    assert ends(result)[0] == pytest.approx(np.r_[exact(ROWS[:, 0]), exact(ROWS[:, 1])], rel=1e-6)
+
+
+@pytest.fixture(scope="module")
+def study():
+    estimator = quick(100, measures=[VAR, VAR.of("motor")]).fit(lines, normals())
+    estimator.estimate()
+    return estimator
+
+
+@pytest.mark.parametrize(("spread", "correlation"), [(3.6, 0), (3, -0.2), (2.5, 0.1)])
+def test_a_what_if_needs_no_new_runs(study, spread, correlation):
+    result = study.what_if(normals(spread, correlation=correlation))
+    deviation = np.sqrt(spread**2 + 16 - 8 * correlation * spread)
+    assert is_near(result[VAR], 10 + deviation * Z) and is_near(result[VAR.of("motor")], spread * Z)
+    assert result.n_calls == 100 and not result.warnings
+
+
+@pytest.mark.usefixtures("few_chunks")
+def test_the_runs_correct_a_poor_guess_without_bias():
+    def kinked(x):
+        return x[:, 0] + np.abs(x[:, 1])
+
+    # A probability is a plain weighted sum, so it has no bias at all.
+    measure, wider, values = sis.TailProbability(9), normals(3.6), []
+    for seed in range(15):
+        estimator = quick(200, seed, measure, rounds=2).fit(kinked, normals())
+        estimator.estimate()
+        values.append(estimator.what_if(wider)[measure].value)
+    truth = stats.halfnorm(scale=4).expect(lambda b: stats.norm.sf(9 - b, scale=3.6))
+    assert abs(np.mean(values) - truth) < 4 * stats.sem(values) < truth / 3
+
+
+@pytest.mark.parametrize(
+    ("other", "cause"),
+    [
+        (normals(mean=12), "a few weights dominate"),
+        (sis.Inputs({"a": 1.0, "b": stats.norm(0, 4)}), "beyond the support"),
+        (sis.Inputs.from_transform(lambda z: 3 * z, 2, ["a", "b"]), "no density"),
+        (sis.Inputs.from_scenarios(ROWS[:, :2], names=["a", "b"]), "not the rows"),
+    ],
+)
+def test_runs_that_cannot_speak_for_a_law_ask_for_calls(study, other, cause):
+    with pytest.warns(sis.RiskWarning, match=f"cannot speak for this law.*{cause}.*calls="):
+        result = study.what_if(other)
+    assert "cannot speak" in result.warnings[0]
+
+
+def test_further_runs_are_stored_with_the_study(tmp_path):
+    simulator, bounded = Recorded(total), sis.Inputs({"a": stats.uniform(), "b": stats.norm(0, 4)})
+
+    def opened():
+        return quick(measures=VAR, store=tmp_path / "s").fit(simulator, bounded)
+
+    base = opened().estimate()
+    answers = [opened().what_if(normals(mean=mean), calls=30) for mean in (0, 20)]
+    assert is_near(answers[0][VAR], 5 * Z) and is_near(answers[1][VAR], 20 + 5 * Z)
+    assert opened().what_if(normals(), calls=30) == answers[0] and opened().estimate() == base
+    assert (len(simulator.rows), answers[0].n_calls) == (120, 90)
+    assert len(set(base.sample.seed) | set(answers[0].sample.seed)) == 90
+    opened().what_if(normals(), calls=40)
+    assert len(simulator.rows) == 130
+
+
+def test_the_studys_runs_keep_their_place_in_a_what_ifs_scenarios():
+    estimator = sis.CrudeMonteCarlo(VAR, 20_000, random_state=0)
+    estimator.fit(lambda x: np.abs(total(x)), normals()).estimate()
+    scenarios = estimator.what_if(normals(3.2), calls=2000).contributions(VAR).scenarios
+    assert sorted(np.sign(one.inputs["b"]) for one in scenarios) == [-1, 1]
+
+
+@pytest.mark.parametrize(
+    "estimator", [quick(100), sis.CrudeMonteCarlo(MEASURES, 2000, random_state=0)]
+)
+def test_other_weights_on_a_table_value_no_row_twice(estimator):
+    simulator, other = Recorded(), sis.Inputs.from_scenarios(ROWS, weights=np.sqrt(WEIGHTS))
+    estimator.fit(simulator, sis.Inputs.from_scenarios(ROWS)).estimate()
+    truth = exact(loss(ROWS), np.sqrt(WEIGHTS))
+    for calls in (0, 300, 5000):
+        result = estimator.what_if(other, calls)
+        errors = np.array([one.standard_error for one in result.values()])
+        assert (np.abs(ends(result)[0] - truth) <= 4 * errors + 1e-9).all()
+        assert len(set(simulator.rows)) == len(simulator.rows) == result.n_calls
+    assert not errors.any()
+
+
+def test_a_what_if_refuses_other_inputs_and_methods(study):
+    with pytest.raises(ValueError, match="same ones, in the same order"):
+        study.what_if(sis.Inputs({"b": stats.norm(), "a": stats.norm()}))
+    with pytest.raises(ValueError, match="calls=-1"):
+        study.what_if(normals(), calls=-1)
+    with pytest.raises(ValueError, match="no what-ifs"):
+        sis.AdaptiveIS(VAR).fit(total, normals()).what_if(normals())
+
+
+def test_categories_have_no_order():
+    soils = sis.Inputs({"soil": ["a", "b", "c", "d"], "load": stats.norm()})
+    shifts = {"a": 0, "b": 5, "c": -3, "d": 1}
+    estimator = sis.SurrogateIS(VAR, 50, rounds=2, surrogates=LinearRegression(), random_state=0)
+    simulator = sis.FunctionSimulator(lambda soil, load: shifts[soil] + load, vectorized=False)
+    result = estimator.fit(simulator, soils).estimate()
+    assert is_near(result[VAR], 5 + stats.norm.isf(0.02))
+    assert estimator.surrogate_.predict([["c", 1.0]]) == pytest.approx([-2])
+    # Without "a" the numbers of the categories move, and the loss must follow their names.
+    fewer = sis.Inputs({"soil": ["b", "c"], "load": stats.norm()})
+    assert is_near(estimator.what_if(fewer)[VAR], 5 + stats.norm.isf(0.01))
+
+
+@pytest.mark.parametrize("is_table", [False, True])
+def test_too_few_calls_for_every_output_still_give_an_answer(is_table):
+    def law(spread):
+        weights = np.exp(ROWS[:, 0] / spread)
+        return sis.Inputs.from_scenarios(ROWS, weights=weights) if is_table else normals(spread)
+
+    estimator = quick(measures=[VAR.of("motor"), VAR.of("home")], rounds=2).fit(lines, law(3))
+    estimator.estimate()
+    result = estimator.what_if(law(4), calls=2)
+    assert result.n_calls == 62 and "were not placed for" in "".join(result.warnings)
+
+
+@pytest.mark.parametrize("store", [None, "s"])
+def test_what_ifs_and_the_study_share_their_valued_rows(store, tmp_path):
+    simulator = Recorded(lambda x: {"u": x[:, 0], "v": loss(x) - x[:, 0]})
+    estimator = sis.CrudeMonteCarlo(
+        MEASURES, 1000, random_state=0, store=store and tmp_path / store
+    )
+    estimator.fit(simulator, sis.Inputs.from_scenarios(ROWS)).estimate()
+    for weights in (WEIGHTS, np.sqrt(WEIGHTS)):
+        result = estimator.what_if(sis.Inputs.from_scenarios(ROWS, weights=weights), calls=3000)
+        assert ends(result)[0] == pytest.approx(exact(loss(ROWS), weights))
+    assert ends(estimator.estimate(budget=3000))[0] == pytest.approx(exact(loss(ROWS)))
+    assert len(set(simulator.rows)) == len(simulator.rows) == len(ROWS)

@@ -1,0 +1,76 @@
+"""The pipelines' quick modes, and Sun and Hong's variances."""
+
+import numpy as np
+import pytest
+from scipy import stats
+
+from pipelines.papers import (
+    bardou_frikha_pages,
+    comparison,
+    egloff_leippold,
+    li_kaplan_nakayama,
+    sun_hong,
+)
+from pipelines.tables import make_parser, print_tables
+
+pytestmark = pytest.mark.usefixtures("few_chunks")
+
+
+@pytest.fixture(scope="module")
+def variances():
+    (table,) = sun_hong.tables(quick=True, repeats=0)
+    return table.rows
+
+
+def test_sun_and_hongs_variances_are_the_observed_and_the_reported_ones(variances):
+    low, high = stats.chi2.ppf([0.0005, 0.9995], 99) / 99
+    for row in variances:
+        assert low < row["observed"] / row["paper's formula"] < high
+        # One sample's estimate of a variance is good to 40%, and this is the mean of 100.
+        assert row["reported"] == pytest.approx(row["paper's formula"], rel=4 * 0.04)
+
+
+def test_ratios_under_one_in_the_tail_reduce_both_variances(variances):
+    crude = {row["measure"]: row["observed"] for row in variances if not row["shift"]}
+    shifted = [row for row in variances if row["shift"]]
+    assert len(shifted) == 4
+    for row in shifted:
+        shift = abs(row["shift"])
+        largest_ratio = np.exp(shift**2 / 2 - shift * stats.norm.ppf(sun_hong.LEVEL))
+        assert row["observed"] < largest_ratio * crude[row["measure"]] < crude[row["measure"]]
+
+
+def test_egloff_and_leippold_quickly():
+    ratios, quantiles = egloff_leippold.tables(quick=True, repeats=0)
+    assert ratios.rows[-1]["ours, as in the paper"] > 10
+    errors = {row["quantile"]: row["relative RMSE"] for row in quantiles.rows}
+    assert errors["right"] < errors["left"]
+
+
+def test_bardou_frikha_and_pages_quickly():
+    (table,) = bardou_frikha_pages.tables(quick=True, repeats=0)
+    assert len(table.rows) == 30
+    for row in table.rows:
+        assert float(row["ours"]) == pytest.approx(float(row["reference"]), rel=0.2)
+        if row["example"] in "12":
+            assert float(row["paper"]) == pytest.approx(float(row["reference"]), rel=0.08)
+
+
+def test_li_kaplan_and_nakayama_quickly():
+    exact, credit, black_box = li_kaplan_nakayama.tables(True, repeats=0, surrogate_repeats=1)
+    for row in exact.rows[3::4]:
+        assert row["double, optimal"] <= row["measure-specific"] * (1 + 1e-9) < row["defensive"]
+        assert min(row["plain"], row["importance"], row["double"]) > 1e10
+    assert credit.rows[0]["RMSE"] < 4 * credit.rows[0]["paper's RMSE"]
+    assert black_box.rows[0]["RMSE"] < 4 * credit.rows[0]["paper's RMSE"]
+
+
+def test_the_comparison_prints_a_row_for_each_estimator(monkeypatch, capsys):
+    monkeypatch.setattr("sys.argv", ["comparison", "--quick"])
+    parser = make_parser("", repeats=0)
+    parser.set_defaults(surrogate_repeats=0)
+    print_tables(comparison.tables, parser)
+    rows = [line.split(" | ") for line in capsys.readouterr().out.splitlines()[4:-1]]
+    errors = {row[1]: float(row[2]) for row in rows}
+    assert len(errors) == 5
+    assert errors["ExponentialTwisting"] < errors["CrudeMonteCarlo"]
