@@ -122,7 +122,7 @@ def rows_of(name: str, budget: int, seeds: range, jobs: int, blocks: int) -> Ite
     book, d = BOOKS[name], len(BOOKS[name].inputs.names)
     references = np.array([truths(book, blocks, seed) for seed in range(_SEQUENCES)])
     truth, units = references.mean(axis=0)
-    doubt = 100 * stats.sem(references[:, 0]) / units
+    warning = 100 * stats.sem(references[:, 0]) / units
     values, errors = np.moveaxis(repeat(figures, book, budget, seeds, jobs)[0], -1, 0)
     misses, errors = 100 * (values - truth) / units, 100 * errors / units
     kinds = {"means": slice(d), "shares": slice(d, 2 * d), "allocation": slice(2 * d, None)}
@@ -130,7 +130,7 @@ def rows_of(name: str, budget: int, seeds: range, jobs: int, blocks: int) -> Ite
         # Capital has the inputs' figures of its VaR.
         for kind in ["allocation"] if isinstance(MEASURES[at], sis.EconomicCapital) else kinds:
             miss, error = misses[:, :, at, kinds[kind]], errors[:, :, at, kinds[kind]]
-            holds = np.abs(miss[:, 1]) < 1.96 * np.hypot(error[:, 1], doubt[at, kinds[kind]])
+            holds = np.abs(miss[:, 1]) < 1.96 * np.hypot(error[:, 1], warning[at, kinds[kind]])
             before, after = np.sqrt(np.mean(miss**2, axis=(0, 2))).tolist()
             yield {
                 "problem": name,
@@ -139,7 +139,7 @@ def rows_of(name: str, budget: int, seeds: range, jobs: int, blocks: int) -> Ite
                 "runs alone": before,
                 "with surrogates": after,
                 "std. error": float(np.sqrt(np.mean(error[:, 1] ** 2))),
-                "truth's error": float(np.sqrt(np.mean(doubt[at, kinds[kind]] ** 2))),
+                "truth's error": float(np.sqrt(np.mean(warning[at, kinds[kind]] ** 2))),
                 "95% coverage": f"{holds.mean():.0%}",
             }
 

@@ -77,7 +77,7 @@ def tables(
     if quick:
         repeats, budget, problems = 3, 100, problems[:2]
     seeds = range(first_seed, first_seed + repeats)
-    rows, cells, verdicts, doubts = [], [], [], []
+    rows, cells, verdicts, warnings = [], [], [], []
     for name in problems:
         problem = EVERY_PROBLEM[name]
         truth, measures, labels = Truth.of(problem.law()), MEASURES, LABELS
@@ -94,7 +94,7 @@ def tables(
         gains, bounded = truth.gains(values, calls), np.isfinite(half_widths).mean(axis=0)
         cells.append((gains, errors / np.abs(truth.values), holds.mean(axis=0), widths, bounded))
         verdicts += holds.ravel().tolist()
-        doubts += [[*own, *one.shared_doubts] for one in studies for own in one.own_doubts]
+        warnings += [[*own, *one.shared_doubts] for one in studies for own in one.own_doubts]
         rows.append(
             {"problem": name}
             | {f"gain, {label}": gain for label, gain in zip(labels, gains, strict=True)}
@@ -118,7 +118,7 @@ def tables(
         "median CPU s": float(np.median([row["CPU s"] for row in rows])),
     }
     yield Table("Summary; the gains leave out the hostile problems", [summary])
-    yield warning_table(verdicts, doubts)
+    yield warning_table(verdicts, warnings)
 
 
 if __name__ == "__main__":

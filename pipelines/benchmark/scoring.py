@@ -66,9 +66,9 @@ def repeat(
     return np.array(answers), float(np.median(seconds))
 
 
-def warning_table(holds: Sequence[bool], doubts: Sequence[Sequence[str]]) -> Table:
+def warning_table(holds: Sequence[bool], warnings: Sequence[Sequence[str]]) -> Table:
     """How often each warning comes with an interval that holds, and with one that misses."""
-    kinds = [{" ".join(doubt.split()[:4]) for doubt in study} for study in doubts]
+    kinds = [{" ".join(warning.split()[:4]) for warning in study} for study in warnings]
     rows: list[dict[str, object]] = []
     for kind in [*sorted(set().union(*kinds)), None]:
         rows.append({"warning": kind or "any"})

@@ -10,7 +10,7 @@ from scipy import optimize, special
 import surrogate_is as sis
 from pipelines.tables import Table, make_parser, print_tables
 from surrogate_is.estimators.approximation.tilts import Esscher, Tilt, Translation
-from surrogate_is.samples.distribution import Law
+from surrogate_is.samples.distribution import WeightedDistribution
 
 LEVELS = (0.95, 0.99, 0.995)
 
@@ -67,7 +67,7 @@ class Reference:
         self.losses = np.concatenate(
             [model.simulator.function(model.inputs.transform(chunk)) for chunk in chunks]
         )
-        self.law = Law(self.losses, self.weights)
+        self.law = WeightedDistribution(self.losses, self.weights)
 
     def payoffs(self, measure: Any) -> np.ndarray:
         """Each point's term in the measure's asymptotic variance."""

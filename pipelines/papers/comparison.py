@@ -10,7 +10,7 @@ import surrogate_is as sis
 from pipelines.benchmark.laws import GridLaw, sum_of
 from pipelines.papers.bardou_frikha_pages import Reference
 from pipelines.tables import Score, Table, make_parser, print_tables
-from surrogate_is.samples.distribution import Law
+from surrogate_is.samples.distribution import WeightedDistribution
 
 MEASURES = sis.VaR(0.995), sis.ExpectedShortfall(0.99)
 MODELS = {
@@ -32,7 +32,9 @@ def book_law(book: sis.models.OptionBook) -> GridLaw:
     """By convolution: its assets are alike and independent, and one at its median loses nothing."""
     points = np.zeros((2_000_001, book.inputs.dimension))
     points[:, 0] = np.linspace(-8, 8, len(points))
-    term = Law(book.simulator.function(points), special.softmax(-(points[:, 0] ** 2) / 2))
+    term = WeightedDistribution(
+        book.simulator.function(points), special.softmax(-(points[:, 0] ** 2) / 2)
+    )
     return sum_of([lambda y: 1 - np.interp(y, term.values, term.above)] * points.shape[1], top=3000)
 
 
@@ -48,7 +50,7 @@ def truths(model: Any, quick: bool) -> list[float]:
     if isinstance(model, sis.models.OptionBook):
         book = book_law(model)
         return [book.quantile(1 - var.level), book.shortfall(1 - shortfall.level)]
-    law = Reference(model, 20_000 if quick else 10**7).law
+    law = Reference(model, 20_000 if quick else 10**7).distribution
     return [measure.value(law) for measure in MEASURES]
 
 

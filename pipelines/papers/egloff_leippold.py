@@ -46,7 +46,7 @@ def tables(quick: bool, repeats: int) -> Iterator[Table]:
         loss = true_quantile(level)
         row = {"level": f"{level:.4%}", "loss": loss, "paper": paper}
         for name, runs in samples.items():
-            tails = [sample.law.exceedance(loss) for sample in runs]
+            tails = [sample.distribution.exceedance(loss) for sample in runs]
             row[name] = ratio(level, tails)
         rows.append(row | {"mean tail over true tail": float(np.mean(tails)) / (1 - level)})
     yield Table(f"Variance ratio of P(loss > y), from {repeats} runs of {draws:,} draws", rows)

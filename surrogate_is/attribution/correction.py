@@ -12,7 +12,7 @@ from surrogate_is.attribution.weighting import Weighting, in_event
 from surrogate_is.measures.conditional import TailProbability
 from surrogate_is.measures.distorted import DistortionMeasure
 from surrogate_is.samples.columns import AuditedColumns, Density
-from surrogate_is.samples.distribution import Law
+from surrogate_is.samples.distribution import WeightedDistribution
 from surrogate_is.samples.sample import Sample
 from surrogate_is.utils.checks import Floats
 
@@ -53,14 +53,18 @@ class Guesses:
 
         As in `Weighting.means`, they are moved along their slopes to the measure's own value.
         """
-        law, measure = sample.law, weighting.measure
-        distort = _distortion(weighting, law)
-        wanted = _density(_blurred(distort, _NARROW) if weighting.is_blurred else distort, law)
+        distribution, measure = sample.distribution, weighting.measure
+        distort = _distortion(weighting, distribution)
+        wanted = _density(
+            _blurred(distort, _NARROW) if weighting.is_blurred else distort, distribution
+        )
         # An atom at a jump has no neighbours that are nearly the same.
         is_atom = getattr(measure, "may_jump", False) and not weighting.is_blurred
-        wide = wanted if is_atom else _density(_blurred(distort, _WIDE), law)
+        wide = wanted if is_atom else _density(_blurred(distort, _WIDE), distribution)
         by_group = self._totals(wanted)
-        is_reached = sample.vouches_for(law.quantile(measure.depth(law)))
+        is_reached = sample.vouches_for(
+            distribution.quantile(measure.tail_probability(distribution))
+        )
         if not is_reached or not by_group[:, 0].min() > 0:
             return None
 
@@ -81,7 +85,7 @@ class Guesses:
         ]
         terms = (
             line.residuals(self._joined(one.misses(density) for one in self.audits)),
-            line.residuals(self._joined(one.doubts(density) for one in self.audits)),
+            line.residuals(self._joined(one.anticipated(density) for one in self.audits)),
             np.vstack(others),
         )
         means = guess.means + shift + self.loadings * centre
@@ -113,7 +117,9 @@ class Guesses:
     def _gain(self, density: Density, instead: Density, line: "_Line") -> float:
         """How many times less variance is expected of a typical column under another density."""
         own, other = (
-            (line.residuals(self._joined(one.doubts(each) for one in self.audits)) ** 2).sum(axis=0)
+            (line.residuals(self._joined(one.anticipated(each) for one in self.audits)) ** 2).sum(
+                axis=0
+            )
             for each in (density, instead)
         )
         return float(np.median(own[other > 0] / other[other > 0])) if other.any() else 1.0
@@ -140,29 +146,31 @@ def _variances(shown: Floats, expected: Floats, others: Floats) -> Floats:
 
 def _count(density: Density, sample: Sample) -> float:
     """The number of runs that lie where the density has a typical height, or its equivalent."""
-    typical = sample.law.masses @ density(sample.law.values) ** 2
+    typical = sample.distribution.masses @ density(sample.distribution.values) ** 2
     return float((density(sample.losses) / typical).clip(max=1.0).sum())
 
 
 def _mean_loss(weighting: Weighting, sample: Sample) -> tuple[float, float]:
     """The mean loss under a weighting, and its standard error."""
-    measure, law = weighting.measure, sample.law
+    measure, distribution = weighting.measure, sample.distribution
     if isinstance(measure, DistortionMeasure):
         return weighting.value, weighting.error
-    inside = in_event(measure, law, law.values)
-    density = inside / (law.masses @ inside)
-    mean = float(law.masses @ (density * law.values))
+    inside = in_event(measure, distribution, distribution.values)
+    density = inside / (distribution.masses @ inside)
+    mean = float(distribution.masses @ (density * distribution.values))
     # An event that starts at a quantile has a fixed probability, and its edge moves instead.
-    fixed = mean if isinstance(measure, TailProbability) else law.values[inside][0]
-    influence = density * (law.values - fixed)
-    return mean + law.correction(influence), sample.spread_of_heights(influence).variance ** 0.5
+    fixed = mean if isinstance(measure, TailProbability) else distribution.values[inside][0]
+    influence = density * (distribution.values - fixed)
+    return mean + distribution.correction(influence), sample.spread_of_mean(
+        influence
+    ).variance ** 0.5
 
 
-def _distortion(weighting: Weighting, law: Law) -> Distort:
+def _distortion(weighting: Weighting, distribution: WeightedDistribution) -> Distort:
     """The measure's own, or the one that weights its tail event evenly."""
     if isinstance(weighting.measure, DistortionMeasure):
         return weighting.measure.distort
-    mass = law.masses @ in_event(weighting.measure, law, law.values)
+    mass = distribution.masses @ in_event(weighting.measure, distribution, distribution.values)
     return lambda tails: np.minimum(tails / mass, 1.0) if mass else 0 * tails
 
 
@@ -173,13 +181,13 @@ def _blurred(distort: Distort, deviation: float) -> Distort:
     return lambda tails: np.interp(special.ndtri(tails), _SCORES, heights)
 
 
-def _density(distort: Distort, law: Law) -> Density:
+def _density(distort: Distort, distribution: WeightedDistribution) -> Density:
     """The slope of the distortion across the tail probabilities that each loss spans."""
-    tails = np.append(1.0, law.above)
+    tails = np.append(1.0, distribution.above)
     least = tails[tails > 0].min()
 
     def density(losses: Floats) -> Floats:
-        place = partial(np.searchsorted, law.values, losses.ravel())
+        place = partial(np.searchsorted, distribution.values, losses.ravel())
         shallow = tails[place("left")].clip(min=least)
         deep = np.minimum(tails[place("right")], shallow * (1 - _SLOPE_BAND))
         slopes = (distort(shallow) - distort(deep)) / (shallow - deep)

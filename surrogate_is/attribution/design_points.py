@@ -8,7 +8,7 @@ from typing import NamedTuple
 import numpy as np
 from scipy import special
 
-from surrogate_is.attribution.input_features import Traits
+from surrogate_is.attribution.input_features import InputFeatures
 from surrogate_is.attribution.weighting import Weighting
 from surrogate_is.samples.sample import Sample
 from surrogate_is.utils.checks import Floats, Integers
@@ -50,17 +50,19 @@ class Scenario:
     run: Run
 
 
-def find_scenarios(level: Weighting, means: Floats, traits: Traits, sign: int) -> list[Scenario]:
+def find_scenarios(
+    level: Weighting, means: Floats, features: InputFeatures, sign: int
+) -> list[Scenario]:
     """Group the runs at a level by the modes of their density, likeliest group first.
 
     `means` are the traits' at that level. The sample's losses are the outputs times `sign`.
     """
     sample = level.sample
     rows = np.argsort(-level.shares)[: min(np.count_nonzero(level.shares > 0), _MOST_RUNS)]
-    shares, columns = level.shares[rows] / level.shares[rows].sum(), traits(sample.inputs[rows])
+    shares, columns = level.shares[rows] / level.shares[rows].sum(), features(sample.inputs[rows])
     # A table's points only number its rows, and a run that was made under another law has none.
     has_points = sample.ids is None and not np.isnan(sample.points[rows]).any()
-    points = sample.points[rows] if has_points else columns[:, traits.scores]
+    points = sample.points[rows] if has_points else columns[:, features.scores]
     active = points @ _active_directions(points, shares)
     labels = _modes(active, shares)
     regions = [labels == label for label in np.unique(labels)]
@@ -78,15 +80,15 @@ def find_scenarios(level: Weighting, means: Floats, traits: Traits, sign: int) -
             values = sample.inputs[row]
         else:
             mean = means if len(regions) == 1 else weights @ columns[region]
-            values = traits.typical(mean, _bulge(points[region], weights))
-        run = _run(sample, row, traits, sign)
-        scenarios.append(Scenario(traits.stated(values), probability, run))
+            values = features.typical(mean, _bulge(points[region], weights))
+        run = _run(sample, row, features, sign)
+        scenarios.append(Scenario(features.stated(values), probability, run))
     return sorted(scenarios, key=lambda scenario: -scenario.probability)
 
 
-def _run(sample: Sample, row: int, traits: Traits, sign: int) -> Run:
+def _run(sample: Sample, row: int, features: InputFeatures, sign: int) -> Run:
     scenario_id = None if sample.ids is None else sample.ids[[row]].tolist()[0]
-    loss, inputs = float(sign * sample.losses[row]), traits.stated(sample.inputs[row])
+    loss, inputs = float(sign * sample.losses[row]), features.stated(sample.inputs[row])
     return Run(int(sample.run_id[row]), scenario_id, loss, inputs)
 
 

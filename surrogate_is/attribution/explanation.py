@@ -14,7 +14,7 @@ from surrogate_is.attribution.contributions import (
 )
 from surrogate_is.attribution.correction import Guesses
 from surrogate_is.attribution.design_points import Scenario, find_scenarios
-from surrogate_is.attribution.input_features import Traits
+from surrogate_is.attribution.input_features import InputFeatures
 from surrogate_is.attribution.means import Means
 from surrogate_is.attribution.shares import input_shares
 from surrogate_is.attribution.weighting import Weighting
@@ -32,37 +32,37 @@ _CLEARLY_BETTER = 2.0
 def explain(
     measure: Measure,
     sample: Sample,
-    traits: Traits,
+    features: InputFeatures,
     tail: str,
     guesses: Guesses | None = None,
-    doubts: Iterable[str] = (),
+    warnings: Iterable[str] = (),
 ) -> Contributions:
     """The contributions to `measure` of a sample whose losses are on the simulator's own scale."""
     sign, upper = (1, measure) if tail == "upper" else (-1, measure.mirrored()[0])
-    sample, doubts = sample.facing(tail), list(doubts)
+    sample, warnings = sample.facing(tail), list(warnings)
     if (failed := np.isnan(sample.losses)).all():
         raise ValueError("Every run that counts has failed, so there is nothing to explain.")
     if failed.any():
         sample = sample.with_failures_at(float(np.nanmax(sample.losses)))
-        doubts.append(
+        warnings.append(
             f"Failed runs ({failed.sum():,}) count as the worst run seen, and the errors here do "
             "not allow for what they really were."
         )
-    explainer = _Explainer(sample, failed, traits, sign, guesses)
+    explainer = _Explainer(sample, failed, features, sign, guesses)
     parts = upper.parts if isinstance(upper, EconomicCapital) else (upper,)
-    means = explainer.of_traits(parts[0])
+    means = explainer.of_features(parts[0])
     is_table, runs = sample.ids is not None, round(means.runs)
-    if runs < _FEW_RUNS and (not is_table or means[traits.values].errors.any()):
+    if runs < _FEW_RUNS and (not is_table or means[features.values].errors.any()):
         count = f"about {runs} runs" if runs > 1 else "one run or so"
-        doubts.append(f"These figures rest on only {count}. Raise the budget.")
+        warnings.append(f"These figures rest on only {count}. Raise the budget.")
     return Contributions(
         measure,
-        _by_input(means, traits, explainer.usual),
+        _by_input(means, features, explainer.usual),
         explainer.allocation(parts) if isinstance(parts[0], DistortionMeasure) else {},
         explainer.scenarios(upper),
-        tuple(doubts),
-        _by_category(means, traits, explainer.usual),
-        frozenset(np.array(traits.names)[traits.is_constant].tolist()),
+        tuple(warnings),
+        _by_category(means, features, explainer.usual),
+        frozenset(np.array(features.names)[features.is_constant].tolist()),
         is_table and explainer.weigh(parts[0])[0].is_blurred,
     )
 
@@ -73,7 +73,7 @@ class _Explainer:
 
     sample: Sample
     failed: np.ndarray
-    traits: Traits
+    features: InputFeatures
     sign: int
     guesses: Guesses | None
     _weighed: dict[Measure, tuple[Weighting, Means | None]] = field(default_factory=dict)
@@ -82,15 +82,15 @@ class _Explainer:
     def usual(self) -> Floats:
         """The traits' means under the inputs' own law."""
         if self.sample.is_whole:
-            return self.sample.weights @ self.traits(self.sample.inputs)
+            return self.sample.weights @ self.features(self.sample.inputs)
         known = self.guesses.usual if self.guesses else None
-        return self.traits.usual if known is None else known
+        return self.features.usual if known is None else known
 
-    def of_traits(self, measure: Measure) -> Means:
+    def of_features(self, measure: Measure) -> Means:
         weighting, corrected = self.weigh(measure)
         if corrected is not None:
-            return corrected[: len(self.traits)]
-        return weighting.means(lambda rows: self.traits(self.sample.inputs[rows]))
+            return corrected[: len(self.features)]
+        return weighting.means(lambda rows: self.features(self.sample.inputs[rows]))
 
     def allocation(self, parts: tuple[Measure, ...]) -> dict[str, Allocation]:
         """The lines' means under the first measure, less those under a second if there is one."""
@@ -103,16 +103,18 @@ class _Explainer:
         return dict(zip(self.sample.lines, allocations, strict=True))
 
     def scenarios(self, measure: Measure) -> list[Scenario]:
-        depth = max(measure.depth(self.sample.law), SMALLEST_TAIL_PROBABILITY)
-        if depth >= 0.5:
+        tail_probability = max(
+            measure.tail_probability(self.sample.distribution), SMALLEST_TAIL_PROBABILITY
+        )
+        if tail_probability >= 0.5:
             return []  # A measure that centres on the body of the law has no tail scenario.
-        level = VaR(1 - depth)
-        weighting, means = self.weigh(level)[0], self.of_traits(level).values
+        level = VaR(1 - tail_probability)
+        weighting, means = self.weigh(level)[0], self.of_features(level).values
         # A failed run's loss is only a stand-in, so it cannot be shown as a run at the level.
         shares = weighting.shares * ~self.failed
         if not shares.any():
             return []
-        return find_scenarios(replace(weighting, shares=shares), means, self.traits, self.sign)
+        return find_scenarios(replace(weighting, shares=shares), means, self.features, self.sign)
 
     def weigh(self, measure: Measure) -> tuple[Weighting, Means | None]:
         """Its weighting, and all columns' means as the surrogates sharpen them, if they do."""
@@ -132,7 +134,7 @@ class _Explainer:
         plain = replace(plain, values=plain.values + gaps)
         if corrected is None:
             return plain
-        corrected = corrected[len(self.traits) :]
+        corrected = corrected[len(self.features) :]
         is_better = _CLEARLY_BETTER * (plain.errors**2).sum() < (corrected.errors**2).sum()
         return plain if is_better and plain.runs >= _FEW_RUNS else corrected
 
@@ -143,21 +145,23 @@ class _Explainer:
         return self.sign * np.column_stack([line[rows] for line in self.sample.lines.values()])
 
 
-def _by_input(means: Means, traits: Traits, usual: Floats) -> dict[str, InputContribution]:
-    values, (shares, errors) = means[traits.values], input_shares(means, traits, usual)
-    table = np.column_stack([values.values, values.errors, usual[traits.values], shares, errors])
-    for at in np.flatnonzero(traits.is_constant):
-        table[at, :3] = traits.nominal.quantiles[0, at] * np.array([1, 0, 1]) + 0.0
-    table[list(traits.categories), :3] = np.nan
-    order = np.lexsort((traits.is_constant, -shares))
-    return {traits.names[at]: InputContribution(*table[at].tolist()) for at in order}
+def _by_input(means: Means, features: InputFeatures, usual: Floats) -> dict[str, InputContribution]:
+    values, (shares, errors) = means[features.values], input_shares(means, features, usual)
+    table = np.column_stack([values.values, values.errors, usual[features.values], shares, errors])
+    for at in np.flatnonzero(features.is_constant):
+        table[at, :3] = features.nominal.quantiles[0, at] * np.array([1, 0, 1]) + 0.0
+    table[list(features.categories), :3] = np.nan
+    order = np.lexsort((features.is_constant, -shares))
+    return {features.names[at]: InputContribution(*table[at].tolist()) for at in order}
 
 
-def _by_category(means: Means, traits: Traits, usual: Floats) -> dict[str, dict[str, Frequency]]:
+def _by_category(
+    means: Means, features: InputFeatures, usual: Floats
+) -> dict[str, dict[str, Frequency]]:
     found = {}
-    for at, flags in traits.flags.items():
+    for at, flags in features.flags.items():
         chances = means[flags].values.clip(min=0)
         table = np.column_stack([chances / chances.sum(), means[flags].errors, usual[flags]])
-        labels, order = traits.categories[at], np.argsort(-chances, kind="stable")
-        found[traits.names[at]] = {labels[one]: Frequency(*table[one].tolist()) for one in order}
+        labels, order = features.categories[at], np.argsort(-chances, kind="stable")
+        found[features.names[at]] = {labels[one]: Frequency(*table[one].tolist()) for one in order}
     return found

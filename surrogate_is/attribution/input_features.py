@@ -12,7 +12,7 @@ from surrogate_is.utils.checks import Floats
 
 
 @dataclass(frozen=True, eq=False)
-class Traits:
+class InputFeatures:
     """Columns side by side: the inputs, their normal scores, the squares, and category flags.
 
     Attributes
@@ -27,7 +27,7 @@ class Traits:
     is_constant: np.ndarray
 
     @classmethod
-    def of(cls, nominal: Nominal, sample: Sample) -> "Traits":
+    def of(cls, nominal: Nominal, sample: Sample) -> "InputFeatures":
         names, codes = sample.names, sample.codes
         categories = {at: codes[name] for at, name in enumerate(names) if codes.get(name)}
         # A run may have met a value that is too rare for the table of quantiles.

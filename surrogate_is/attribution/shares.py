@@ -3,7 +3,7 @@
 import numpy as np
 from scipy import special
 
-from surrogate_is.attribution.input_features import Traits
+from surrogate_is.attribution.input_features import InputFeatures
 from surrogate_is.attribution.means import Means
 from surrogate_is.utils.checks import Floats
 
@@ -12,9 +12,9 @@ from surrogate_is.utils.checks import Floats
 _CLEAR, _LEAST_MOVE = 3, 0.02
 
 
-def input_shares(means: Means, traits: Traits, usual: Floats) -> tuple[Floats, Floats]:
+def input_shares(means: Means, features: InputFeatures, usual: Floats) -> tuple[Floats, Floats]:
     """The shares and their standard errors, from the traits' `means` and their `usual` ones."""
-    moves, linearised = _moves(means, traits, usual)
+    moves, linearised = _moves(means, features, usual)
     noise = linearised.errors
 
     def error_of_sum(weights: Floats) -> float:
@@ -52,24 +52,24 @@ def _less_noise(move: Floats, noise: Floats | float) -> Floats:
     return np.sqrt(np.maximum(move**2 - noise**2, 0))
 
 
-def _moves(means: Means, traits: Traits, usual: Floats) -> tuple[Floats, Means]:
+def _moves(means: Means, features: InputFeatures, usual: Floats) -> tuple[Floats, Means]:
     """How far each input has moved, and means that have the same errors to first order.
 
     For a number, that is the change in the mean square of its normal score. Categories have no
     order, so theirs is twice the relative entropy, which for a shifted normal is the same.
     """
-    moves, gradients = (means.values - usual)[traits.squares], {}
-    for at, flags in traits.flags.items():
+    moves, gradients = (means.values - usual)[features.squares], {}
+    for at, flags in features.flags.items():
         before = usual[flags].clip(min=1e-12)
         after = means.values[flags].clip(min=0)
         moves[at] = 2 * special.rel_entr(after / after.sum(), before).sum()
         # The floor keeps the slope finite at a category that the tail may or may not hold.
         gradients[at] = 2 * np.log((after + means[flags].errors).clip(min=1e-12) / before)
-    moves[traits.is_constant] = 0.0
+    moves[features.is_constant] = 0.0
 
     def linear(terms: Floats) -> Floats:
-        found = terms[..., traits.squares] * ~traits.is_constant
-        for at, flags in traits.flags.items():
+        found = terms[..., features.squares] * ~features.is_constant
+        for at, flags in features.flags.items():
             found[..., at] = terms[..., flags] @ gradients[at]
         return found
 

@@ -11,7 +11,7 @@ from surrogate_is.attribution.means import Means
 from surrogate_is.measures.base import Measure
 from surrogate_is.measures.conditional import TailProbability
 from surrogate_is.measures.distorted import DistortionMeasure
-from surrogate_is.samples.distribution import Law
+from surrogate_is.samples.distribution import WeightedDistribution
 from surrogate_is.samples.sample import Sample
 from surrogate_is.utils.checks import Floats, Integers
 
@@ -38,7 +38,7 @@ class Weighting:
         """A distortion's own weighting, or for other measures that of their tail event."""
         whole, sample = sample, sample.runs_alone()
         if not isinstance(measure, DistortionMeasure):
-            shares = sample.weights * in_event(measure, whole.law, sample.losses)
+            shares = sample.weights * in_event(measure, whole.distribution, sample.losses)
             if not shares.any():
                 raise ValueError(
                     "No run lies beyond the threshold, so there is nothing to explain."
@@ -47,7 +47,7 @@ class Weighting:
             return cls(measure, sample, shares / shares.sum(), mean, 0.0)
         value, error, *_ = measure.bounds(whole, 0.95)
         error = 0.0 if whole.is_whole else error
-        shares = _per_run(measure.mixture(sample.law), sample)
+        shares = _per_run(measure.mixture(sample.distribution), sample)
         if whole.is_whole or not measure.may_jump or _count(shares) >= _ENOUGH_RUNS:
             return cls(measure, sample, shares, value, error)
         # A jump in g picks out one run, so it is spread over the band that holds most runs.
@@ -87,28 +87,28 @@ class Weighting:
         return variances + (slopes * self.error) ** 2
 
 
-def in_event(measure: Measure, law: Law, losses: Floats) -> np.ndarray:
+def in_event(measure: Measure, distribution: WeightedDistribution, losses: Floats) -> np.ndarray:
     """Which losses are in the tail event of a measure that has no distortion."""
     if isinstance(measure, TailProbability):
         return losses > measure.threshold
-    return losses >= law.quantile(measure.depth(law))
+    return losses >= distribution.quantile(measure.tail_probability(distribution))
 
 
 def _per_run(by_value: Floats, sample: Sample) -> Floats:
-    law = sample.law
-    return (by_value / law.masses.clip(min=1e-300))[law.position] * sample.weights
+    distribution = sample.distribution
+    return (by_value / distribution.masses.clip(min=1e-300))[distribution.position] * sample.weights
 
 
 def _blurred(measure: DistortionMeasure, sample: Sample) -> Iterator[Floats]:
     """The shares under g averaged over each band of levels, by way of the integral of g."""
-    law, grid = sample.law, np.linspace(-45, 45, 90_001)
+    distribution, grid = sample.distribution, np.linspace(-45, 45, 90_001)
     integral = np.cumsum(measure.distort(special.expit(grid))) * (grid[1] - grid[0])
-    odds = special.logit(law.above).clip(-44, 44)
-    parts = sample.weights / law.masses.clip(min=1e-300)[law.position]
+    odds = special.logit(distribution.above).clip(-44, 44)
+    parts = sample.weights / distribution.masses.clip(min=1e-300)[distribution.position]
     for blur in _BLURS:
         heights = np.interp(odds + blur, grid, integral) - np.interp(odds - blur, grid, integral)
         by_value = -np.diff(heights / (2 * blur), prepend=1.0)
-        shares = np.where(by_value > 1e-9, by_value, 0.0)[law.position] * parts
+        shares = np.where(by_value > 1e-9, by_value, 0.0)[distribution.position] * parts
         yield shares / shares.sum()
 
 

@@ -9,8 +9,8 @@ from surrogate_is.provenance.fingerprint import stamp
 from surrogate_is.provenance.manifest import (
     DATA_FILE,
     Kind,
+    Manifest,
     ModelChanged,
-    Survey,
     content_of,
     differences,
     is_code_digest,
@@ -40,7 +40,7 @@ class SimulatorRefused(StoreError):
         return self.args[1]
 
 
-class Watch:
+class ChangeDetector:
     """Compares a simulator with what the ledger's facts say of it, and keeps those up to date.
 
     A value that the runs themselves change is *volatile*: a counter, a cache or a log, which says
@@ -50,7 +50,7 @@ class Watch:
 
     Attributes
     ----------
-    doubts : list of str
+    warnings : list of str
         A warning about what cannot be checked, if a store relies on the check.
     is_vouched_for : bool
         Whether the user accepted the changes that there were at the start.
@@ -60,7 +60,7 @@ class Watch:
         self.simulator, self.ledger, self.is_vouched_for = simulator, ledger, accept_changes
         self.store = ledger.path if isinstance(ledger, StoredLedger) else None
         self.home = self.store.parent if self.store else Path.cwd()
-        self.doubts: list[str] = []
+        self.warnings: list[str] = []
         self._newly_checked: list[str] = []
         self._may_be_mended = False
         # Untried files that have changed once: their state then, and the latest run begun by then.
@@ -68,11 +68,11 @@ class Watch:
         self._held: list[Outcome] = []
         if accept_changes and ledger.rounds:
             with ledger.writing():
-                self._sign(self._survey(), is_new=True)
-        elif self.store is not None and (changed := self.changes(self._survey())):
+                self._sign(self._manifest(), is_new=True)
+        elif self.store is not None and (changed := self.changes(self._manifest())):
             raise self._refusal(changed)
 
-    def changes(self, survey: Survey) -> list[str]:
+    def changes(self, manifest: Manifest) -> list[str]:
         """The parts that differ from those of the simulator that made the losses."""
         facts = self.ledger.facts
         if "simulator" not in facts or not self.ledger.has_losses:
@@ -80,21 +80,21 @@ class Watch:
         stored = facts["simulator"]
         if facts.get("digests") != _SCHEME:
             first = self.simulator.first_digests()
-            unseen = [part for part in survey.digests if part not in first]
+            unseen = [part for part in manifest.digests if part not in first]
             self._newly_checked = sorted(
                 {part for part in unseen if part.startswith(DATA_FILE)}
                 | {root_of(part) for part in unseen if part.startswith(_OF_FUNCTIONS)}
             )
             return differences(stored, first, self._volatile())
-        unknown = [*facts["unchecked"], *survey.unchecked]
+        unknown = [*facts["unchecked"], *manifest.unchecked]
         # A process that was killed had no time to note which files its runs wrote.
         excused = facts["untried"] if facts.get("running_from") is not None else []
         return [
             part
-            for part in differences(stored, survey.digests, facts["volatile"], survey.is_code)
+            for part in differences(stored, manifest.digests, facts["volatile"], manifest.is_code)
             if part not in excused
             and (
-                (part in stored and part in survey.digests)
+                (part in stored and part in manifest.digests)
                 or not (part.startswith(DATA_FILE) or is_under(part, unknown))
             )
         ]
@@ -120,27 +120,27 @@ class Watch:
             )
         return notes
 
-    def admit(self) -> Survey:
+    def admit(self) -> Manifest:
         """Refuse a simulator that has changed, and record one that has not."""
-        survey = self._survey()
-        changed = self.changes(survey)
-        is_edit = any(survey.kinds.get(part) in (Kind.CODE, Kind.SETTING) for part in changed)
+        manifest = self._manifest()
+        changed = self.changes(manifest)
+        is_edit = any(manifest.kinds.get(part) in (Kind.CODE, Kind.SETTING) for part in changed)
         is_edit = is_edit or any(part.startswith(DATA_FILE) for part in changed)
         # Without a store there is no other way to go on, once the cause of a failure is mended.
         if changed and (self.store is not None or (is_edit and not self._may_be_mended)):
             raise self._refusal(changed)
         self._remark_on(changed)
-        self._sign(survey, is_new=bool(changed) or not self.ledger.has_losses)
-        return survey
+        self._sign(manifest, is_new=bool(changed) or not self.ledger.has_losses)
+        return manifest
 
     @contextmanager
-    def running(self) -> Iterator[Survey]:
+    def running(self) -> Iterator[Manifest]:
         """The context in which runs are made, of the simulator as this survey found it."""
-        survey, ledger = self.admit(), self.ledger
+        manifest, ledger = self.admit(), self.ledger
         ledger.note({"running_from": ledger.n_proposed - ledger.n_pending})
         self._may_be_mended, self._on_trial, self._held = True, {}, []
         try:
-            yield survey
+            yield manifest
             self._may_be_mended = False
         except ModelChanged:
             self._may_be_mended = False
@@ -148,21 +148,21 @@ class Watch:
         finally:
             # Neither may hide the error that ended the work.
             with suppress(StoreError, OSError):
-                self._learn_from(survey)
+                self._learn_from(manifest)
             with suppress(StoreError):
                 ledger.note({"running_from": None})
 
-    def verify(self, survey: Survey, outcome: Outcome, last_begun: int) -> list[Outcome]:
-        """The outcomes that are now sure to be of the simulator in `survey`.
+    def verify(self, manifest: Manifest, outcome: Outcome, last_begun: int) -> list[Outcome]:
+        """The outcomes that are now sure to be of the simulator in `manifest`.
 
         Raises `ModelChanged` if there will be none. `last_begun` is the latest run that was begun.
         """
-        changed = self._changed_parts(survey)
+        changed = self._changed_parts(manifest)
         untried = self.ledger.facts["untried"]
         edited = [part for part in changed if part not in untried]
         logs = []
         for part in {*changed, *self._on_trial} - set(edited):
-            state = _state_of(survey.files[part])
+            state = _state_of(manifest.files[part])
             first_state, begun_by_then = self._on_trial.setdefault(part, (state, last_begun))
             if state != first_state:
                 logs.append(part)
@@ -187,19 +187,19 @@ class Watch:
         held, self._held = self._held, []
         return held
 
-    def _changed_parts(self, survey: Survey) -> list[str]:
+    def _changed_parts(self, manifest: Manifest) -> list[str]:
         """The files and definitions that have changed, found at little cost."""
         volatile = self.ledger.facts["volatile"]
         changed = [
             part
-            for part, path in survey.files.items()
-            if part not in volatile and content_of(path) != survey.digests[part]
+            for part, path in manifest.files.items()
+            if part not in volatile and content_of(path) != manifest.digests[part]
         ]
-        if tripped := survey.tripped():
-            now = self.simulator.survey(self.home)
-            moved = differences(survey.digests, now.digests, volatile, now.is_code)
+        if tripped := manifest.tripped():
+            now = self.simulator.manifest(self.home)
+            moved = differences(manifest.digests, now.digests, volatile, now.is_code)
             changed += [part for part in moved if is_under(part, tripped)]
-            survey.tripwires = survey.tripwires if changed else now.tripwires
+            manifest.tripwires = manifest.tripwires if changed else now.tripwires
         return changed
 
     def _take_for_logs(self, parts: list[str]) -> None:
@@ -207,43 +207,46 @@ class Watch:
             del self._on_trial[part]
             self.ledger.note({"volatile": [*self.ledger.facts["volatile"], part]})
 
-    def _survey(self) -> Survey:
-        survey = self.simulator.survey(self.home)
+    def _manifest(self) -> Manifest:
+        manifest = self.simulator.manifest(self.home)
         if self.store is not None:
-            unchecked = dict(survey.unchecked)
+            unchecked = dict(manifest.unchecked)
             for part in self.ledger.facts.get("simulator", ()):
-                if part.startswith(DATA_FILE) and part not in (*survey.digests, *self._volatile()):
+                if part.startswith(DATA_FILE) and part not in (
+                    *manifest.digests,
+                    *self._volatile(),
+                ):
                     unchecked[part] = "now missing or empty"
             named = ", ".join(f"{part} ({why})" for part, why in sorted(unchecked.items()))
-            self.doubts = [
+            self.warnings = [
                 f"Changes cannot be checked in {named}. After changing any of that, start another "
                 "store, or its losses will be stale."
             ] * bool(unchecked)
-        return survey
+        return manifest
 
-    def _sign(self, survey: Survey, is_new: bool) -> None:
+    def _sign(self, manifest: Manifest, is_new: bool) -> None:
         """Record the simulator. Unless it `is_new`, what is known of its files still holds."""
         facts, volatile = self.ledger.facts, self._volatile() if self.ledger.has_losses else []
-        files = [part for part in survey.digests if part.startswith(DATA_FILE)]
-        digests, untried = survey.digests, files
+        files = [part for part in manifest.digests if part.startswith(DATA_FILE)]
+        digests, untried = manifest.digests, files
         if not is_new and facts.get("digests") == _SCHEME:
             known = {p: d for p, d in facts["simulator"].items() if p.startswith(DATA_FILE)}
             digests = known | {p: d for p, d in digests.items() if p not in {*files} & {*volatile}}
-            volatile += [part for part in files if known.get(part) != survey.digests[part]]
+            volatile += [part for part in files if known.get(part) != manifest.digests[part]]
             untried = facts["untried"]
         self.ledger.note(
             {
                 "simulator": digests,
                 "digests": _SCHEME,
-                "unchecked": sorted(survey.unchecked),
+                "unchecked": sorted(manifest.unchecked),
                 "volatile": sorted(set(volatile)),
                 "untried": untried,
             }
         )
 
-    def _learn_from(self, before: Survey) -> None:
+    def _learn_from(self, before: Manifest) -> None:
         """Note what the runs changed. Code, data files and what a user reassigned are not that."""
-        facts, after = self.ledger.facts, self.simulator.survey(self.home)
+        facts, after = self.ledger.facts, self.simulator.manifest(self.home)
         fixed = [part for part in before.files if part not in facts["untried"]]
         fixed += [part for part in before.digests if before.is_code(part)]
         tripped = before.tripped()

@@ -5,8 +5,8 @@ from dataclasses import replace
 
 import numpy as np
 
-from surrogate_is.samples.control_variate import PROSPECT_SCORES, FirstGuess
-from surrogate_is.samples.corrected import AuditedSample
+from surrogate_is.samples.control_variate import QUANTILE_SCORES, ControlVariate
+from surrogate_is.samples.corrected import CorrectedSample
 from surrogate_is.samples.sample import NOT_DRAWN, Sample
 from surrogate_is.store.ledger import Batch, Round
 from surrogate_is.utils.checks import Floats
@@ -34,7 +34,7 @@ def every_run(rounds: Sequence[Round]) -> Sample:
 
 def combine(rounds: Sequence[Round]) -> Sample:
     """One sample from several rounds, each weighted by the precision that it was given."""
-    used = [one for one in rounds if one.batch.precision > 0 or one.batch.only_teaches]
+    used = [one for one in rounds if one.batch.precision > 0 or one.batch.is_training]
     batches = [one.batch for one in used]
     total = sum(batch.precision for batch in batches)
     groups = max(batch.pool_shifts.shape[1] for batch in batches)
@@ -60,27 +60,31 @@ def combine(rounds: Sequence[Round]) -> Sample:
             stage for stage, batch in zip(stages, batches, strict=True) if batch.precision
         ),
     )
-    return _with_guesses(sample, batches) if any(batch.guess for batch in batches) else sample
+    return (
+        _with_guesses(sample, batches)
+        if any(batch.control_variate for batch in batches)
+        else sample
+    )
 
 
-def _with_guesses(sample: Sample, batches: Sequence[Batch]) -> AuditedSample:
+def _with_guesses(sample: Sample, batches: Sequence[Batch]) -> CorrectedSample:
     total = sum(batch.precision for batch in batches)
-    prospects = np.full((len(sample), len(PROSPECT_SCORES)), np.nan)
+    quantiles = np.full((len(sample), len(QUANTILE_SCORES)), np.nan)
     guesses, cell_rows, start = [], [], 0
     for batch in batches:
-        if guess := batch.guess:
-            prospects[start : start + len(batch.weights)] = guess.prospects
-            guesses.append(guess.weighted(batch.precision / total))
-            cell_rows.append(np.full(len(guess.values), start))
+        if control_variate := batch.control_variate:
+            quantiles[start : start + len(batch.weights)] = control_variate.quantiles
+            guesses.append(control_variate.weighted(batch.precision / total))
+            cell_rows.append(np.full(len(control_variate.values), start))
         start += len(batch.weights)
     by_cell = {
-        name: np.hstack([getattr(guess, name) for guess in guesses])
-        for name in FirstGuess.__dataclass_fields__
-        if name != "prospects"
+        name: np.hstack([getattr(control_variate, name) for control_variate in guesses])
+        for name in ControlVariate.__dataclass_fields__
+        if name != "quantiles"
     }
-    return AuditedSample(
+    return CorrectedSample(
         **vars(sample),
-        guess=FirstGuess(**by_cell, prospects=prospects),
+        control_variate=ControlVariate(**by_cell, quantiles=quantiles),
         design_weights=sample.weights,
         cell_rows=np.concatenate(cell_rows),
     )

@@ -11,14 +11,14 @@ from threadpoolctl import ThreadpoolController
 from tqdm.auto import tqdm
 
 from surrogate_is.attribution.nominal import SCORES, Nominal
-from surrogate_is.engine.change_detector import Watch
+from surrogate_is.engine.change_detector import ChangeDetector
 from surrogate_is.engine.plan import Plan
 from surrogate_is.engine.telling import record_told
 from surrogate_is.errors import SimulatorError
 from surrogate_is.inputs.marginals import Atoms
 from surrogate_is.inputs.table import ScenarioTable
 from surrogate_is.measures.base import Measure
-from surrogate_is.provenance.manifest import Survey
+from surrogate_is.provenance.manifest import Manifest
 from surrogate_is.results.context import Context
 from surrogate_is.results.result import Result, add_context
 from surrogate_is.results.summing import column_of
@@ -46,14 +46,14 @@ class Driver:
         self,
         plan: Plan,
         ledger: Ledger,
-        watch: Watch | None,
+        detector: ChangeDetector | None,
         budget: int,
         method: str,
         branches: Branches,
     ) -> None:
         self.plan = plan
         self.ledger = ledger
-        self.watch = watch
+        self.detector = detector
         self.budget = budget
         self.method = method
         self.branches = branches
@@ -105,8 +105,8 @@ class Driver:
     def writing(self) -> Iterator[None]:
         """Hold the ledger, once the simulator is known to be the one that made its losses."""
         with self.ledger.writing():
-            if self.watch is not None:
-                self.watch.admit()
+            if self.detector is not None:
+                self.detector.admit()
             yield
 
     def ask(self) -> Runs:
@@ -135,21 +135,23 @@ class Driver:
 
     def run_until(self, enough: Callable[[], bool], workers: Workers, bar: tqdm) -> None:
         """Run rounds until `enough()` or the end of the budget, on one set of workers."""
-        if self.watch is None:
+        if self.detector is None:
             raise RuntimeError(
                 f"{self.budget - self.n_calls} runs remain, and fit was given no simulator. "
                 "Call ask and tell until ask returns no runs."
             )
-        watch, ledger = self.watch, self.ledger
+        detector, ledger = self.detector, self.ledger
         with ledger.writing():
             # If the last process died with nothing to show, the next run may be what killed it.
             if ledger.facts.get("running_from") == self.n_calls:
                 workers = replace(workers, isolate=True)
-            with watch.running() as survey:
-                job = Job(watch.simulator, survey, ledger.facts["volatile"], watch.is_vouched_for)
+            with detector.running() as manifest:
+                job = Job(
+                    detector.simulator, manifest, ledger.facts["volatile"], detector.is_vouched_for
+                )
                 with workers.start(job) as crew:
                     while not self.complete and not enough():
-                        self._run_round(crew, watch, survey, bar)
+                        self._run_round(crew, detector, manifest, bar)
 
     def result(self) -> Result:
         """The result of the rounds that are finished."""
@@ -161,31 +163,33 @@ class Driver:
     def with_context(self, result: Result) -> Result:
         """Add what the plan does not know: the inputs' laws, and how the runs were made."""
         add_context(result, lambda: self._nominal, self.ledger.line_names or (), self._context)
-        result.warnings += self.doubts()
+        result.warnings += self.warnings()
         return result
 
     def remarks(self) -> list[str]:
         """What the simulator's runs gave reason to say."""
         return list(self.ledger.facts.get("remarks", {}).values())
 
-    def doubts(self) -> list[str]:
+    def warnings(self) -> list[str]:
         """Warnings about how the runs were made, whatever the method."""
-        doubts = [*self.plan.task.inputs._doubts(), *self.remarks()]
-        doubts += self.watch.doubts if self.watch is not None else []
+        warnings = [*self.plan.task.inputs._warnings(), *self.remarks()]
+        warnings += self.detector.warnings if self.detector is not None else []
         if self.n_calls > self.budget:
-            doubts.append(
+            warnings.append(
                 f"The study already has {self.n_calls:,} runs, more than its budget of "
                 f"{self.budget:,}. No more were made, and none is left out."
             )
-        return doubts
+        return warnings
 
-    def _run_round(self, crew: Crew, watch: Watch, survey: Survey, bar: tqdm) -> None:
+    def _run_round(
+        self, crew: Crew, detector: ChangeDetector, manifest: Manifest, bar: tqdm
+    ) -> None:
         """Simulate the pending runs."""
         if not len(self.ask()):
             return
         ledger, runs = self.ledger, self.ledger.rounds[-1].runs
         rows = np.flatnonzero(ledger.pending())
-        chunk_of_row = np.searchsorted(watch.simulator.chunk_starts(runs.run_id), rows, "right")
+        chunk_of_row = np.searchsorted(detector.simulator.chunk_starts(runs.run_id), rows, "right")
         failed: list[Outcome] = []
         last_begun = -1
 
@@ -203,7 +207,7 @@ class Driver:
 
         def receive(outcome: Outcome) -> bool:
             had_losses = ledger.has_losses
-            record(watch.verify(survey, outcome, last_begun))
+            record(detector.verify(manifest, outcome, last_begun))
             if not had_losses:
                 self.check_outputs()
             if outcome.failures:
@@ -215,7 +219,7 @@ class Driver:
             return not failed
 
         crew.execute(chunks(), receive)
-        record(watch.release())
+        record(detector.release())
         if failed and not (ledger.tolerant and ledger.has_losses):
             raise _error_of(failed[0], runs, ledger.tolerant)
 

@@ -31,7 +31,7 @@ def joined(points: Floats, parts: Mapping[Output, Batch], total: Output) -> Batc
     if total in parts:
         return replace(parts[total], parts=others)
     drawn = [part for part in parts.values() if part.precision]
-    return replace(unguided(drawn[-1]) if drawn else Batch.teaching(points), parts=others)
+    return replace(unguided(drawn[-1]) if drawn else Batch.training(points), parts=others)
 
 
 def placed(part: Batch, points: Floats, end: int) -> Batch:
@@ -41,23 +41,27 @@ def placed(part: Batch, points: Floats, end: int) -> Batch:
         margins = [(end - len(rows), len(points) - end), *[(0, 0)] * (rows.ndim - 1)]
         return np.pad(rows, margins, constant_values=filler)
 
-    guess = part.guess and replace(part.guess, prospects=padded(part.guess.prospects, np.nan))
+    control_variate = part.control_variate and replace(
+        part.control_variate, quantiles=padded(part.control_variate.quantiles, np.nan)
+    )
     return replace(
         part,
         points=points,
         weights=padded(part.weights, 0),
         strata=padded(part.strata, NOT_DRAWN),
         pool_shifts=padded(part.pool_shifts, 0),
-        guess=guess,
+        control_variate=control_variate,
     )
 
 
 def unguided(batch: Batch) -> Batch:
     """The batch for an output that it was not aimed at: its weights hold, and nothing else."""
-    if batch.guess is None and not batch.slips.size:
+    if batch.control_variate is None and not batch.slips.size:
         return replace(batch, notes={}, parts={})
     worth = _UNAIMED_WORTH * np.count_nonzero(batch.weights)
-    return replace(batch, precision=worth, notes={}, slips=np.empty((0, 0)), guess=None, parts={})
+    return replace(
+        batch, precision=worth, notes={}, slips=np.empty((0, 0)), control_variate=None, parts={}
+    )
 
 
 def was_aimed_at(rounds: Sequence[Round]) -> bool:

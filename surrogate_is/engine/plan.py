@@ -83,7 +83,7 @@ class Plan(ABC):
         """The result of the finished `rounds`."""
         outputs = dict.fromkeys([self.task.total, *self.task.by_output()])
         samples = {output: self.sample_of(rounds, output) for output in outputs}
-        return result_of(self.task, samples, calls_in(rounds), self.doubts(rounds))
+        return result_of(self.task, samples, calls_in(rounds), self.warnings(rounds))
 
     def annotate(self, result: Result, rounds: Sequence[Round], entropy: int) -> None:  # noqa: B027
         """Give a result whatever more this method can offer to later questions."""
@@ -107,12 +107,12 @@ class Plan(ABC):
         """The weighted runs of the finished `rounds`."""
         return combine(rounds)
 
-    def doubts(self, rounds: Sequence[Round]) -> Iterable[str]:
+    def warnings(self, rounds: Sequence[Round]) -> Iterable[str]:
         """Warnings about the run as a whole."""
-        return doubts_about_constancy(rounds)
+        return warnings_about_constancy(rounds)
 
 
-def doubts_about_constancy(rounds: Sequence[Round]) -> Iterable[str]:
+def warnings_about_constancy(rounds: Sequence[Round]) -> Iterable[str]:
     """Warn if the loss never varied."""
     first = float(rounds[0].losses[0])
     if len(rounds[0].losses) > 1 and all((one.losses == first).all() for one in rounds):
@@ -123,7 +123,7 @@ def doubts_about_constancy(rounds: Sequence[Round]) -> Iterable[str]:
 
 
 def result_of(
-    task: Task, samples: dict[Output, Sample], n_calls: int, doubts: Iterable[str]
+    task: Task, samples: dict[Output, Sample], n_calls: int, warnings: Iterable[str]
 ) -> Result:
     """From a sample of the total, and one of each output that a measure is of."""
     estimates = [
@@ -136,7 +136,7 @@ def result_of(
         n_calls=n_calls,
         confidence=task.confidence,
         tail=task.tail,
-        warnings=doubts,
+        warnings=warnings,
         samples=samples,
     )
 

@@ -8,8 +8,8 @@ from scipy import optimize
 
 from surrogate_is.engine.combining import combine, every_run
 from surrogate_is.inputs.table import ScenarioTable, points_at, rows_at
-from surrogate_is.samples.corrected import AuditedSample
-from surrogate_is.samples.finite_population import TableAudit
+from surrogate_is.samples.corrected import CorrectedSample
+from surrogate_is.samples.finite_population import FinitePopulationSample
 from surrogate_is.samples.sample import NOT_DRAWN, Sample
 from surrogate_is.store.ledger import Batch, Round
 from surrogate_is.utils.checks import Floats, Integers
@@ -60,25 +60,35 @@ def table_sample(rounds: Sequence[Round]) -> Sample:
         return _plain_sample(rounds, left if left > _NOTHING_LEFT else 0.0)
     # Audits can be combined because each guess holds the rows that were valued before it. That
     # fails with no guess, or with a row whose loss was unknown at the time.
-    audits = [one for one in audits if one.batch.guess] or audits[-1:]
+    audits = [one for one in audits if one.batch.control_variate] or audits[-1:]
     if any(one.batch.notes.get("stand_ins") for one in audits):
         audits = audits[-1:]
     rounds = [one if one in audits else _as_picked(one) for one in rounds]
     sample = combine(rounds)
     is_picked, drawn = sample.strata == NOT_DRAWN, np.hstack([r.batch.weights for r in rounds])
-    chances = np.where(drawn > 0, sample.row_masses / drawn.clip(min=1e-300), 1.0).clip(max=1.0)
+    inclusion_probabilities = np.where(
+        drawn > 0, sample.row_masses / drawn.clip(min=1e-300), 1.0
+    ).clip(max=1.0)
     weights = np.where(is_picked, sample.row_masses, sample.weights)
     strata = np.where(is_picked, sample.strata.max() + 1, sample.strata)
-    sample = replace(sample, weights=weights, chances=chances, strata=strata, stages=())
-    if not isinstance(sample, AuditedSample):
+    sample = replace(
+        sample,
+        weights=weights,
+        inclusion_probabilities=inclusion_probabilities,
+        strata=strata,
+        stages=(),
+    )
+    if not isinstance(sample, CorrectedSample):
         return sample
     # The guess has each such row at its own loss, unless that was unknown at the time.
     stand_ins = dict(audits[-1].batch.notes.get("stand_ins", []))
     pairs = zip(rows_at(sample.points).tolist(), sample.losses, strict=True)
     guessed = np.array([stand_ins.get(row, loss) for row, loss in pairs])
-    prospects = np.where(is_picked[:, None], guessed[:, None], sample.guess.prospects)
-    guess = replace(sample.guess, prospects=prospects)
-    return TableAudit(**vars(replace(sample, guess=guess, design_weights=weights)))
+    quantiles = np.where(is_picked[:, None], guessed[:, None], sample.control_variate.quantiles)
+    control_variate = replace(sample.control_variate, quantiles=quantiles)
+    return FinitePopulationSample(
+        **vars(replace(sample, control_variate=control_variate, design_weights=weights))
+    )
 
 
 def _precision(rounds: Sequence[Round]) -> float:
@@ -86,7 +96,7 @@ def _precision(rounds: Sequence[Round]) -> float:
 
 
 def _as_picked(one: Round) -> Round:
-    batch = replace(Batch.teaching(one.batch.points), row_masses=one.batch.row_masses)
+    batch = replace(Batch.training(one.batch.points), row_masses=one.batch.row_masses)
     return replace(one, batch=batch)
 
 
@@ -99,7 +109,7 @@ def _plain_sample(rounds: Sequence[Round], left: float) -> Sample:
         [(one.batch.strata != NOT_DRAWN) & (not one.batch.pool_shifts.size) for one in rounds]
     )
     sample = every_run(rounds)
-    masses, chances = sample.row_masses, np.ones(len(is_drawn))
+    masses, inclusion_probabilities = sample.row_masses, np.ones(len(is_drawn))
     if left:
         drawn = masses[is_drawn & (masses > 0)]
 
@@ -108,6 +118,11 @@ def _plain_sample(rounds: Sequence[Round], left: float) -> Sample:
             return float((drawn / np.expm1(times)).sum() - left)
 
         time = np.exp(optimize.brentq(excess, -60, 60, xtol=1e-13))
-        chances[is_drawn] = -np.expm1(-masses[is_drawn] * time).clip(max=-1e-300)
-    strata = (chances == 1).astype(int)
-    return replace(sample, weights=masses / chances, chances=chances, strata=strata)
+        inclusion_probabilities[is_drawn] = -np.expm1(-masses[is_drawn] * time).clip(max=-1e-300)
+    strata = (inclusion_probabilities == 1).astype(int)
+    return replace(
+        sample,
+        weights=masses / inclusion_probabilities,
+        inclusion_probabilities=inclusion_probabilities,
+        strata=strata,
+    )

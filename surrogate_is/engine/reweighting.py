@@ -77,7 +77,7 @@ class Reweighting:
             pool_shifts=batch.pool_shifts * ratios[:, None],
             row_masses=batch.row_masses * ratios if batch.row_masses.size else batch.row_masses,
             slips=np.empty((0, 0)),
-            guess=None,
+            control_variate=None,
             notes={},
             parts={},
         )

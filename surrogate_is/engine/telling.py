@@ -53,7 +53,7 @@ def record_told(ledger: Ledger, run_id: Any, loss: Any) -> int:
     return len(rows)
 
 
-def check_echo(
+def check_round_trip(
     ledger: Ledger, ids: Floats, name: str, told: np.ndarray, describe: Callable[[int], str]
 ) -> None:
     """Refuse a column of inputs or seeds that is not what `ask` gave, but for its rounding.
@@ -132,7 +132,7 @@ def _as_numbers(ledger: Ledger, ids: Floats, columns: dict[str, Any]) -> dict[st
             cells = as_text(column)
             if len(cells) != len(ids):
                 raise ValueError(f"loss does not match the {len(ids)} run ids. Give one of each.")
-            check_echo(ledger, ids, name, cells, lambda row: f"Row {row} of loss")
+            check_round_trip(ledger, ids, name, cells, lambda row: f"Row {row} of loss")
         else:
             numbers[name] = as_floats(name, column)
     # Without its echo a lone loss would pass for a business line.
@@ -188,7 +188,7 @@ def _without_echoes(ledger: Ledger, ids: Floats, outputs: dict[str, Floats]) -> 
         raise ValueError(f"Row {row} of loss is not that of run {ids[row]:.0f}. Give its own ids.")
     for name in (*ledger.rounds[-1].runs.names, "seed"):
         if name in outputs and name != "loss":
-            check_echo(ledger, ids, name, outputs.pop(name), lambda row: f"Row {row} of loss")
+            check_round_trip(ledger, ids, name, outputs.pop(name), lambda row: f"Row {row} of loss")
     return outputs
 
 

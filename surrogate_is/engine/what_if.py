@@ -63,7 +63,7 @@ class FurtherPlan(Plan):
         if not kept.any():
             return []
         runs = runs._take(kept)
-        batch = replace(Batch.teaching(runs.points), row_masses=table.masses[rows[kept]])
+        batch = replace(Batch.training(runs.points), row_masses=table.masses[rows[kept]])
         made = Runs(np.arange(len(runs)), runs.inputs, runs.seed, runs.names, runs.ids, runs.codes)
         lines = np.column_stack(list(runs.lines.values())) if runs.lines else None
         return [Round(0, batch, made, runs.losses, {}, lines, tuple(runs.lines))]
@@ -108,7 +108,7 @@ def _from_the_same_runs(study: Driver, plan: Plan) -> Result:
 def _corrected(
     plan: FurtherPlan, study: Plan, rounds: Sequence[Round], samples: dict[Output, Sample]
 ) -> Result:
-    result = result_of(plan.task, samples, calls_in(rounds), study.doubts(rounds))
+    result = result_of(plan.task, samples, calls_in(rounds), study.warnings(rounds))
     trouble = None if result.sample.is_whole else plan.reweighting.dominance(rounds)
     if not trouble and any(np.isinf(one.high - one.low) for one in result.values()):
         trouble = "too few of them lie in its tail"
@@ -124,13 +124,15 @@ def _corrected(
 def _guess_alone(plan: FurtherPlan, n_calls: int, obstacle: str, entropy: int) -> Result:
     task = plan.task
     guesses = plan.plan.guesses(np.random.default_rng([entropy, 3]))
-    doubt = (
+    warning = (
         f"The study's runs cannot speak for this law: {obstacle}. "
         + ("The values are a surrogate's guess, which no run has checked. " if guesses else "")
         + _ASK_FOR_CALLS
     )
     estimates = [
-        Estimate(one, guesses.get(one, np.nan), np.inf, -np.inf, np.inf, task.confidence, (doubt,))
+        Estimate(
+            one, guesses.get(one, np.nan), np.inf, -np.inf, np.inf, task.confidence, (warning,)
+        )
         for one in task.measures
     ]
     return Result(estimates, None, n_calls=n_calls, confidence=task.confidence, tail=task.tail)

@@ -5,12 +5,12 @@ import numbers
 import os
 import reprlib
 import sys
-import warnings
 from abc import ABC, abstractmethod
 from collections.abc import Callable, Sequence
 from dataclasses import replace
 from pathlib import Path
 from typing import Any, ClassVar, Self
+from warnings import warn
 
 import numpy as np
 from numpy.typing import ArrayLike
@@ -18,7 +18,7 @@ from sklearn.base import BaseEstimator, clone
 from sklearn.exceptions import NotFittedError
 from tqdm.auto import tqdm
 
-from surrogate_is.engine.change_detector import Watch
+from surrogate_is.engine.change_detector import ChangeDetector
 from surrogate_is.engine.driver import Driver, looser_than
 from surrogate_is.engine.plan import Plan, Task
 from surrogate_is.engine.reweighting import Reweighting
@@ -251,11 +251,11 @@ class Estimator(BaseEstimator, ABC):
     def _what_if(self, inputs: Inputs, calls: int, run: bool = True) -> Result:
         """Without `run`, the simulator is never called."""
         study, further = self._fitted_driver(), self._further_driver(inputs, calls)
-        if further.budget and not further.complete and run and study.watch is not None:
-            check_simulator(study.watch.simulator, inputs)
+        if further.budget and not further.complete and run and study.detector is not None:
+            check_simulator(study.detector.simulator, inputs)
             with study.writing():  # This refuses a simulator that has changed.
-                further.watch = Watch(
-                    study.watch.simulator, further.ledger, study.watch.is_vouched_for
+                further.detector = ChangeDetector(
+                    study.detector.simulator, further.ledger, study.detector.is_vouched_for
                 )
             self._run_until(lambda: False, further)
         return answer(study, further)
@@ -315,17 +315,17 @@ class Estimator(BaseEstimator, ABC):
             ledger = StoredLedger(Path(self.store), identity, entropy, plan.forgetful, tolerant)
         else:
             raise TypeError(f"store must be the path of a file, got {self.store!r}.")
-        watch = None if adapter is None else Watch(adapter, ledger, accept_changes)
-        self._driver = Driver(plan, ledger, watch, budget, type(self).__name__, Branches(ledger))
+        detector = None if adapter is None else ChangeDetector(adapter, ledger, accept_changes)
+        self._driver = Driver(plan, ledger, detector, budget, type(self).__name__, Branches(ledger))
         self._announced: set[str] = set()
-        for doubt in self._unannounced([]):
-            warnings.warn(doubt, RiskWarning, stacklevel=4)
+        for warning in self._unannounced([]):
+            warn(warning, RiskWarning, stacklevel=4)
 
-    def _unannounced(self, doubts: list[str]) -> list[str]:
-        """`doubts`, with what the watch on the simulator has to say, which it says once."""
-        watch = self._driver.watch
-        once = [] if watch is None else [*watch.doubts, *watch.notes()]
-        news = [one for one in dict.fromkeys([*doubts, *once]) if one not in self._announced]
+    def _unannounced(self, warnings: list[str]) -> list[str]:
+        """`warnings`, with what the watch on the simulator has to say, which it says once."""
+        detector = self._driver.detector
+        once = [] if detector is None else [*detector.warnings, *detector.notes()]
+        news = [one for one in dict.fromkeys([*warnings, *once]) if one not in self._announced]
         self._announced.update(once)
         return news
 

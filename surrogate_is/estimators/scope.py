@@ -11,4 +11,4 @@ def weighs_the_body(measure: Measure) -> bool:
     """Whether `measure` depends on losses at or below the median."""
     if isinstance(measure, DistortionMeasure):
         return bool(measure.distort(np.array([0.5]))[0] < 1)
-    return isinstance(measure, EconomicCapital) or measure.depth() >= 0.5
+    return isinstance(measure, EconomicCapital) or measure.tail_probability() >= 0.5

@@ -2,11 +2,11 @@
 
 import hashlib
 import reprlib
-import warnings
 from collections.abc import Callable, Iterable, Mapping, Sequence
 from functools import cached_property
 from types import MappingProxyType
 from typing import Any
+from warnings import warn
 
 import numpy as np
 from numpy.typing import ArrayLike
@@ -105,8 +105,8 @@ class Inputs:
                 if isinstance(law, Atoms) and law is not one and law.observations and law.edges.size
             }
         )
-        for doubt in self._doubts():
-            warnings.warn(doubt, RiskWarning, stacklevel=2)
+        for warning in self._warnings():
+            warn(warning, RiskWarning, stacklevel=2)
 
     @staticmethod
     def from_transform(
@@ -206,10 +206,10 @@ class Inputs:
         whole[:, self._varying] = scores
         return whole
 
-    def _doubts(self) -> list[str]:
+    def _warnings(self) -> list[str]:
         """Reasons to think that these inputs are not what was meant."""
         laws = zip(self.names, self._marginals, strict=False)
-        doubts = [f"The input {name!r} {doubt}" for name, law in laws for doubt in law.doubts]
+        doubts = [f"The input {name!r} {warning}" for name, law in laws for warning in law.doubts]
         return doubts + [torn_rows(names) for names in self._torn]
 
     def _described(self) -> list[dict[str, Any]]:

@@ -53,6 +53,7 @@ class Marginal(ABC):
     codes: tuple[str, ...] | None = None
     observations: int | None = None
     reach = REACH
+    # A simulator that refers to its inputs has this name in its stored digest.
     doubts: tuple[str, ...] = ()
 
     @abstractmethod

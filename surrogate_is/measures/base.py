@@ -10,7 +10,7 @@ from typing import Any, NamedTuple
 import numpy as np
 
 from surrogate_is.errors import RiskWarning
-from surrogate_is.samples.distribution import Law
+from surrogate_is.samples.distribution import WeightedDistribution
 from surrogate_is.samples.intervals import Bounds
 from surrogate_is.samples.sample import Sample
 from surrogate_is.utils.checks import Floats, as_floats, check_choice, check_probability
@@ -35,16 +35,16 @@ class Measure(ABC):
         """The estimate from `sample`, with its standard error and interval."""
 
     @abstractmethod
-    def influence(self, law: Law) -> Floats:
-        """How a little more mass at each of `law.values` would move the measure."""
+    def influence(self, distribution: WeightedDistribution) -> Floats:
+        """How a little more mass at each of `distribution.values` would move the measure."""
 
     @abstractmethod
-    def depth(self, law: Law | None = None) -> float:
+    def tail_probability(self, distribution: WeightedDistribution | None = None) -> float:
         """The tail probability that a sample must reach to support the measure."""
 
-    def aims(self, law: Law) -> list[Floats]:
+    def influence_functions(self, distribution: WeightedDistribution) -> list[Floats]:
         """The influence functions whose variance a design should make small."""
-        return [self.influence(law)]
+        return [self.influence(distribution)]
 
     def ends_with_failures(self, sample: Sample, confidence: float) -> tuple[float, float]:
         """The ends of an interval that holds whatever the failed runs' losses were.
@@ -120,11 +120,11 @@ class OfOutput(Measure):
     def bounds(self, sample: Sample, confidence: float) -> Bounds:
         return self.measure.bounds(sample, confidence)
 
-    def influence(self, law: Law) -> Floats:
-        return self.measure.influence(law)
+    def influence(self, distribution: WeightedDistribution) -> Floats:
+        return self.measure.influence(distribution)
 
-    def depth(self, law: Law | None = None) -> float:
-        return self.measure.depth(law)
+    def tail_probability(self, distribution: WeightedDistribution | None = None) -> float:
+        return self.measure.tail_probability(distribution)
 
     def of(self, output: str, tail: str | None = None) -> Measure:
         raise ValueError(f"{self!r} is already of an output. Call of on {self.measure!r}.")

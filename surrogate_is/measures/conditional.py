@@ -9,7 +9,7 @@ import numpy as np
 
 from surrogate_is.measures.base import Measure, apply_elementwise
 from surrogate_is.measures.quantiles import VaR
-from surrogate_is.samples.distribution import Law
+from surrogate_is.samples.distribution import WeightedDistribution
 from surrogate_is.samples.intervals import (
     Bounds,
     probability_bounds,
@@ -20,7 +20,7 @@ from surrogate_is.samples.intervals import (
 from surrogate_is.samples.sample import Sample
 from surrogate_is.utils.checks import Floats, check_number
 
-_ASSUMED_DEPTH = 1e-3
+_ASSUMED_PROBABILITY = 1e-3
 
 
 @dataclass(frozen=True, repr=False)
@@ -32,11 +32,15 @@ class TailProbability(Measure):
     def __post_init__(self) -> None:
         self._check("threshold", check_number)
 
-    def influence(self, law: Law) -> Floats:
-        return (law.values > self.threshold).astype(float)
+    def influence(self, distribution: WeightedDistribution) -> Floats:
+        return (distribution.values > self.threshold).astype(float)
 
-    def depth(self, law: Law | None = None) -> float:
-        return _ASSUMED_DEPTH if law is None else law.exceedance(self.threshold)
+    def tail_probability(self, distribution: WeightedDistribution | None = None) -> float:
+        return (
+            _ASSUMED_PROBABILITY
+            if distribution is None
+            else distribution.exceedance(self.threshold)
+        )
 
     def mirrored(self) -> tuple[Measure, int]:
         return TailProbability(-self.threshold), 1
@@ -63,14 +67,14 @@ class TailExpectation(Measure):
                 f"{self.function!r}."
             )
 
-    def influence(self, law: Law) -> Floats:
-        start, heights = self._tail(law)
-        return np.append(np.zeros(start), heights - heights[0]) / law.masses[start:].sum()
+    def influence(self, distribution: WeightedDistribution) -> Floats:
+        start, heights = self._tail(distribution)
+        return np.append(np.zeros(start), heights - heights[0]) / distribution.masses[start:].sum()
 
-    def aims(self, law: Law) -> list[Floats]:
-        return [self.influence(law), VaR(self.level).influence(law)]
+    def influence_functions(self, distribution: WeightedDistribution) -> list[Floats]:
+        return [self.influence(distribution), VaR(self.level).influence(distribution)]
 
-    def depth(self, law: Law | None = None) -> float:
+    def tail_probability(self, distribution: WeightedDistribution | None = None) -> float:
         return 1 - self.level
 
     def ends_with_failures(self, sample: Sample, confidence: float) -> tuple[float, float]:
@@ -83,39 +87,41 @@ class TailExpectation(Measure):
         return TailExpectation(self.level, _OfNegated(self.function)), 1
 
     def bounds(self, sample: Sample, confidence: float) -> Bounds:
-        law = sample.law
-        start, heights = self._tail(law)
-        seen = sample.losses[law.position >= start]
+        distribution = sample.distribution
+        start, heights = self._tail(distribution)
+        seen = sample.losses[distribution.position >= start]
         if not np.isfinite(given := apply_elementwise(self.function, seen)).all():
             at = np.argmin(np.isfinite(given))
             raise ValueError(
                 f"TailExpectation's function gave {given[at]} for the loss "
                 f"{seen[at]:g}. It must be finite throughout the tail."
             )
-        mass = law.masses[start:].sum()
-        rise = float(law.masses[start:] @ (heights - heights[0]) / mass)
+        mass = distribution.masses[start:].sum()
+        rise = float(distribution.masses[start:] @ (heights - heights[0]) / mass)
         quantile = quantile_bounds(sample, 1 - self.level, confidence)
-        influence = self.influence(law)
+        influence = self.influence(distribution)
         if quantile.low == quantile.high:
             # VaR sits firmly on an atom, so this is a ratio of two sums over a fixed event.
-            influence = influence - rise / mass * (law.values >= law.values[start])
-            spread = sample.spread_of_heights(influence)
+            influence = influence - rise / mass * (
+                distribution.values >= distribution.values[start]
+            )
+            spread = sample.spread_of_mean(influence)
         else:
             # The edge of the event is uncertain by the mass that lies on it.
-            spread = sample.spread_of_heights(influence)
-            edge = rise * law.masses[start] / mass
+            spread = sample.spread_of_mean(influence)
+            edge = rise * distribution.masses[start] / mass
             spread = spread._replace(variance=spread.variance + edge**2)
-        value = float(heights[0]) + rise + law.correction(influence)
+        value = float(heights[0]) + rise + distribution.correction(influence)
         bounds = skewed_bounds(value, spread, confidence)
         bounds = bounds.reaching(math.copysign(sample.hidden_error(influence), rise), confidence)
         if reaches(sample, 1 - self.level, confidence):
             return bounds
         return bounds._replace(low=bounds.low if rise > 0 else -math.inf, high=math.inf)
 
-    def _tail(self, law: Law) -> tuple[int, Floats]:
-        """Where the tail starts in `law.values`, and the function's values from there on."""
-        start = law.locate(1 - self.level)
-        heights = apply_elementwise(self.function, law.values[start:])
+    def _tail(self, distribution: WeightedDistribution) -> tuple[int, Floats]:
+        """Where the tail starts among the values, and the function's values from there on."""
+        start = distribution.locate(1 - self.level)
+        heights = apply_elementwise(self.function, distribution.values[start:])
         # A surrogate may predict losses at which the function is not defined. Any value will do
         # there, since the runs correct it.
         is_finite = np.isfinite(heights)

@@ -7,7 +7,7 @@ from typing import ClassVar
 import numpy as np
 
 from surrogate_is.measures.base import Measure
-from surrogate_is.samples.distribution import Law
+from surrogate_is.samples.distribution import WeightedDistribution
 from surrogate_is.samples.intervals import (
     Bounds,
     critical_value,
@@ -28,25 +28,25 @@ class DistortionMeasure(Measure):
     def distort(self, s: Floats) -> Floats:
         """The distortion g at tail probabilities `s`."""
 
-    def mixture(self, law: Law) -> Floats:
-        """The share of each of `law.values` in the measure. The shares add up to 1."""
-        return -np.diff(self.distort(law.above), prepend=1.0)
+    def mixture(self, distribution: WeightedDistribution) -> Floats:
+        """The share of each of `distribution.values` in the measure. The shares add up to 1."""
+        return -np.diff(self.distort(distribution.above), prepend=1.0)
 
-    def value(self, law: Law) -> float:
-        """The measure of `law`."""
-        shares = self.mixture(law)
+    def value(self, distribution: WeightedDistribution) -> float:
+        """The measure of `distribution`."""
+        shares = self.mixture(distribution)
         # Differences from one value keep a constant loss exact, and a large offset harmless.
-        anchor = law.values[shares.argmax()]
-        return float(anchor + shares @ (law.values - anchor))
+        anchor = distribution.values[shares.argmax()]
+        return float(anchor + shares @ (distribution.values - anchor))
 
-    def influence(self, law: Law, blur: float = 0.02) -> Floats:
+    def influence(self, distribution: WeightedDistribution, blur: float = 0.02) -> Floats:
         """The integral of g'(S(y)) dy, with g' taken across a relative band so that jumps count."""
-        s = law.above[:-1].clip(min=1e-300)
+        s = distribution.above[:-1].clip(min=1e-300)
         deep, shallow = s * (1 - blur), (s * (1 + blur)).clip(max=1.0)
         slopes = (self.distort(shallow) - self.distort(deep)) / (shallow - deep)
-        return np.append(0.0, np.cumsum(slopes * np.diff(law.values)))
+        return np.append(0.0, np.cumsum(slopes * np.diff(distribution.values)))
 
-    def depth(self, law: Law | None = None) -> float:
+    def tail_probability(self, distribution: WeightedDistribution | None = None) -> float:
         """The tail probability beyond which half of the distortion lies."""
         grid = np.geomspace(1e-18, 1, 1000)
         return float(min(grid[np.argmax(self.distort(grid) >= 0.5)], 0.5))
@@ -57,20 +57,24 @@ class DistortionMeasure(Measure):
         return math.log(shallow / deep, 100) if deep > 0 else math.inf
 
     def bounds(self, sample: Sample, confidence: float) -> Bounds:
-        law, depth, blur = sample.law, self.depth(), 1e-3
+        distribution, tail_probability, blur = sample.distribution, self.tail_probability(), 1e-3
         if self.may_jump:
             # The band is as wide as the doubt in S, and holds a few runs however small that is.
-            doubt = probability_bounds(sample, law.quantile(depth), confidence).standard_error
-            blur = min(max(doubt, 2 * sample.resolution(depth)) / depth, 0.5)
-        influence = self.influence(law, blur)
-        value = self.value(law) + law.correction(influence)
-        spread = sample.spread_of_heights(influence)
+            warning = probability_bounds(
+                sample, distribution.quantile(tail_probability), confidence
+            ).standard_error
+            blur = min(
+                max(warning, 2 * sample.resolution(tail_probability)) / tail_probability, 0.5
+            )
+        influence = self.influence(distribution, blur)
+        value = self.value(distribution) + distribution.correction(influence)
+        spread = sample.spread_of_mean(influence)
         if self.may_jump:
-            rounding = sample.rounding_variance(self.mixture(law))
+            rounding = sample.rounding_variance(self.mixture(distribution))
             spread = spread._replace(variance=spread.variance + rounding)
         bounds = skewed_bounds(value, spread, confidence)
         bounds = bounds.reaching(sample.hidden_error(influence), confidence)
-        if not reaches(sample, depth, confidence):
+        if not reaches(sample, tail_probability, confidence):
             return bounds._replace(high=math.inf)
         mass, distance = sample.beyond_the_largest_run()
         unseen = critical_value(confidence) * float(self.distort(np.array([mass]))[0]) * distance

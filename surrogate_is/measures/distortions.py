@@ -9,7 +9,7 @@ from scipy import special
 
 from surrogate_is.measures.base import apply_elementwise
 from surrogate_is.measures.distorted import DistortionMeasure
-from surrogate_is.samples.distribution import Law, rounding_slack
+from surrogate_is.samples.distribution import WeightedDistribution, rounding_slack
 from surrogate_is.utils.checks import Floats, check_number, check_positive
 
 
@@ -22,7 +22,7 @@ class LevelMeasure(DistortionMeasure):
     def __post_init__(self) -> None:
         self._check_level()
 
-    def depth(self, law: Law | None = None) -> float:
+    def tail_probability(self, distribution: WeightedDistribution | None = None) -> float:
         return 1 - self.level
 
 
@@ -62,7 +62,7 @@ class _TwoLevelMeasure(DistortionMeasure):
                 f"high={self.high}. Give the smaller level first."
             )
 
-    def depth(self, law: Law | None = None) -> float:
+    def tail_probability(self, distribution: WeightedDistribution | None = None) -> float:
         return 1 - self.high
 
 

@@ -7,7 +7,7 @@ import numpy as np
 from surrogate_is.measures.base import Measure
 from surrogate_is.measures.distorted import DistortionMeasure
 from surrogate_is.measures.distortions import LevelMeasure, Mean
-from surrogate_is.samples.distribution import Law, rounding_slack
+from surrogate_is.samples.distribution import WeightedDistribution, rounding_slack
 from surrogate_is.samples.intervals import Bounds, difference_bounds, quantile_bounds
 from surrogate_is.samples.sample import Sample
 from surrogate_is.utils.checks import Floats, check_choice
@@ -23,13 +23,17 @@ class VaR(LevelMeasure):
         tail = 1 - self.level
         return (s > tail + rounding_slack(tail)).astype(float)
 
-    def influence(self, law: Law, blur: float = 0.2) -> Floats:
+    def influence(self, distribution: WeightedDistribution, blur: float = 0.2) -> Floats:
         """A step at the quantile, of height one over the density."""
         tail = 1 - self.level
         band = blur * min(tail, self.level)
-        height = (law.quantile(tail - band) - law.quantile(tail + band)) / (2 * band)
+        height = (distribution.quantile(tail - band) - distribution.quantile(tail + band)) / (
+            2 * band
+        )
         # At an atom the height is zero, but it still matters which side of it a run falls on.
-        return (height or np.ptp(law.values)) * (law.values > law.quantile(tail))
+        return (height or np.ptp(distribution.values)) * (
+            distribution.values > distribution.quantile(tail)
+        )
 
     def bounds(self, sample: Sample, confidence: float) -> Bounds:
         return quantile_bounds(sample, 1 - self.level, confidence)
@@ -51,11 +55,11 @@ class EconomicCapital(Measure):
         """The quantile, and what is taken from it."""
         return VaR(self.level), Mean() if self.center == "mean" else VaR(0.5)
 
-    def influence(self, law: Law) -> Floats:
+    def influence(self, distribution: WeightedDistribution) -> Floats:
         quantile, center = self.parts
-        return quantile.influence(law) - center.influence(law)
+        return quantile.influence(distribution) - center.influence(distribution)
 
-    def depth(self, law: Law | None = None) -> float:
+    def tail_probability(self, distribution: WeightedDistribution | None = None) -> float:
         return 1 - self.level
 
     def ends_with_failures(self, sample: Sample, confidence: float) -> tuple[float, float]:
@@ -66,8 +70,10 @@ class EconomicCapital(Measure):
         return self.parts[1].critical_tail_index()
 
     def bounds(self, sample: Sample, confidence: float) -> Bounds:
-        law, (quantile, center) = sample.law, self.parts
-        correlation = sample.correlation(quantile.influence(law), center.influence(law))
+        distribution, (quantile, center) = sample.distribution, self.parts
+        correlation = sample.correlation(
+            quantile.influence(distribution), center.influence(distribution)
+        )
         return difference_bounds(
             quantile.bounds(sample, confidence), center.bounds(sample, confidence), correlation
         )

@@ -23,7 +23,7 @@ from surrogate_is.plots.style import (
 from surrogate_is.plots.view import View, mark_beyond
 from surrogate_is.results import Result
 from surrogate_is.results.evaluation import estimate_from
-from surrogate_is.samples.distribution import Law
+from surrogate_is.samples.distribution import WeightedDistribution
 from surrogate_is.samples.intervals import critical_value
 from surrogate_is.samples.sample import Sample
 from surrogate_is.utils.checks import Floats
@@ -73,7 +73,9 @@ def exceedance(
     for (var, place), marker in zip(marks.items(), cycle("osDP"), strict=False):
         ax.plot(*place, marker, color=ORANGE, label=repr(var))
     ax.set_xlim(view)
-    ax.set_ylim(min([deepest, *(depth for _, depth in marks.values())]) / 2, 1)
+    ax.set_ylim(
+        min([deepest, *(tail_probability for _, tail_probability in marks.values())]) / 2, 1
+    )
     ax.set_yscale("log")
     mark_beyond(ax, quantiles[-1:], curve[-1:].clip(min=deepest / 2), BLUE)
     legend(ax)
@@ -134,7 +136,7 @@ def distortion(measure: Measure, *, ax: "Axes | None" = None) -> "Axes":
     measure = measure.measure if isinstance(measure, OfOutput) else measure
     if not isinstance(measure, DistortionMeasure):
         raise TypeError(f"{measure!r} has no distortion function. Give one such as Wang(0.5).")
-    s = np.geomspace(min(measure.depth() / 100, 1e-4), 1, 2000)
+    s = np.geomspace(min(measure.tail_probability() / 100, 1e-4), 1, 2000)
     ax = axes(ax, "Distortion function", "tail probability s", "weight g(s) on that tail")
     if not ax.lines:
         ax.plot(s, s, color=GREY, linestyle=":", label="no distortion")
@@ -146,9 +148,13 @@ def distortion(measure: Measure, *, ax: "Axes | None" = None) -> "Axes":
 def _tail_quantiles(sample: Sample, tail: str, measures: Iterable[Measure]) -> tuple[Floats, float]:
     """Quantiles from the median to past the `measures`, and the last one's tail probability."""
     sign, known = 1 if tail == "upper" else -1, ~np.isnan(sample.losses)
-    runs = Law(sign * sample.losses[known], sample.weights[known])
-    depths = [(m if sign == 1 else m.mirrored()[0]).depth(runs) for m in measures]
-    deepest = max(min([*depths, 0.01]) / _PAST_THE_LEVEL, runs.masses[runs.masses > 0][-1] / 2)
-    law = sample.facing(tail).with_failures_at(float(runs.values[-1])).law
+    runs = WeightedDistribution(sign * sample.losses[known], sample.weights[known])
+    tail_probabilities = [
+        (m if sign == 1 else m.mirrored()[0]).tail_probability(runs) for m in measures
+    ]
+    deepest = max(
+        min([*tail_probabilities, 0.01]) / _PAST_THE_LEVEL, runs.masses[runs.masses > 0][-1] / 2
+    )
+    distribution = sample.facing(tail).with_failures_at(float(runs.values[-1])).distribution
     levels = np.geomspace(deepest, 0.5, _CURVE_POINTS)
-    return sign * np.unique([law.quantile(level) for level in levels]), deepest
+    return sign * np.unique([distribution.quantile(level) for level in levels]), deepest

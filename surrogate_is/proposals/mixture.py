@@ -7,7 +7,7 @@ from dataclasses import dataclass
 import numpy as np
 from sklearn.mixture import GaussianMixture
 
-from surrogate_is.proposals.normals import Widened, sobol_normals
+from surrogate_is.proposals.normals import ScaledNormal, sobol_normals
 from surrogate_is.proposals.pool import GROUPS, Pool
 from surrogate_is.proposals.tilting import resample
 from surrogate_is.utils.checks import Floats, Integers
@@ -43,13 +43,13 @@ class NormalMixture:
     means: Floats
     roots: Floats
     blocks: Integers
-    widened: Widened
+    scaled_normal: ScaledNormal
 
     def log_ratio(self, points: Floats) -> Floats:
         """The log of the mixture's density over the standard normal's."""
         along = (points @ self.axes[:, : self.means.shape[1]].astype(points.dtype)).T
         nominal = np.einsum("ij,ij->j", along, along)
-        logs = [np.zeros(len(points)), self.widened.log_ratio(points)]
+        logs = [np.zeros(len(points)), self.scaled_normal.log_ratio(points)]
         for mean, root in zip(self.means, self.roots, strict=True):
             unit = np.linalg.inv(root).astype(along.dtype) @ (
                 along - mean[:, None].astype(along.dtype)
@@ -63,17 +63,17 @@ class NormalMixture:
         return largest + np.log(shares @ np.exp((stacked - largest).clip(min=-60)))
 
     def draw_pool(
-        self, severity: Callable[[Floats], Floats], size: int, rng: np.random.Generator
+        self, latent: Callable[[Floats], Floats], size: int, rng: np.random.Generator
     ) -> Pool:
         """A pool of at most `size` points, with a power of two in each group."""
         n = 2 ** max(int(np.log2(size / GROUPS)), 8)
         points = np.empty((GROUPS, n, len(self.axes)), np.float32)
-        severities, weights = np.empty((2, GROUPS, n))
+        latents, weights = np.empty((2, GROUPS, n))
         for group in range(GROUPS):
             points[group] = self._draw(n, rng)
-            severities[group] = severity(points[group])
+            latents[group] = latent(points[group])
             weights[group] = np.exp(-self.log_ratio(points[group])) / n
-        return Pool(points, severities, weights)
+        return Pool(points, latents, weights)
 
     def _draw(self, n: int, rng: np.random.Generator) -> Floats:
         (dimension, k), shaped = self.axes.shape, self.means.shape[1]
@@ -86,12 +86,12 @@ class NormalMixture:
         if k < dimension:
             across = rng.standard_normal((n, dimension), dtype=np.float32)
             points += across - across @ axes @ axes.T
-        points[-_DEFENSIVE_BLOCKS * (n // _BLOCKS) :] *= self.widened.scale
+        points[-_DEFENSIVE_BLOCKS * (n // _BLOCKS) :] *= self.scaled_normal.scale
         return points
 
 
 def fit_mixture(
-    pool: Pool, wanted: Floats, widened: Widened, rng: np.random.Generator
+    pool: Pool, wanted: Floats, scaled_normal: ScaledNormal, rng: np.random.Generator
 ) -> NormalMixture:
     """Fit the pool's points under the probabilities `wanted`.
 
@@ -125,7 +125,7 @@ def fit_mixture(
         roots = roots @ directions.transpose(0, 2, 1)
         spare = _BLOCKS - 2 * _DEFENSIVE_BLOCKS - components
         blocks = 1 + np.diff(np.round(np.cumsum(model.weights_) * spare), prepend=0).astype(int)
-        return NormalMixture(axes, model.means_, roots, blocks, widened)
+        return NormalMixture(axes, model.means_, roots, blocks, scaled_normal)
 
     def second_moment(mixture: NormalMixture) -> float:
         ratios = np.exp(log_wanted_ratio - mixture.log_ratio(points[judges]))

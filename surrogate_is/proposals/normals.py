@@ -27,14 +27,14 @@ def normal_score(tail_probability: float) -> float:
 
 
 @dataclass(frozen=True)
-class Widened:
+class ScaledNormal:
     """Independent normals with a standard deviation above 1."""
 
     dimension: int
     scale: float
 
     @classmethod
-    def reaching(cls, dimension: int, score: float) -> "Widened":
+    def reaching(cls, dimension: int, score: float) -> "ScaledNormal":
         """Wide enough that a typical point is as far out as one with this normal score is."""
         score = max(score, LEAST_REACH)
         # Among few inputs, half as wide will do: a twentieth of the points then lie beyond it.

@@ -24,13 +24,13 @@ class Pool:
     """
 
     points: Floats
-    severities: Floats
+    latents: Floats
     weights: Floats
 
     @cached_property
     def order(self) -> Integers:
         """Flat indices, from the most severe point to the least."""
-        return np.argsort(-self.severities, axis=None)
+        return np.argsort(-self.latents, axis=None)
 
     @cached_property
     def masses(self) -> Floats:
@@ -61,16 +61,16 @@ class Pool:
     def flat_points(self) -> Floats:
         return self.points.reshape(-1, self.points.shape[2])
 
-    def severity_at(self, ranks: Floats) -> Floats:
+    def latent_at(self, ranks: Floats) -> Floats:
         """The severities that have these normal scores."""
         rising = self.order[::-1]
-        return np.interp(ranks, self.ranks[rising], self.severities.ravel()[rising])
+        return np.interp(ranks, self.ranks[rising], self.latents.ravel()[rising])
 
     @cached_property
     def slopes(self) -> Floats:
         """How fast the severity climbs with its normal score at each point, flat."""
         ranks = np.arange(self.ranks.min(), self.ranks.max() + _SLOPE_STEP, _SLOPE_STEP)
-        return np.interp(self.ranks, ranks, np.gradient(self.severity_at(ranks), _SLOPE_STEP))
+        return np.interp(self.ranks, ranks, np.gradient(self.latent_at(ranks), _SLOPE_STEP))
 
     def variance(self, scores: Floats) -> float:
         """The variance of `masses @ scores`, from the spread between the groups."""

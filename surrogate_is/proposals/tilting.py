@@ -8,11 +8,11 @@ from scipy import special
 
 from surrogate_is.proposals.mcmc import run_chains
 from surrogate_is.proposals.normalising_constants import solve_constants
-from surrogate_is.proposals.normals import Widened
+from surrogate_is.proposals.normals import ScaledNormal
 from surrogate_is.proposals.pool import GROUPS, Pool
 from surrogate_is.utils.checks import Floats
 
-Severity = Callable[[Floats], Floats]
+Latent = Callable[[Floats], Floats]
 
 HIGHEST_TILT = 7
 _WALKERS = 96
@@ -30,21 +30,19 @@ class Tilt:
     """
 
     theta: float
-    severities: Floats
+    latents: Floats
     scores: Floats
 
     @classmethod
     def from_pool(cls, theta: float, pool: Pool) -> "Tilt":
         scores = np.arange(-2, theta + _SCORE_REACH, 0.25)
-        severities, plateau = np.unique(pool.severity_at(scores), return_inverse=True)
+        latents, plateau = np.unique(pool.latent_at(scores), return_inverse=True)
         # A plateau of the surrogate takes the score at the middle of its probability.
         masses = np.bincount(plateau, np.exp(-(scores**2) / 2))
-        return cls(
-            theta, severities, np.bincount(plateau, scores * np.exp(-(scores**2) / 2)) / masses
-        )
+        return cls(theta, latents, np.bincount(plateau, scores * np.exp(-(scores**2) / 2)) / masses)
 
-    def __call__(self, severities: Floats) -> Floats:
-        return self.theta * np.interp(severities, self.severities, self.scores)
+    def __call__(self, latents: Floats) -> Floats:
+        return self.theta * np.interp(latents, self.latents, self.scores)
 
 
 @dataclass(frozen=True, eq=False)
@@ -61,8 +59,8 @@ class TiltedMixture:
         The chains' acceptance rate under each positive tilt.
     """
 
-    severity: Severity
-    widened: Widened
+    latent: Latent
+    scaled_normal: ScaledNormal
     tilts: list[Tilt]
     counts: list[int]
     pool: Pool
@@ -71,16 +69,16 @@ class TiltedMixture:
 
     @classmethod
     def base(
-        cls, severity: Severity, widened: Widened, draws: int, rng: np.random.Generator
+        cls, latent: Latent, scaled_normal: ScaledNormal, draws: int, rng: np.random.Generator
     ) -> "TiltedMixture":
         """The untilted rung, which needs no chains."""
         n = _WALKERS * draws
-        points = rng.standard_normal((GROUPS, n, widened.dimension), dtype=np.float32)
-        points[:, : round(n * _WIDE_SHARE)] *= widened.scale
+        points = rng.standard_normal((GROUPS, n, scaled_normal.dimension), dtype=np.float32)
+        points[:, : round(n * _WIDE_SHARE)] *= scaled_normal.scale
         flat = points.reshape(GROUPS * n, -1)
-        weights = np.exp(-widened.blend_log_ratio(flat, _WIDE_SHARE)) / n
-        pool = Pool(points, severity(flat).reshape(GROUPS, n), weights.reshape(GROUPS, n))
-        return cls(severity, widened, [], [n], pool, np.zeros((GROUPS, 1)), [])
+        weights = np.exp(-scaled_normal.blend_log_ratio(flat, _WIDE_SHARE)) / n
+        pool = Pool(points, latent(flat).reshape(GROUPS, n), weights.reshape(GROUPS, n))
+        return cls(latent, scaled_normal, [], [n], pool, np.zeros((GROUPS, 1)), [])
 
     @property
     def thetas(self) -> Floats:
@@ -95,14 +93,14 @@ class TiltedMixture:
     ) -> "TiltedMixture":
         """Sample one more law, and solve all the constants again."""
         pool = self.pool
-        tilted = np.log(pool.weights.clip(min=1e-300)) + tilt(pool.severities)
+        tilted = np.log(pool.weights.clip(min=1e-300)) + tilt(pool.latents)
         # Resampling the rungs below starts every mode with its right share of the walkers.
         starts = [
             points[resample(special.softmax(logs), _WALKERS, rng)]
             for points, logs in zip(pool.points, tilted, strict=True)
         ]
         chains, acceptance = run_chains(
-            lambda points: tilt(self.severity(points)),
+            lambda points: tilt(self.latent(points)),
             np.vstack(starts),
             rng,
             step=min(1.8 / (1 + tilt.theta), 1.0),
@@ -111,31 +109,29 @@ class TiltedMixture:
             thin=2,
         )
         fresh = chains.reshape(GROUPS, _WALKERS * draws, -1)
-        fresh_severities = self.severity(fresh.reshape(-1, fresh.shape[2])).reshape(GROUPS, -1)
+        fresh_latents = self.latent(fresh.reshape(-1, fresh.shape[2])).reshape(GROUPS, -1)
         points = np.hstack([pool.points, fresh])
-        severities = np.hstack([pool.severities, fresh_severities])
+        latents = np.hstack([pool.latents, fresh_latents])
         tilts, counts = [*self.tilts, tilt], [*self.counts, _WALKERS * draws]
         guesses = np.column_stack([self.log_constants, special.logsumexp(tilted, axis=1)])
         solved = [
             solve_constants(self._potentials(tilts, *group), np.array(counts, float), guess)
-            for *group, guess in zip(points, severities, guesses, strict=True)
+            for *group, guess in zip(points, latents, guesses, strict=True)
         ]
         log_constants, weights = map(np.array, zip(*solved, strict=True))
         return TiltedMixture(
-            self.severity,
-            self.widened,
+            self.latent,
+            self.scaled_normal,
             tilts,
             counts,
-            Pool(points, severities, weights),
+            Pool(points, latents, weights),
             log_constants,
             [*self.acceptance, acceptance],
         )
 
     def shares(self, wanted: Floats) -> Floats:
         """The blend of the rungs that comes closest to the probabilities `wanted` of the pool."""
-        potentials = self._potentials(
-            self.tilts, self.pool.flat_points, self.pool.severities.ravel()
-        )
+        potentials = self._potentials(self.tilts, self.pool.flat_points, self.pool.latents.ravel())
         densities = special.softmax(potentials - self.log_constants.mean(axis=0)[:, None], axis=0)
         shares = np.full(len(densities), 1 / len(densities))
         for _ in range(10):
@@ -146,24 +142,24 @@ class TiltedMixture:
     def resampled(self, shares: Sequence[float], size: int, rng: np.random.Generator) -> Pool:
         """A fresh pool of about `size` draws from the same rungs, by longer chains."""
         draws = [max(round(share * size / (GROUPS * _WALKERS)), _BASE_DRAWS) for share in shares]
-        mixture = self.base(self.severity, self.widened, draws[0], rng)
+        mixture = self.base(self.latent, self.scaled_normal, draws[0], rng)
         for tilt, count in zip(self.tilts, draws[1:], strict=True):
             mixture = mixture.with_rung(tilt, count, 10, rng)
         return mixture.pool
 
-    def _potentials(self, tilts: list[Tilt], points: Floats, severities: Floats) -> Floats:
-        base = self.widened.blend_log_ratio(points, _WIDE_SHARE)
-        return np.array([base, *(tilt(severities) for tilt in tilts)])
+    def _potentials(self, tilts: list[Tilt], points: Floats, latents: Floats) -> Floats:
+        base = self.scaled_normal.blend_log_ratio(points, _WIDE_SHARE)
+        return np.array([base, *(tilt(latents) for tilt in tilts)])
 
 
-def climb(
-    severity: Severity,
-    widened: Widened,
+def build_tilted_mixture(
+    latent: Latent,
+    scaled_normal: ScaledNormal,
     is_high_enough: Callable[[Pool, float], bool],
     rng: np.random.Generator,
 ) -> TiltedMixture:
     """Add rungs one normal score apart, each with a score table from the rungs below."""
-    mixture = TiltedMixture.base(severity, widened, _BASE_DRAWS, rng)
+    mixture = TiltedMixture.base(latent, scaled_normal, _BASE_DRAWS, rng)
     for theta in range(1, HIGHEST_TILT + 1):
         mixture = mixture.with_rung(Tilt.from_pool(theta, mixture.pool), _PILOT_DRAWS, 3, rng)
         if is_high_enough(mixture.pool, theta):

@@ -57,7 +57,7 @@ class MissingFile(SimulatorError):
 
 
 @dataclass(eq=False)
-class Survey:
+class Manifest:
     """What decides a simulator's losses.
 
     Attributes

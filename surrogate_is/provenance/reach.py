@@ -20,7 +20,7 @@ import numpy as np
 
 from surrogate_is.provenance.bytecode import Mentions, import_users, mentions
 from surrogate_is.provenance.fingerprint import code_digest, digest, is_users, read_by
-from surrogate_is.provenance.manifest import DATA_FILE, Kind, Survey, is_file, root_of
+from surrogate_is.provenance.manifest import DATA_FILE, Kind, Manifest, is_file, root_of
 from surrogate_is.provenance.objects import (
     in_order,
     is_collection,
@@ -47,9 +47,9 @@ _LOOKUPS = {"getattr", "vars"}
 _OPAQUE = {"eval", "exec", "globals"}
 
 
-def add_value(survey: Survey, name: str, value: Any) -> None:
+def add_value(manifest: Manifest, name: str, value: Any) -> None:
     """Enter `value` and all that it reaches, as parts whose names begin with `name`."""
-    _Walk(survey).walk(_Place(name), value)
+    _Walk(manifest).walk(_Place(name), value)
 
 
 @dataclasses.dataclass(frozen=True)
@@ -84,8 +84,8 @@ class _Members:
 class _Walk:
     """Breadth first, so that each thing is named by the shortest way to it."""
 
-    def __init__(self, survey: Survey) -> None:
-        self.survey = survey
+    def __init__(self, manifest: Manifest) -> None:
+        self.manifest = manifest
         self.waiting: deque[tuple[_Place, Any]] = deque()
         # The values are kept, since the id of a discarded one could come up again.
         self.seen: dict[Any, tuple[str, Any]] = {}
@@ -100,12 +100,12 @@ class _Walk:
             try:
                 self._visit(place, value)
             except Exception:  # Objects may do anything when they are looked at.
-                self.survey.unchecked[place.part] = f"a {type(value).__name__}"
-        survey = self.survey
-        for part, kind in survey.kinds.items():
+                self.manifest.unchecked[place.part] = f"a {type(value).__name__}"
+        manifest = self.manifest
+        for part, kind in manifest.kinds.items():
             if kind is not Kind.CODE and self.assigned.intersection(part.split(".")[1:]):
-                survey.kinds[part] = Kind.LOCAL
-        survey.tripwires += [
+                manifest.kinds[part] = Kind.LOCAL
+        manifest.tripwires += [
             (f"{part}.{name}", functools.partial(_holds, namespace, name, namespace[name]))
             for part, namespace, name in self.bindings
             if name not in self.assigned
@@ -121,7 +121,7 @@ class _Walk:
             kind = Kind.LOCAL if value is None else Kind.SETTING if is_setting else Kind.VALUE
             self._enter(place, value, kind)
         elif len(self.seen) > _MOST_OBJECTS or is_huge(value):
-            self.survey.unchecked[root_of(place.part)] = "too large"
+            self.manifest.unchecked[root_of(place.part)] = "too large"
         else:
             self._composite(place, value)
 
@@ -132,7 +132,7 @@ class _Walk:
         is_new = key not in self.seen
         first, _ = self.seen.setdefault(key, (place.part, value))
         if inspect.isfunction(value) and is_users(value):
-            self.survey.add(place.part, code_digest(value), Kind.CODE)
+            self.manifest.add(place.part, code_digest(value), Kind.CODE)
             if is_new:
                 self._function(place, value)
         elif isinstance(value, np.ndarray) and not value.dtype.hasobject:
@@ -148,9 +148,9 @@ class _Walk:
 
     def _enter(self, place: _Place, value: Any, kind: Kind = Kind.VALUE) -> None:
         if place.within is None:
-            self.survey.add(place.part, digest(value), kind)
+            self.manifest.add(place.part, digest(value), kind)
         else:
-            digests = self.survey.digests
+            digests = self.manifest.digests
             digests[place.within] = digest((digests[place.within], place.part, value))
 
     def _follow(self, place: _Place, children: Any, **changes: Any) -> None:
@@ -163,9 +163,9 @@ class _Walk:
         if len(text) > _LONGEST_PATH or "\0" in text or not os.path.isabs(text):  # noqa: PTH117
             self._enter(place, text, Kind.SETTING)
         else:
-            self.survey.add_path(place.part, text, place.folder)
+            self.manifest.add_path(place.part, text, place.folder)
             if os.path.isdir(text) and Path(text) != place.folder:  # noqa: PTH112
-                self.survey.unchecked[f"the folder {place.part}"] = "the files in it"
+                self.manifest.unchecked[f"the folder {place.part}"] = "the files in it"
         self._file(f"{Path(text).name} ({place.part})", text, place.folder)
 
     def _file(self, name: str, text: str, folder: Path | None) -> None:
@@ -174,15 +174,15 @@ class _Walk:
             if len(text) <= _LONGEST_PATH and is_file(path):
                 # A module counts by its code, whatever becomes of its comments.
                 if str(path) not in self.sources:
-                    self.survey.add_file(DATA_FILE + name, path.absolute())
+                    self.manifest.add_file(DATA_FILE + name, path.absolute())
                 return
 
     def _function(self, place: _Place, function: types.FunctionType) -> None:
         code, namespace = function.__code__, function.__globals__
         used, file = mentions(code), namespace.get("__file__")
         place = _Place(place.part, None, Path(file).absolute().parent if file else Path.cwd())
-        self.survey.modules.add(namespace.get("__name__", "__main__"))
-        self.survey.tripwires.append((place.part, lambda: function.__code__ is code))
+        self.manifest.modules.add(namespace.get("__name__", "__main__"))
+        self.manifest.tripwires.append((place.part, lambda: function.__code__ is code))
         self.assigned |= set() if code.co_name in _CONSTRUCTORS else used.assigned
         self.sources.add(file)
         self.bindings += [(place.part, namespace, name) for name in used.globals & set(namespace)]
@@ -193,22 +193,22 @@ class _Walk:
         for text in used.texts:
             self._file(f"{Path(text).name} ({place.part}, {digest(text)[:4]})", text, place.folder)
         if opaque := used.globals & _OPAQUE:
-            self.survey.unchecked[f"{min(opaque)}() in {place.part}"] = "whatever it reaches"
+            self.manifest.unchecked[f"{min(opaque)}() in {place.part}"] = "whatever it reaches"
         if used.names & {"environ", "getenv"}:
-            self.survey.unchecked[f"the environment in {place.part}"] = "its variables"
+            self.manifest.unchecked[f"the environment in {place.part}"] = "its variables"
 
     def _imported(self, place: _Place, used: Mentions, package: str | None) -> Children:
         """The user's modules that a function imports as it runs."""
         guesses = set(filter(_is_dotted_name, used.texts)) if used.imports_by_name else set()
         if used.imports_by_name:
-            self.survey.unchecked[f"import by name in {place.part}"] = "whatever it reaches"
+            self.manifest.unchecked[f"import by name in {place.part}"] = "whatever it reaches"
         for name in sorted(used.imports | guesses):
             try:
                 module = import_users(importlib.util.resolve_name(name, package))
             except ImportError:
                 # In "from a import b", b need not be a module.
                 if name not in guesses and (name.rpartition(".")[0] or ".") not in used.imports:
-                    self.survey.unchecked[f"{place.part}.import {name}"] = "cannot be loaded here"
+                    self.manifest.unchecked[f"{place.part}.import {name}"] = "cannot be loaded here"
             else:
                 if module is not None:
                     yield f"import {name}", module
@@ -234,7 +234,7 @@ class _Walk:
     def _object(self, place: _Place, value: Any) -> None:
         kind = type(value)
         if isinstance(value, _Members):
-            self.survey.modules.add(value.module.__name__)
+            self.manifest.modules.add(value.module.__name__)
             members = vars(value.module)
             names = [n for n in members if not n.startswith("__") and n in (value.names or members)]
             self.bindings += [(place.part, members, name) for name in names]
@@ -245,14 +245,14 @@ class _Walk:
                 folder=Path(file).parent if file else place.folder,
             )
         elif inspect.isclass(value):
-            self.survey.modules.add(value.__module__)
+            self.manifest.modules.add(value.__module__)
             self.bindings += [(place.part, vars(value), name) for name in vars(value)]
             self._follow(place, members_of_class(value), in_library=False)
         elif inspect.getattr_static(value, "__wrapped__", None) is not None and not is_users(kind):
             self.waiting.appendleft((place, value.__wrapped__))
         elif isinstance(value, _GENERATORS):
             if not place.in_library:
-                self.survey.unchecked[place.part] = "a random generator"
+                self.manifest.unchecked[place.part] = "a random generator"
         elif (children := parts_of_callable(value)) is not None:
             self._follow(place, children)
         else:

@@ -23,15 +23,15 @@ def diagnose(
 ) -> tuple[Bounds, tuple[str, ...]]:
     """Return the bounds, opened if the measure looks infinite, and warnings that use `name`."""
     found = []
-    depth = measure.depth(sample.law)
-    if math.isinf(bounds.low) or math.isinf(bounds.high) or depth == 0:
+    tail_probability = measure.tail_probability(sample.distribution)
+    if math.isinf(bounds.low) or math.isinf(bounds.high) or tail_probability == 0:
         found.append(
             f"The sample cannot support {name}: too few runs lie beyond that level to bound it, "
             "and the value probably understates the risk. Raise the budget, or ask for a less "
             "extreme level."
         )
-    is_audited = sample.vouches_for(sample.law.quantile(depth))
-    if not is_audited and (effective := _dominant_runs(sample, depth)):
+    is_corrected = sample.vouches_for(sample.distribution.quantile(tail_probability))
+    if not is_corrected and (effective := _dominant_runs(sample, tail_probability)):
         found.append(
             f"A few weights dominate {name}: its runs count as only {effective:.1f} equally "
             "weighted ones, so the interval may be too narrow. Raise the budget, and look at the "
@@ -45,7 +45,10 @@ def diagnose(
         )
     # Every measure of a table is finite.
     critical = math.inf if sample.row_masses.size else measure.critical_tail_index()
-    if math.isfinite(critical) and (index := tail_index(sample, depth)) > _HEAVY_MARGIN * critical:
+    if (
+        math.isfinite(critical)
+        and (index := tail_index(sample, tail_probability)) > _HEAVY_MARGIN * critical
+    ):
         found.append(
             f"The tail looks too heavy for {name} to be finite, or close to it: the tail index is "
             f"about {index:.2f}, and the measure is infinite from {critical:.2g}. Check the "
@@ -53,27 +56,27 @@ def diagnose(
         )
         if index >= critical:
             # Economic capital subtracts the mean, so there it is the lower end that opens.
-            grows = measure.influence(sample.law)
+            grows = measure.influence(sample.distribution)
             side = {"high": math.inf} if grows[-1] >= grows[-2] else {"low": -math.inf}
             bounds = bounds._replace(**side)
     return bounds, tuple(found)
 
 
-def tail_index(sample: Sample, depth: float) -> float:
+def tail_index(sample: Sample, tail_probability: float) -> float:
     """The extreme value index, from how the gaps between deep quantiles grow; 0 if unknown."""
     weights = sample.weights_from_the_top
     supported = _effective_counts(weights) >= _FEW_RUNS * 0.999
-    if sample.vouches_for(sample.law.quantile(depth)):
-        deepest = depth / _GUESSED_REACH
+    if sample.vouches_for(sample.distribution.quantile(tail_probability)):
+        deepest = tail_probability / _GUESSED_REACH
     elif supported.any():
-        deepest = max(np.cumsum(weights)[supported.argmax()], depth / 1e4)
+        deepest = max(np.cumsum(weights)[supported.argmax()], tail_probability / 1e4)
     else:
         return 0.0
     shallowest = min(300 * deepest, 0.25)
     if shallowest < 8 * deepest:
         return 0.0
     levels = np.geomspace(deepest, shallowest, _SPACINGS + 1)
-    gaps = -np.diff([sample.law.quantile(level) for level in levels])
+    gaps = -np.diff([sample.distribution.quantile(level) for level in levels])
     # A power tail widens every gap. One wide gap is a step in the loss, and a zero gap an atom.
     if gaps.min() <= 0 or (np.diff(gaps) >= 0).any():
         return 0.0
@@ -84,10 +87,12 @@ def _is_still_learning(measure: Measure, sample: Sample) -> bool:
     """Whether slips would cause more error than the runs show, and a tenth of crude sampling's."""
     if not sample.slips.size:
         return False
-    law = sample.law
-    influence = measure.influence(law)
-    crude = law.masses @ (influence - influence[law.locate(0.5)]) ** 2 / len(sample)
-    shown = sample.spread(influence[law.position]).variance
+    distribution = sample.distribution
+    influence = measure.influence(distribution)
+    crude = (
+        distribution.masses @ (influence - influence[distribution.locate(0.5)]) ** 2 / len(sample)
+    )
+    shown = sample.spread(influence[distribution.position]).variance
     return bool(sample.hidden_error(influence) ** 2 > max(2 * shown, crude / 100))
 
 
@@ -96,12 +101,12 @@ def _effective_counts(weights: Floats) -> Floats:
     return np.cumsum(weights) ** 2 / np.cumsum(weights**2).clip(min=1e-300)
 
 
-def _dominant_runs(sample: Sample, depth: float) -> float:
-    """The effective number of runs beyond `depth` if a few weights dominate there, else 0."""
+def _dominant_runs(sample: Sample, tail_probability: float) -> float:
+    """The effective number of runs in the tail if a few weights dominate there, else 0."""
     weights = sample.weights_from_the_top
     # Likelihood ratios average 1, so a total far above that is the work of a few.
     if weights.sum() < 10:
-        weights = weights[: np.searchsorted(np.cumsum(weights), depth) + 1]
+        weights = weights[: np.searchsorted(np.cumsum(weights), tail_probability) + 1]
     effective = float(_effective_counts(weights)[-1])
     few = effective < _FEW_RUNS / 2 and effective < 0.5 * len(weights)
     return effective if few else 0.0

@@ -1,7 +1,7 @@
 """From a sample to an estimate, for either tail."""
 
-import warnings
 from dataclasses import replace
+from warnings import warn
 
 import numpy as np
 from numpy.typing import ArrayLike
@@ -10,7 +10,7 @@ from surrogate_is.errors import RiskWarning
 from surrogate_is.measures.base import TAILS, Measure, OfOutput, check_measure
 from surrogate_is.results.diagnostics import diagnose
 from surrogate_is.results.estimate import Estimate
-from surrogate_is.results.finite import doubts_about_size, table_error
+from surrogate_is.results.finite import table_error, warnings_about_size
 from surrogate_is.results.weights import READINGS, as_masses
 from surrogate_is.samples.intervals import Bounds
 from surrogate_is.samples.sample import NEGLIGIBLE_WEIGHT, Sample
@@ -31,22 +31,22 @@ def estimate_from(measure: Measure, sample: Sample, confidence: float, tail: str
         return Estimate(measure, np.nan, np.inf, -np.inf, np.inf, confidence)
     filled = sample.with_failures_at(float(np.nanmax(sample.losses))) if failed.any() else sample
     bounds = upper_measure.bounds(filled, confidence)
-    doubts: tuple[str, ...] = ()
+    warnings: tuple[str, ...] = ()
     if filled.is_whole:
         bounds = Bounds(bounds.value, 0.0, bounds.value, bounds.value)
     else:
-        bounds, doubts = diagnose(repr(measure), upper_measure, filled, bounds)
+        bounds, warnings = diagnose(repr(measure), upper_measure, filled, bounds)
     own_error = None
     if filled.row_masses.size:
         own_error = table_error(upper_measure, filled)
-        doubts += doubts_about_size(repr(measure), upper_measure, filled)
+        warnings += warnings_about_size(repr(measure), upper_measure, filled)
     if failed.any():
         low, high = upper_measure.ends_with_failures(sample, confidence)
         bounds = bounds._replace(low=min(low, bounds.low), high=max(high, bounds.high))
         weights = sample.weights[failed]
         chance = f"of {weights.sum():.2g}" if weights.max() > NEGLIGIBLE_WEIGHT else "near 0"
         chance += "" if name is None else f" for the output {name!r}"
-        doubts += (
+        warnings += (
             f"Runs failed: {failed.sum():,} of {n_runs:,}, standing for a probability "
             f"{chance}. Values count them as the worst loss seen, and "
             "intervals hold whatever they could have been, so an end may be infinite. To narrow "
@@ -55,13 +55,13 @@ def estimate_from(measure: Measure, sample: Sample, confidence: float, tail: str
     # Adding zero turns a negated 0.0 back into 0.0.
     value, *ends = (float(sign * end + 0.0) for end in (bounds.value, bounds.low, bounds.high))
     error = float(bounds.standard_error)
-    return Estimate(measure, value, error, min(ends), max(ends), confidence, doubts, own_error)
+    return Estimate(measure, value, error, min(ends), max(ends), confidence, warnings, own_error)
 
 
-def announce(doubts: tuple[str, ...] | list[str]) -> None:
+def announce(warnings: tuple[str, ...] | list[str]) -> None:
     """Raise each doubt as a warning, at the line of user code that called the caller."""
-    for doubt in doubts:
-        warnings.warn(doubt, RiskWarning, stacklevel=3)
+    for warning in warnings:
+        warn(warning, RiskWarning, stacklevel=3)
 
 
 def evaluate(
@@ -114,11 +114,11 @@ def evaluate(
         raise ValueError(
             f"weights has {len(given)} entries and losses {len(values)}. Give one per loss."
         )
-    masses, doubts = as_masses(given, weights_are)
+    masses, warnings = as_masses(given, weights_are)
     # A run of weight zero counts as a draw, but its loss is impossible and must not be a quantile.
     possible = values[given > 0]
     values[given == 0] = possible.min() if tail == "upper" else possible.max()
     estimate = estimate_from(measure, Sample.independent(values, masses), confidence, tail)
-    estimate = replace(estimate, warnings=doubts + estimate.warnings)
+    estimate = replace(estimate, warnings=warnings + estimate.warnings)
     announce(estimate.warnings)
     return estimate

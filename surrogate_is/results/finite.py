@@ -18,22 +18,28 @@ _NEGLIGIBLE = 1 / 3
 
 def table_error(measure: Measure, sample: Sample) -> float:
     """How much the measure would vary among tables of independent rows like these."""
-    law = sample.law
-    influence = measure.influence(law)
-    influence = influence - influence[law.locate(0.5)]
-    influence = influence - law.masses @ influence
+    distribution = sample.distribution
+    influence = measure.influence(distribution)
+    influence = influence - influence[distribution.locate(0.5)]
+    influence = influence - distribution.masses @ influence
     # With unequal weights, it is those of the rows that move the measure which count.
-    parts = sample.weights * influence[law.position] ** 2 + 1e-300
-    return math.sqrt(law.masses @ influence**2 * np.average(sample.row_masses, weights=parts))
+    parts = sample.weights * influence[distribution.position] ** 2 + 1e-300
+    return math.sqrt(
+        distribution.masses @ influence**2 * np.average(sample.row_masses, weights=parts)
+    )
 
 
-def doubts_about_size(name: str, measure: Measure, sample: Sample) -> tuple[str, ...]:
+def warnings_about_size(name: str, measure: Measure, sample: Sample) -> tuple[str, ...]:
     """Warn of a level that few rows lie beyond."""
-    depth = measure.depth(sample.law)
-    in_tail = sample.losses >= min(sample.law.quantile(depth), sample.losses.max())
-    rows = depth / np.average(sample.row_masses[in_tail], weights=sample.weights[in_tail] + 1e-300)
+    tail_probability = measure.tail_probability(sample.distribution)
+    in_tail = sample.losses >= min(
+        sample.distribution.quantile(tail_probability), sample.losses.max()
+    )
+    rows = tail_probability / np.average(
+        sample.row_masses[in_tail], weights=sample.weights[in_tail] + 1e-300
+    )
     # A measure that centres on the body, as the mean does, has no level.
-    if rows >= _FEW_ROWS - 0.5 or depth >= 0.5:
+    if rows >= _FEW_ROWS - 0.5 or tail_probability >= 0.5:
         return ()
     return (
         f"The table is too small for {name}: about {rows:.2g} of its rows lie beyond that level. "

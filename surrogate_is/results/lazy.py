@@ -10,22 +10,22 @@ from functools import partial
 from typing import Any
 
 from surrogate_is.attribution.correction import Guesses
-from surrogate_is.attribution.input_features import Traits
+from surrogate_is.attribution.input_features import InputFeatures
 
 # Whoever can load a result has these.
 _AT_HAND = {"surrogate_is", "numpy", "scipy", "sklearn", *sys.stdlib_module_names}
 # A study that takes more, as a large table does, is pickled as its guesses instead.
 _MOST_BYTES = 10**7
 
-Guesser = Callable[[Traits, int], Guesses | None]
+Guesser = Callable[[InputFeatures, int], Guesses | None]
 """It takes the traits and the number of lines."""
 
 
 class LazyGuesses:
     """Those for one output. They take a second or more, so they wait until they are asked for."""
 
-    def __init__(self, guesser: Guesser, traits: Traits, n_lines: int) -> None:
-        self._make: Callable[[], Guesses | None] | None = partial(guesser, traits, n_lines)
+    def __init__(self, guesser: Guesser, features: InputFeatures, n_lines: int) -> None:
+        self._make: Callable[[], Guesses | None] | None = partial(guesser, features, n_lines)
         self._made: tuple[Guesses | None, list[str]] = None, []
 
     def get(self) -> tuple[Guesses | None, list[str]]:
@@ -37,11 +37,11 @@ class LazyGuesses:
                     self._made = make(), []
             except Exception as error:
                 # It calls the user's proxy, transform and regressors, long after the study.
-                doubt = (
+                warning = (
                     "These figures rest on the runs alone, and are less precise for it, since the "
                     f"surrogate could not be rebuilt: {type(error).__name__}: {error}"
                 )
-                self._made = None, [doubt]
+                self._made = None, [warning]
             self._make = None
         return self._made
 

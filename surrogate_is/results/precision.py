@@ -18,10 +18,10 @@ def crude_runs(estimate: Estimate, sample: Sample, tail: str, rows: int | None =
     if not 0 < half_width < math.inf or np.isnan(sample.losses).any():
         return math.nan
     measure = estimate.measure.split(tail)[0]
-    law = sample.facing(tail).law
-    influence = (measure if tail == "upper" else measure.mirrored()[0]).influence(law)
-    influence = influence - influence[law.locate(0.5)]
-    variance = law.masses @ influence**2 - (law.masses @ influence) ** 2
+    distribution = sample.facing(tail).distribution
+    influence = (measure if tail == "upper" else measure.mirrored()[0]).influence(distribution)
+    influence = influence - influence[distribution.locate(0.5)]
+    variance = distribution.masses @ influence**2 - (distribution.masses @ influence) ** 2
     if not variance > 0:
         return math.nan
     runs = float(variance * (critical_value(estimate.confidence) / half_width) ** 2)

@@ -12,7 +12,7 @@ import numpy as np
 
 from surrogate_is.attribution.contributions import Contributions
 from surrogate_is.attribution.explanation import explain
-from surrogate_is.attribution.input_features import Traits
+from surrogate_is.attribution.input_features import InputFeatures
 from surrogate_is.attribution.nominal import Nominal
 from surrogate_is.measures.base import Measure, OfOutput, Output, check_measure
 from surrogate_is.measures.conditional import TailProbability
@@ -24,8 +24,8 @@ from surrogate_is.results.evaluation import announce, estimate_from
 from surrogate_is.results.finite import notes_on_precision
 from surrogate_is.results.lazy import Guesser, LazyGuesses
 from surrogate_is.results.near import RunsNear
-from surrogate_is.results.summing import column_of, describe_sum, doubts_about_sum
-from surrogate_is.samples.corrected import AuditedSample
+from surrogate_is.results.summing import column_of, describe_sum, warnings_about_sum
+from surrogate_is.samples.corrected import CorrectedSample
 from surrogate_is.samples.sample import Sample
 from surrogate_is.utils.checks import check_count, import_extra
 from surrogate_is.utils.display import html_table, show, text_table
@@ -75,8 +75,8 @@ class Result(Mapping[Measure, Estimate]):
         self.n_calls = n_calls
         self.confidence = confidence
         self.tail = tail
-        own = (doubt for estimate in self._estimates.values() for doubt in estimate.warnings)
-        of_sum = doubts_about_sum(sample.lines) if sample and self._is_of_the_sum() else ()
+        own = (warning for estimate in self._estimates.values() for warning in estimate.warnings)
+        of_sum = warnings_about_sum(sample.lines) if sample and self._is_of_the_sum() else ()
         self.warnings = list(dict.fromkeys([*warnings, *of_sum, *own]))
         self.notes = list(notes_on_precision(self._estimates.values()))
 
@@ -127,7 +127,9 @@ class Result(Mapping[Measure, Estimate]):
         if isinstance(plain, TailProbability):
             loss = plain.threshold
         else:
-            level = plain if isinstance(plain, DistortionMeasure) else VaR(1 - plain.depth())
+            level = (
+                plain if isinstance(plain, DistortionMeasure) else VaR(1 - plain.tail_probability())
+            )
             loss = estimate_from(level, sample, self.confidence, tail).value
         return RunsNear.of(sample, loss, check_count("n", n, 1, 10**9))
 
@@ -136,11 +138,11 @@ class Result(Mapping[Measure, Estimate]):
 
         For `SurrogateIS` the first call takes a few seconds, and no simulator calls.
         """
-        traits = self._traits()
+        features = self._input_features()
         plain, sample, tail = self._reading(check_measure("measure", measure))
         lazy = self._guesses.get(measure.split(self.tail)[1])
-        guesses, doubts = lazy.get() if lazy else (None, [])
-        return replace(explain(plain, sample, traits, tail, guesses, doubts), measure=measure)
+        guesses, warnings = lazy.get() if lazy else (None, [])
+        return replace(explain(plain, sample, features, tail, guesses, warnings), measure=measure)
 
     def to_frame(self) -> "pd.DataFrame":
         """One row per measure, indexed by its name. Needs pandas."""
@@ -176,14 +178,16 @@ class Result(Mapping[Measure, Estimate]):
         return records
 
     def __repr__(self) -> str:
-        remarks = [*self.notes, *(f"Warning: {doubt}" for doubt in self.warnings)]
+        remarks = [*self.notes, *(f"Warning: {warning}" for warning in self.warnings)]
         lines = [textwrap.fill(one, 100, subsequent_indent="  ") for one in remarks]
         return "\n".join([text_table(self._rows()), self._caption(), *lines])
 
     def _repr_html_(self) -> str:
-        doubts = "".join(f"<p><b>Warning:</b> {html.escape(doubt)}</p>" for doubt in self.warnings)
+        warnings = "".join(
+            f"<p><b>Warning:</b> {html.escape(warning)}</p>" for warning in self.warnings
+        )
         notes = "".join(f"<p>{html.escape(note)}</p>" for note in self.notes)
-        return html_table(self._rows(), self._caption()) + notes + doubts
+        return html_table(self._rows(), self._caption()) + notes + warnings
 
     def _reading(self, measure: Measure) -> tuple[Measure, Sample, str]:
         """The measure as such, the sample of the output that it is of, and that output's tail."""
@@ -214,8 +218,8 @@ class Result(Mapping[Measure, Estimate]):
         has_table = any(one.table_error is not None for one in self.values())
         return (*_COLUMNS, "table_error") if has_table else _COLUMNS
 
-    def _traits(self) -> Traits:
-        return Traits.of(self._nominal_inputs(), self.sample)
+    def _input_features(self) -> InputFeatures:
+        return InputFeatures.of(self._nominal_inputs(), self.sample)
 
     def _nominal_inputs(self) -> Nominal:
         if self._nominal is None:
@@ -266,5 +270,5 @@ def add_context(
 
 def add_guesser(result: Result, output: Output, guesser: Guesser) -> None:
     """Let surrogates sharpen an output's contributions, if audits are behind its estimates."""
-    if isinstance(sample := result._samples.get(output), AuditedSample):
-        result._guesses[output] = LazyGuesses(guesser, result._traits(), len(sample.lines))
+    if isinstance(sample := result._samples.get(output), CorrectedSample):
+        result._guesses[output] = LazyGuesses(guesser, result._input_features(), len(sample.lines))

@@ -32,7 +32,7 @@ def describe_sum(outputs: Sequence[str]) -> str:
     return f"the loss is the sum of {len(outputs):,} outputs ({', '.join(listed)})"
 
 
-def doubts_about_sum(lines: Mapping[str, Floats]) -> Iterator[str]:
+def warnings_about_sum(lines: Mapping[str, Floats]) -> Iterator[str]:
     """Warn of a line that is the total of the others in every run, whatever its name."""
     if len(lines) < 3:
         return

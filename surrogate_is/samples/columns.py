@@ -1,7 +1,7 @@
 """A surrogate's guess at the loss beside other columns, and the audit that corrects it.
 
 Every sum here is weighted by a density in the loss, and is of 1, the loss and the columns, in that
-order along the last axis. Larger losses are worse, and prospects are as in `FirstGuess`.
+order along the last axis. Larger losses are worse, and prospects are as in `ControlVariate`.
 """
 
 from collections.abc import Callable
@@ -12,7 +12,7 @@ from typing import NamedTuple
 import numpy as np
 from scipy import ndimage
 
-from surrogate_is.samples.control_variate import MIDDLE, PROSPECT_CHANCES
+from surrogate_is.samples.control_variate import MIDDLE, QUANTILE_MASSES
 from surrogate_is.utils.checks import Floats
 
 # One run's weight says little of its neighbourhood, in which defensive runs are much heavier.
@@ -27,7 +27,7 @@ class Cells(NamedTuple):
 
     Attributes
     ----------
-    prospects : ndarray of shape (cells, prospects)
+    quantiles : ndarray of shape (cells, prospects)
     masses : ndarray of shape (groups, cells)
     sums : ndarray of shape (groups, cells, columns)
         As each of the pool's independent groups found them.
@@ -37,7 +37,7 @@ class Cells(NamedTuple):
         The root of the sum of the points' squared masses, or 0 for a single point.
     """
 
-    prospects: Floats
+    quantiles: Floats
     masses: Floats
     sums: Floats
     examples: Floats
@@ -69,9 +69,9 @@ class AuditedColumns:
         The rows of a table that have been run. They stand for themselves, and are in no cell.
     runs : Valued
         Those that were drawn at random.
-    chances : ndarray of shape (n,)
+    inclusion_probabilities : ndarray of shape (n,)
         The part of each run's mass that is its own row's, which is 0 without a table.
-    prospects, guessed : ndarray
+    quantiles, guessed : ndarray
         What the surrogates said of the runs' losses and columns.
     """
 
@@ -79,14 +79,14 @@ class AuditedColumns:
     cells: Cells
     known: Valued
     runs: Valued
-    chances: Floats
-    prospects: Floats
+    inclusion_probabilities: Floats
+    quantiles: Floats
     guessed: Floats
 
     def totals(self, density: Density) -> Floats:
         """The sums by group, before any correction."""
         cells = self.cells
-        weights, losses = _expected(density, cells.prospects)
+        weights, losses = _expected(density, cells.quantiles)
         pool = np.column_stack(
             [cells.masses @ weights, cells.masses @ losses, weights @ cells.sums]
         )
@@ -94,56 +94,58 @@ class AuditedColumns:
 
     def correction(self, density: Density) -> Floats:
         """What makes the totals unbiased, whatever was guessed."""
-        return (self.runs.masses * (1 - self.chances)) @ self._surprises(density)
+        return (self.runs.masses * (1 - self.inclusion_probabilities)) @ self._surprises(density)
 
     def misses(self, density: Density) -> Floats:
         """Terms whose squares add up to the variance that the correction shows."""
-        return (self.runs.masses * np.sqrt(1 - self.chances))[:, None] * self._surprises(density)
+        return (self.runs.masses * np.sqrt(1 - self.inclusion_probabilities))[
+            :, None
+        ] * self._surprises(density)
 
-    def doubts(self, density: Density) -> Floats:
+    def anticipated(self, density: Density) -> Floats:
         """The same for the variance that is expected of it, from the losses and from the columns.
 
         A good surrogate is seldom wrong about a run, so the runs may show no error at all.
         """
         cells = self.cells
-        weights = density(cells.prospects)
-        means = weights @ PROSPECT_CHANCES
-        deviations = np.sqrt((weights - means[:, None]) ** 2 @ PROSPECT_CHANCES)
+        weights = density(cells.quantiles)
+        means = weights @ QUANTILE_MASSES
+        deviations = np.sqrt((weights - means[:, None]) ** 2 @ QUANTILE_MASSES)
         sizes = np.sqrt(cells.masses.mean(axis=0) * self._weights_near_cells)
-        say = _expected(density, self.prospects)[0]
+        say = _expected(density, self.quantiles)[0]
         errors = np.sqrt(say @ (self.runs.columns - self.guessed) ** 2 / (say.sum() or 1.0))
         of_columns = np.linalg.norm(sizes * np.hypot(means, deviations)) * np.r_[0, 0, errors]
         return np.vstack([(sizes * deviations)[:, None] * self._examples, of_columns])
 
     def roundings(self, density: Density) -> Floats:
         """The same for the error of giving all points of a cell one weight."""
-        weights = _expected(density, self.cells.prospects)[0]
+        weights = _expected(density, self.cells.quantiles)[0]
         steps = np.gradient(weights) if len(weights) > 1 else 0.0
         return (steps * self.cells.grains / np.sqrt(3))[:, None] * self._examples
 
     def _surprises(self, density: Density) -> Floats:
         """What each run was, less what was expected of it."""
-        weights, losses = _expected(density, self.prospects)
+        weights, losses = _expected(density, self.quantiles)
         expected = np.column_stack([weights, losses, weights[:, None] * self.guessed])
         return self.runs.weighted(density) - expected
 
     @cached_property
     def _examples(self) -> Floats:
-        losses = self.cells.prospects[:, MIDDLE]
+        losses = self.cells.quantiles[:, MIDDLE]
         return np.column_stack([np.ones(len(losses)), losses, self.cells.examples])
 
     @cached_property
     def _weights_near_cells(self) -> Floats:
         """The weight that a run in each cell would have had, by the runs predicted most alike."""
-        predictions, order = self.prospects[:, MIDDLE], np.argsort(self.prospects[:, MIDDLE])
+        predictions, order = self.quantiles[:, MIDDLE], np.argsort(self.quantiles[:, MIDDLE])
         if not len(order):
-            return np.zeros(len(self.cells.prospects))
+            return np.zeros(len(self.cells.quantiles))
         window = np.full(_NEIGHBOURS, 1 / _NEIGHBOURS)
         weights = ndimage.convolve1d(self.runs.masses[order], window, mode="nearest")
-        return np.interp(self.cells.prospects[:, MIDDLE], predictions[order], weights)
+        return np.interp(self.cells.quantiles[:, MIDDLE], predictions[order], weights)
 
 
-def _expected(density: Density, prospects: Floats) -> tuple[Floats, Floats]:
+def _expected(density: Density, quantiles: Floats) -> tuple[Floats, Floats]:
     """The weight, and the weight times the loss, to be expected of each row of prospects."""
-    weights = density(prospects)
-    return weights @ PROSPECT_CHANCES, (weights * prospects) @ PROSPECT_CHANCES
+    weights = density(quantiles)
+    return weights @ QUANTILE_MASSES, (weights * quantiles) @ QUANTILE_MASSES

@@ -10,7 +10,7 @@ def rounding_slack(tail_probability: float) -> float:
     return 1e-15 + 1e-10 * tail_probability
 
 
-class Law:
+class WeightedDistribution:
     """Weighted values, with their mass accumulated from the upper tail.
 
     The weights are not rescaled. Whatever they lack of 1, or have in excess, falls on the lowest
@@ -50,8 +50,10 @@ class Law:
         return 0.0
 
 
-def fence_and_reach(law: Law, losses: Floats) -> tuple[float, float]:
+def outlier_bound_and_range(
+    distribution: WeightedDistribution, losses: Floats
+) -> tuple[float, float]:
     """The loss below which a run is a harmless outlier, and the law's range, by which it is set."""
-    low, top = law.quantile(0.95), law.quantile(0.01)
+    low, top = distribution.quantile(0.95), distribution.quantile(0.01)
     reach = float(top - low or np.ptp(losses) or 1.0)
     return low - reach, reach

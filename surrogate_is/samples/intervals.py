@@ -48,12 +48,14 @@ def skewed_bounds(value: float, spread: Spread, confidence: float) -> Bounds:
 
 def probability_bounds(sample: Sample, threshold: float, confidence: float) -> Bounds:
     """P(loss > threshold), with the Clopper-Pearson interval of an equally precise crude sample."""
-    value = sample.law.exceedance(threshold)
+    value = sample.distribution.exceedance(threshold)
     size = _crude_size(sample, threshold, value, confidence)
     hits, misses, risk = size * value, size * (1 - value), (1 - confidence) / 2
     low = special.betaincinv(hits, misses + 1, risk) if hits > 0 else 0.0
     high = special.betainccinv(hits + 1, misses, risk) if misses > 0 else 1.0
-    hidden = critical_value(confidence) * sample.hidden_error(1.0 * (sample.law.values > threshold))
+    hidden = critical_value(confidence) * sample.hidden_error(
+        1.0 * (sample.distribution.values > threshold)
+    )
     high = min(max(high, value + hidden), 1.0)
     return Bounds(value, math.sqrt(value * (1 - value) / size), float(low), float(high))
 
@@ -64,9 +66,9 @@ def quantile_bounds(sample: Sample, tail_probability: float, confidence: float) 
     It needs no density, so it holds at atoms, and an end is infinite where the sample has too few
     runs beyond the quantile to bound it.
     """
-    law, z = sample.law, critical_value(confidence)
-    index = law.locate(tail_probability)
-    value = float(law.values[index])
+    distribution, z = sample.distribution, critical_value(confidence)
+    index = distribution.locate(tail_probability)
+    value = float(distribution.values[index])
     if sample.vouches_for(value):
         return _inverted_bounds(sample, value, tail_probability, confidence)
     log_risk = math.log((1 - confidence) / 2)
@@ -81,13 +83,15 @@ def quantile_bounds(sample: Sample, tail_probability: float, confidence: float) 
     size = _crude_size(sample, value, tail_probability, confidence)
     if size * math.log1p(-tail_probability) <= log_risk:
         # What may be hidden shrinks with the tail itself, so it divides and is not subtracted.
-        shrinkage = 1 + z * sample.hidden_error(1.0 * (law.values > value)) / tail_probability
+        shrinkage = (
+            1 + z * sample.hidden_error(1.0 * (distribution.values > value)) / tail_probability
+        )
         deepest = min(binomial_quantile(size, -z), tail_probability / shrinkage)
-        high = max(law.quantile(max(deepest, 0.0)), value)
+        high = max(distribution.quantile(max(deepest, 0.0)), value)
     if index:
-        size = _crude_size(sample, law.values[index - 1], tail_probability, confidence)
+        size = _crude_size(sample, distribution.values[index - 1], tail_probability, confidence)
     if size * math.log(tail_probability) <= log_risk:
-        low = min(law.quantile(binomial_quantile(size, z)), value)
+        low = min(distribution.quantile(binomial_quantile(size, z)), value)
 
     # The interval errs on the wide side by design, so the standard error is not read off it.
     error = math.sqrt(tail_probability * (1 - tail_probability) / size)
@@ -95,7 +99,7 @@ def quantile_bounds(sample: Sample, tail_probability: float, confidence: float) 
     # The slope of the quantile function is taken across enough runs to be steady.
     band = max(z * error, min(4 * sample.resolution(tail_probability), tail_probability / 2))
     deep, shallow = max(tail_probability - band, 0.0), min(tail_probability + band, 1.0)
-    slope = (law.quantile(deep) - law.quantile(shallow)) / (shallow - deep)
+    slope = (distribution.quantile(deep) - distribution.quantile(shallow)) / (shallow - deep)
     if sample.interpolates and math.isinf(high):
         value = max(_between_runs(sample, tail_probability), low)
     return Bounds(value, slope * error if low < high else 0.0, low, high)
@@ -103,7 +107,7 @@ def quantile_bounds(sample: Sample, tail_probability: float, confidence: float) 
 
 def reaches(sample: Sample, tail_probability: float, confidence: float) -> bool:
     """Whether runs lie densely enough beyond a level that a crude sample would surely have one."""
-    if sample.vouches_for(sample.law.quantile(tail_probability)):
+    if sample.vouches_for(sample.distribution.quantile(tail_probability)):
         return True
     step = sample.resolution(tail_probability / 4)
     return math.log1p(-tail_probability) / step <= math.log((1 - confidence) / 2)
@@ -130,7 +134,7 @@ def _inverted_bounds(
     sample: Sample, value: float, tail_probability: float, confidence: float
 ) -> Bounds:
     """The losses on either side of a quantile whose tail may have this probability."""
-    law, losses = sample.law, sample.possible_losses
+    distribution, losses = sample.distribution, sample.possible_losses
 
     def reach(loss: float) -> float:
         spread = sample.spread_of_exceedance(loss)
@@ -138,10 +142,10 @@ def _inverted_bounds(
 
     def margin(at: int, side: int) -> float:
         """How far the tail's own interval, at its near end, lies past the probability."""
-        known = np.searchsorted(law.values, losses[at], side="right")
-        return side * (tail_probability - (law.above[known - 1] if known else 1.0)) - reach(
-            losses[at]
-        )
+        known = np.searchsorted(distribution.values, losses[at], side="right")
+        return side * (
+            tail_probability - (distribution.above[known - 1] if known else 1.0)
+        ) - reach(losses[at])
 
     def first_refused(start: int, side: int) -> int:
         """Go outwards in doubling steps, and then halve the last. It may lie one past the ends."""
@@ -159,7 +163,7 @@ def _inverted_bounds(
     high = float(losses[min(first_refused(at, 1), len(losses) - 1)])
     # One run's step next to the quantile would cut a side short, so each is at least as long as
     # the same doubt makes it on a smooth law.
-    smooth, factor = sample.smooth_law, 1 + reach(value) / tail_probability
+    smooth, factor = sample.smooth_distribution, 1 + reach(value) / tail_probability
     shift = value - smooth.quantile(tail_probability)
     low = min(low, shift + smooth.quantile(tail_probability * factor))
     high = max(high, shift + smooth.quantile(tail_probability / factor))
@@ -172,16 +176,22 @@ def _between_runs(sample: Sample, tail_probability: float) -> float:
     Where a step is as large as the tail itself, a hair's change in the weights would otherwise
     move the quantile by a whole run, which costs up to a third of the precision.
     """
-    law = sample.law
-    top = law.position[law.position >= law.locate(tail_probability) - _RUNS_SEARCHED_FOR_TIES]
+    distribution = sample.distribution
+    top = distribution.position[
+        distribution.position >= distribution.locate(tail_probability) - _RUNS_SEARCHED_FOR_TIES
+    ]
     if len(np.unique(top)) < len(top):
-        return law.quantile(tail_probability)
-    return float(np.interp(-tail_probability, -(law.above + law.masses / 2), law.values))
+        return distribution.quantile(tail_probability)
+    return float(
+        np.interp(
+            -tail_probability, -(distribution.above + distribution.masses / 2), distribution.values
+        )
+    )
 
 
 def _crude_size(sample: Sample, threshold: float, probability: float, confidence: float) -> float:
     """The number of crude runs that would estimate P(loss > threshold) as well as `sample`."""
-    seen, step = sample.law.exceedance(threshold), sample.resolution(probability)
+    seen, step = sample.distribution.exceedance(threshold), sample.resolution(probability)
     if not 0 < seen < 1:
         return 1 / step
     spread = sample.spread_of_exceedance(threshold)

@@ -7,7 +7,7 @@ from typing import Any, NamedTuple, Self
 import numpy as np
 from scipy import linalg, special
 
-from surrogate_is.samples.distribution import Law
+from surrogate_is.samples.distribution import WeightedDistribution
 from surrogate_is.utils.checks import Floats, Integers
 
 # Pairs give one degree of freedom each, and Student's t on fewer than this is too wide to use.
@@ -16,7 +16,7 @@ _NEIGHBOURS = 5
 _TOP_VALUES = 5
 _BY_RUN = (
     *("inputs", "losses", "strata", "points", "slips"),
-    *("run_id", "seed", "ids", "row_masses", "chances"),
+    *("run_id", "seed", "ids", "row_masses", "inclusion_probabilities"),
 )
 
 NOT_DRAWN = -1
@@ -68,7 +68,7 @@ class Sample:
         Whether a quantile with too few runs beyond it to be bounded may lie between two runs.
     run_id, seed, ids, codes
         As in `Runs`.
-    row_masses, chances : ndarray of shape (n,)
+    row_masses, inclusion_probabilities : ndarray of shape (n,)
         For a scenario table, each row's probability, and the chance that it had of being valued.
     """
 
@@ -88,7 +88,7 @@ class Sample:
     ids: np.ndarray | None = None
     codes: dict[str, tuple[str, ...]] = field(default_factory=dict)
     row_masses: Floats = field(default_factory=lambda: np.empty(0))
-    chances: Floats = field(default_factory=lambda: np.empty(0))
+    inclusion_probabilities: Floats = field(default_factory=lambda: np.empty(0))
 
     @classmethod
     def independent(cls, losses: Floats, weights: Floats) -> "Sample":
@@ -105,7 +105,7 @@ class Sample:
     @property
     def is_whole(self) -> bool:
         """Whether it is every row of a table, and so has no error."""
-        return bool(self.chances.size and (self.chances == 1).all())
+        return bool(self.inclusion_probabilities.size and (self.inclusion_probabilities == 1).all())
 
     def with_failures_at(self, loss: float) -> Self:
         """The sample as it would be had every failed run given `loss`."""
@@ -130,9 +130,9 @@ class Sample:
         return self
 
     @cached_property
-    def law(self) -> Law:
+    def distribution(self) -> WeightedDistribution:
         """The law of the loss that the runs describe."""
-        return Law(self.losses, self.weights)
+        return WeightedDistribution(self.losses, self.weights)
 
     @cached_property
     def weights_from_the_top(self) -> Floats:
@@ -144,7 +144,7 @@ class Sample:
         weights = self.weights_from_the_top
         if weights.sum() < tail_probability / 2:
             return tail_probability  # The runs all lie far beyond the quantile, and miss it.
-        if len(self.law.values) > 1:
+        if len(self.distribution.values) > 1:
             index = min(int(np.searchsorted(np.cumsum(weights), tail_probability)), len(self) - 1)
             weights = weights[max(index - _NEIGHBOURS, 0) : index + _NEIGHBOURS + 1]
         # Weights so small that their squares underflow say as little as none.
@@ -155,15 +155,20 @@ class Sample:
         """The error of `weights @ scores`: that within strata, plus the pool's."""
         return self._spread_of(*self._deviations(scores))
 
-    def spread_of_heights(self, heights: Floats) -> Spread:
-        """The same for a function of the loss, given by its `heights` at `law.values`.
+    def spread_of_mean(self, heights: Floats) -> Spread:
+        """The same for a function of the loss, given by its `heights` at `distribution.values`.
 
         A well-ranked discrete loss is constant within nearly every stratum, so pairs agree. Yet
         each step up to an atom falls anywhere in its stratum, which sets a floor.
         """
-        law = self.law
-        spread, is_atom = self.spread(heights[law.position]), np.bincount(law.position) > 1
-        typical = np.bincount(law.position, self.weights**2) / law.masses.clip(min=1e-300)
+        distribution = self.distribution
+        spread, is_atom = (
+            self.spread(heights[distribution.position]),
+            np.bincount(distribution.position) > 1,
+        )
+        typical = np.bincount(distribution.position, self.weights**2) / distribution.masses.clip(
+            min=1e-300
+        )
         steps = (typical[1:] * np.diff(heights))[is_atom[1:]]
         return spread._replace(variance=max(spread.variance, float(steps @ steps) / 3))
 
@@ -178,16 +183,19 @@ class Sample:
     @cached_property
     def possible_losses(self) -> Floats:
         """The values, ascending, at which an interval may end."""
-        return self.law.values
+        return self.distribution.values
 
     @cached_property
-    def smooth_law(self) -> Law:
-        """A law of about the same shape as `law`, with the finest steps that are known."""
-        return self.law
+    def smooth_distribution(self) -> WeightedDistribution:
+        """A law of about the same shape as `distribution`, with the finest steps that are known."""
+        return self.distribution
 
     def beyond_the_largest_run(self) -> tuple[float, float]:
         """About how much probability the sample cannot see, and how far past it that lies."""
-        values, masses = self.law.values[-_TOP_VALUES:], self.law.masses[-_TOP_VALUES:]
+        values, masses = (
+            self.distribution.values[-_TOP_VALUES:],
+            self.distribution.masses[-_TOP_VALUES:],
+        )
         # Tied top runs are a cap, with nothing beyond it.
         if len(values) < 2 or np.count_nonzero(self.losses == values[-1]) > 1:
             return 0.0, 0.0
@@ -198,7 +206,7 @@ class Sample:
         return 0.0
 
     def hidden_error(self, heights: Floats) -> float:
-        """The standard error that slips would give a weighted sum of `heights` at `law.values`.
+        """The standard error that slips would give a weighted sum of `heights`.
 
         Heavy runs in the body seldom turn out to lie in the tail. A sample in which none did is
         too low, and its own spread does not show it. The surrogate's record does.
@@ -211,13 +219,13 @@ class Sample:
 
     def correlation(self, first: Floats, second: Floats) -> float:
         """The correlation between the errors of two functions of the loss, given as heights."""
-        one, other = (np.concatenate(self._deviations_of_heights(h)) for h in (first, second))
+        one, other = (np.concatenate(self._error_terms(h)) for h in (first, second))
         norms = np.linalg.norm(one) * np.linalg.norm(other)
         return float(one @ other / norms) if norms else 0.0
 
     @cached_property
     def _slip_positions(self) -> Integers:
-        return np.searchsorted(-self.law.above, -special.ndtr(-self.slips.astype(float)))
+        return np.searchsorted(-self.distribution.above, -special.ndtr(-self.slips.astype(float)))
 
     def _spread_of(self, within: Floats, pool: Floats) -> Spread:
         unit = max(np.abs(within).max(), np.abs(pool).max(initial=0.0))
@@ -254,8 +262,8 @@ class Sample:
             stages=(),
         )
 
-    def _deviations_of_heights(self, heights: Floats) -> tuple[Floats, Floats]:
-        return self._deviations(heights[self.law.position])
+    def _error_terms(self, heights: Floats) -> tuple[Floats, Floats]:
+        return self._deviations(heights[self.distribution.position])
 
     def _deviations(self, scores: Floats) -> tuple[Floats, Floats]:
         """Terms, one per run and one per pool group, whose squares add up to the variance."""
@@ -266,9 +274,9 @@ class Sample:
         return self._within_strata(self.weights * scores), self._between_groups(shifts)
 
     def _within_strata(self, terms: Floats) -> Floats:
-        if self.chances.size:
+        if self.inclusion_probabilities.size:
             # The surer a row was to be valued, the less it could have been otherwise.
-            terms = terms * np.sqrt(1 - self.chances)
+            terms = terms * np.sqrt(1 - self.inclusion_probabilities)
         sizes = np.bincount(self.strata)[self.strata]
         means = np.bincount(self.strata, terms)[self.strata] / sizes
         return np.where(sizes > 1, (terms - means) * np.sqrt(sizes / (sizes - 1).clip(1)), terms)

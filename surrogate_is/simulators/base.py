@@ -7,7 +7,7 @@ from typing import ClassVar
 
 import numpy as np
 
-from surrogate_is.provenance.manifest import Survey
+from surrogate_is.provenance.manifest import Manifest
 from surrogate_is.simulators.outcome import Outcome
 from surrogate_is.simulators.runs import Runs
 from surrogate_is.utils.checks import Integers
@@ -44,25 +44,25 @@ class Simulator(ABC):
         """Refuse inputs that this simulator cannot take, before anything runs."""
 
     @abstractmethod
-    def describe(self, survey: Survey) -> None:
-        """Enter in `survey` each part that decides the losses."""
+    def describe(self, manifest: Manifest) -> None:
+        """Enter in `manifest` each part that decides the losses."""
 
     @abstractmethod
     def run(self, runs: Runs) -> Outcome:
         """Make the runs. A failed run is reported in the outcome, not raised."""
 
-    def survey(self, home: Path) -> Survey:
+    def manifest(self, home: Path) -> Manifest:
         """The simulator as it is now. Paths may move together with the folder `home`."""
-        survey = Survey(home)
-        self.describe(survey)
-        return survey
+        manifest = Manifest(home)
+        self.describe(manifest)
+        return manifest
 
     def first_digests(self) -> dict[str, str]:
         """What release 0.1.0 would have stored of this simulator."""
         return {}
 
-    def pinned(self, survey: Survey) -> "Simulator":
-        """A twin whose runs raise `ModelChanged` if they would not be of what `survey` saw."""
+    def pinned(self, manifest: Manifest) -> "Simulator":
+        """A twin whose runs raise `ModelChanged` if they would not be of what `manifest` saw."""
         return self
 
     def chunk_starts(self, run_id: Integers) -> Integers:

@@ -11,7 +11,7 @@ from typing import Any
 import numpy as np
 
 from surrogate_is.provenance.fingerprint import fingerprint
-from surrogate_is.provenance.manifest import Survey
+from surrogate_is.provenance.manifest import Manifest
 from surrogate_is.provenance.reach import add_value
 from surrogate_is.simulators.base import Simulator, SplitUp
 from surrogate_is.simulators.outcome import Failure, Outcome
@@ -77,8 +77,8 @@ class FunctionSimulator(Simulator):
                 "name, and stochastic=True passes seed."
             ) from None
 
-    def describe(self, survey: Survey) -> None:
-        add_value(survey, "function", self.function)
+    def describe(self, manifest: Manifest) -> None:
+        add_value(manifest, "function", self.function)
 
     def first_digests(self) -> dict[str, str]:
         return fingerprint("function", self.function)

@@ -19,7 +19,7 @@ from typing import Any
 from urllib.parse import urlsplit
 
 from surrogate_is.provenance.fingerprint import digest
-from surrogate_is.provenance.manifest import Kind, Survey
+from surrogate_is.provenance.manifest import Kind, Manifest
 from surrogate_is.simulators.external import (
     Attempt,
     ExternalSimulator,
@@ -100,14 +100,14 @@ class UMBridgeSimulator(ExternalSimulator):
                 "by which the model knows its categories."
             )
 
-    def describe(self, survey: Survey) -> None:
+    def describe(self, manifest: Manifest) -> None:
         config = json.dumps(self.config, sort_keys=True)
         settings = {"url": self.url, "model": self.model, "output": self._places, "config": config}
         for name, value in settings.items():
-            survey.add(name, digest(value), Kind.SETTING)
-        survey.unchecked[f"the model {self.model!r} on its server"] = "its code and data"
+            manifest.add(name, digest(value), Kind.SETTING)
+        manifest.unchecked[f"the model {self.model!r} on its server"] = "its code and data"
 
-    def pinned(self, survey: Survey) -> "UMBridgeSimulator":
+    def pinned(self, manifest: Manifest) -> "UMBridgeSimulator":
         return copy.copy(self)
 
     def attempt(self, runs: Runs, n_failed: int) -> Attempt:

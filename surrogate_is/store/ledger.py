@@ -7,7 +7,7 @@ from typing import Any
 
 import numpy as np
 
-from surrogate_is.samples.control_variate import FirstGuess
+from surrogate_is.samples.control_variate import ControlVariate
 from surrogate_is.samples.sample import NOT_DRAWN
 from surrogate_is.simulators.outcome import Outcome
 from surrogate_is.simulators.runs import Runs
@@ -28,7 +28,7 @@ class Batch:
         The batch's weight beside other batches, fixed before its losses are seen.
     notes : dict
         Whatever else the plan needs to go on from here, or to report.
-    guess : FirstGuess or None
+    control_variate : ControlVariate or None
         What a surrogate predicted, on the simulator's own scale, for the runs to correct.
     row_masses : ndarray
         For a scenario table, the probabilities of the rows.
@@ -43,17 +43,17 @@ class Batch:
     precision: float
     notes: dict[str, Any] = field(default_factory=dict)
     slips: Floats = field(default_factory=lambda: np.empty((0, 0)))
-    guess: FirstGuess | None = None
+    control_variate: ControlVariate | None = None
     row_masses: Floats = field(default_factory=lambda: np.empty(0))
     parts: dict[str, "Batch"] = field(default_factory=dict)
 
     @property
-    def only_teaches(self) -> bool:
+    def is_training(self) -> bool:
         """Whether the runs were picked, not drawn, and so have no weight in any estimate."""
         return bool((self.strata == NOT_DRAWN).all())
 
     @classmethod
-    def teaching(cls, points: Floats) -> "Batch":
+    def training(cls, points: Floats) -> "Batch":
         """Runs that were picked and not drawn."""
         n = len(points)
         return cls(points, np.zeros(n), np.full(n, NOT_DRAWN), np.empty((n, 0)), 0.0)

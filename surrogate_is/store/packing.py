@@ -8,14 +8,21 @@ from typing import Any
 
 import numpy as np
 
-from surrogate_is.samples.control_variate import FirstGuess
+from surrogate_is.samples.control_variate import ControlVariate
 from surrogate_is.simulators.runs import Runs
 from surrogate_is.store.ledger import Batch
 
 # A batch's fields, by the names of their arrays in the file.
 _BATCH_ARRAYS = {name: name for name in ("weights", "strata", "pool_shifts", "row_masses")}
 _BATCH_ARRAYS["prospects"] = "slips"
-_GUESS_ARRAYS = {f"guess_{name}": name for name in FirstGuess.__dataclass_fields__}
+_GUESS_ARRAYS = {
+    "guess_values": "values",
+    "guess_masses": "masses",
+    "guess_prospects": "quantiles",
+    "guess_doubts": "exceedance_variances",
+    "guess_stakes": "variance_factors",
+    "guess_deviations": "deviations",
+}
 
 
 def packed(batch: Batch, runs: Runs) -> tuple[str, bytes]:
@@ -54,8 +61,10 @@ def _header(batch: Batch) -> dict[str, Any]:
 
 def _arrays(batch: Batch, prefix: str) -> dict[str, Any]:
     arrays = {name: getattr(batch, field) for name, field in _BATCH_ARRAYS.items()}
-    if batch.guess is not None:
-        arrays |= {name: getattr(batch.guess, field) for name, field in _GUESS_ARRAYS.items()}
+    if batch.control_variate is not None:
+        arrays |= {
+            name: getattr(batch.control_variate, field) for name, field in _GUESS_ARRAYS.items()
+        }
     return {prefix + name: array for name, array in arrays.items()}
 
 
@@ -63,11 +72,11 @@ def _batch(header: Mapping[str, Any], arrays: Mapping[str, Any], prefix: str) ->
     def fields(names: Mapping[str, str]) -> dict[str, Any]:
         return {to: arrays[prefix + name] for name, to in names.items() if prefix + name in arrays}
 
-    guess = fields(_GUESS_ARRAYS)
+    control_variate = fields(_GUESS_ARRAYS)
     return Batch(
         arrays["points"],
         **fields(_BATCH_ARRAYS),
         precision=header["precision"],
         notes=header["notes"],
-        guess=FirstGuess(**guess) if guess else None,
+        control_variate=ControlVariate(**control_variate) if control_variate else None,
     )

@@ -19,7 +19,7 @@ class Answers:
     result : Result or None
         None until a round that counts has finished.
     what_ifs : dict of Result
-    doubts : list of str
+    warnings : list of str
         The study's warnings, with or without a result.
     """
 
@@ -27,15 +27,15 @@ class Answers:
     driver: Driver
     result: Result | None
     what_ifs: dict[str, Result]
-    doubts: list[str]
+    warnings: list[str]
 
     @classmethod
-    def stored(cls, study: Study, driver: Driver, doubts: list[str]) -> "Answers":
+    def stored(cls, study: Study, driver: Driver, warnings: list[str]) -> "Answers":
         """From the runs in the store, and no others."""
         if not driver.has_result:
-            return cls(study, driver, None, {}, doubts)
+            return cls(study, driver, None, {}, warnings)
         result = driver.result()
-        result.warnings[:0] = doubts
+        result.warnings[:0] = warnings
         return cls.of(study, driver, result, may_run=False)
 
     @classmethod
@@ -53,7 +53,7 @@ class Answers:
         if self.result is not None:
             # Contributions take seconds, and a study that is under way gets polled.
             fields |= json.loads(self.result.to_json()) if complete else self.result._fields()
-        fields |= {"n_calls": self.driver.n_calls, "warnings": list(self.doubts)}
+        fields |= {"n_calls": self.driver.n_calls, "warnings": list(self.warnings)}
         if self.study.what_ifs:
             fields["what_if"] = {name: [] for name in self.study.what_ifs}
         for name, result in self.what_ifs.items():

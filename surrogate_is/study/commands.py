@@ -7,7 +7,7 @@ from collections.abc import Iterable
 from contextlib import nullcontext
 from pathlib import Path
 
-from surrogate_is.engine.change_detector import SimulatorRefused, Watch
+from surrogate_is.engine.change_detector import ChangeDetector, SimulatorRefused
 from surrogate_is.engine.driver import Driver
 from surrogate_is.errors import StoreError
 from surrogate_is.estimators.surrogate.multi_output import OutputsPlan
@@ -42,7 +42,7 @@ def check(study: Study, arguments: Namespace) -> str:
         *as_lines(inputs._described()),
         *_dependence_lines(inputs),
     ]
-    _warn(inputs._doubts())
+    _warn(inputs._warnings())
     for name, one in study.what_ifs.items():
         lines += _what_if_lines(name, one, inputs)
     lines += filter(None, [_batches_to_come(driver)])
@@ -51,7 +51,7 @@ def check(study: Study, arguments: Namespace) -> str:
     trial = typical_run(inputs)
     outcome, seconds = make_trial(study, simulator, trial)
     _warn(getattr(outcome, "remarks", {}).values())
-    _warn([] if driver.watch is None else [*driver.watch.doubts, *driver.watch.notes()])
+    _warn([] if driver.detector is None else [*driver.detector.warnings, *driver.detector.notes()])
     lines.append(describe_trial(trial, outcome, seconds))
     for output, _ in driver.plan.task.by_output():
         if output is not None:
@@ -70,7 +70,7 @@ def run(study: Study, arguments: Namespace) -> str:
     with study.workers() if has_calls or not complete else nullcontext():
         result = study.estimator.estimate(rtol=study.rtol)
         answers = Answers.of(study, driver, result, may_run=True)
-    _warn([] if driver.watch is None else driver.watch.notes())
+    _warn([] if driver.detector is None else driver.detector.notes())
     return answers.as_json() if arguments.json else answers.as_text()
 
 
@@ -108,7 +108,7 @@ def export(study: Study, arguments: Namespace) -> str:
 
 
 def report(study: Study, arguments: Namespace) -> str:
-    study, driver, doubts = _open_for_reading(study)
+    study, driver, warnings = _open_for_reading(study)
     ledger = driver.ledger
     assert isinstance(ledger, StoredLedger)
     if not driver.has_result:
@@ -129,7 +129,7 @@ def report(study: Study, arguments: Namespace) -> str:
         for one in ledger.rounds
         for run_id, why in sorted(one.failures.items())
     ]
-    answers = Answers.stored(study, driver, doubts)
+    answers = Answers.stored(study, driver, warnings)
     assert answers.result is not None
     page = render_report(
         f"Tail risk report: {study.path.stem}",
@@ -161,7 +161,7 @@ def _what_if_lines(name: str, what_if: WhatIf, base: Inputs) -> list[str]:
     lines = as_lines(changed) if changed else []
     if (dependence := _dependence_lines(inputs)) != _dependence_lines(base):
         lines += dependence
-    _warn(f"What if {name}: {one}" for one in inputs._doubts() if one not in base._doubts())
+    _warn(f"What if {name}: {one}" for one in inputs._warnings() if one not in base._warnings())
     runs = f"with {what_if.calls:,} more calls" if what_if.calls else "from the same runs"
     return [f"What if {name}, {runs}:", *(f"  {one}" for one in lines)]
 
@@ -185,28 +185,28 @@ def _refuse_to_overwrite(study: Study, out: Path) -> None:
         raise ValueError(f"--out {out} is a store, or data of the study's. Give another path.")
 
 
-def _warn(doubts: Iterable[str]) -> None:
-    for doubt in doubts:
-        print(f"warning: {doubt}", file=sys.stderr)
+def _warn(warnings: Iterable[str]) -> None:
+    for warning in warnings:
+        print(f"warning: {warning}", file=sys.stderr)
 
 
 def _open_for_reading(study: Study) -> tuple[Study, Driver, list[str]]:
     """The study that the store is of, its driver, and a warning for each change since then."""
     stale = "These results are of the stored runs, not of the study as it stands."
     try:
-        stored, driver, doubts = study, study.open(), []
+        stored, driver, warnings = study, study.open(), []
     except StoreError:
         stored, driver, changed = study.open_as_stored()
-        doubts = [f"The study has changed since its runs were made: {listed(changed)}. {stale}"]
+        warnings = [f"The study has changed since its runs were made: {listed(changed)}. {stale}"]
     try:
         if simulator := study.simulator():
-            driver.watch = Watch(simulator, driver.ledger, accept_changes=False)
+            driver.detector = ChangeDetector(simulator, driver.ledger, accept_changes=False)
     except SimulatorRefused as refusal:
-        doubts.append(
+        warnings.append(
             f"The simulator has changed since its runs were made: {listed(refusal.parts)}. {stale} "
             "If the change leaves their losses right, go on with run --accept-changes."
         )
     except (Exception, SystemExit) as error:
         _warn([f"The simulator cannot be loaded here, so it was not checked: {error}"])
-    _warn(doubts)
-    return stored, driver, doubts
+    _warn(warnings)
+    return stored, driver, warnings

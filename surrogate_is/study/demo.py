@@ -36,7 +36,7 @@ def demo(seed: int, progress: bool) -> str:
         f"Each method made {_BUDGET:,} simulator runs.",
         "",
         text_table(rows),
-        *(f"Warning: {doubt}" for doubt in ours.warnings),
+        *(f"Warning: {warning}" for warning in ours.warnings),
     ]
     if any(estimate.high == float("inf") for estimate in crude.values()):
         lines += ["", "inf: crude sampling has too few runs in the tail to bound the measure."]

@@ -8,7 +8,7 @@ import numpy as np
 from surrogate_is.engine.driver import Driver
 from surrogate_is.engine.telling import LINE_PREFIX
 from surrogate_is.simulators.runs import Runs
-from surrogate_is.study.round_trip import SCENARIO_ID, Echoes
+from surrogate_is.study.round_trip import SCENARIO_ID, RoundTripCheck
 from surrogate_is.tabular.columns import Table, header_key
 from surrogate_is.tabular.reading import NoHeaderError, TableFile
 from surrogate_is.tabular.writing import Cell, write_table
@@ -59,7 +59,7 @@ def protect_untold_losses(driver: Driver, path: Path) -> None:
 
 def tell_table(driver: Driver, path: Path) -> int:
     """Record the rows that have a loss, and return how many of them were new."""
-    echoes = Echoes(driver)
+    echoes = RoundTripCheck(driver)
     whole = _own_runs(driver, echoes.table_in(TableFile(path)))
     columns = _loss_columns(whole)
     table = _rows_with_losses(echoes, whole, columns)
@@ -99,7 +99,7 @@ def _lines_among(columns: dict[str, int]) -> dict[str, int]:
     return {name: columns[name] for at, name in enumerate(names) if at not in totals}
 
 
-def _rows_with_losses(echoes: Echoes, table: Table, columns: dict[str, int]) -> Table:
+def _rows_with_losses(echoes: RoundTripCheck, table: Table, columns: dict[str, int]) -> Table:
     """An empty loss is a run that is still to come. A formula for its total shows 0."""
     table = echoes.without_statistics(table, list(columns.values()))
     lines = _lines_among(columns)
@@ -126,7 +126,7 @@ def _holds_untold_losses(driver: Driver, path: Path) -> bool:
     if not path.is_file():
         return False
     try:
-        echoes = Echoes(driver)
+        echoes = RoundTripCheck(driver)
         table = _own_runs(driver, echoes.table_in(TableFile(path)))
         own = set(map(header_key, header_of_runs(driver.plan.task.inputs.names, True)))
         added = [at for at in table.used_columns if header_key(table.header[at]) not in own]

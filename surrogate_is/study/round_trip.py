@@ -10,7 +10,7 @@ from unicodedata import normalize
 import numpy as np
 
 from surrogate_is.engine.driver import Driver
-from surrogate_is.engine.telling import check_echo
+from surrogate_is.engine.telling import check_round_trip
 from surrogate_is.inputs.table import ScenarioTable
 from surrogate_is.tabular.cells import readings
 from surrogate_is.tabular.columns import Table
@@ -27,7 +27,7 @@ _KEEP_WHOLE = (
 )
 
 
-class Echoes:
+class RoundTripCheck:
     """Reads the columns of `ask` that come back beside the losses."""
 
     def __init__(self, driver: Driver) -> None:
@@ -112,7 +112,7 @@ class Echoes:
                 told = table.text(column)
             else:
                 told = table.numbers(column, gaps=True, failures=True)
-            check_echo(self._ledger, ids, name, told, partial(table.describe, column=column))
+            check_round_trip(self._ledger, ids, name, told, partial(table.describe, column=column))
 
     @cached_property
     def _runs(self) -> dict[str, int]:

@@ -36,7 +36,7 @@ def make_trial(study: Study, simulator: Simulator, run: Runs) -> tuple[Outcome, 
         outcomes.append(outcome)
         return True
 
-    job = Job(simulator, simulator.survey(study.path.parent))
+    job = Job(simulator, simulator.manifest(study.path.parent))
     with study.workers(), study.estimator._workers().start(job) as crew:
         start = time.perf_counter()
         crew.execute(iter([run]), receive)

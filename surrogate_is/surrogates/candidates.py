@@ -16,7 +16,7 @@ from sklearn.tree import DecisionTreeClassifier
 from surrogate_is.surrogates.regressors.gated import GatedModel
 from surrogate_is.surrogates.regressors.gaussian_process import GaussianProcess
 from surrogate_is.surrogates.regressors.kernel_ridge import AdaptiveKernelRidge
-from surrogate_is.surrogates.regressors.mars import HingeModel
+from surrogate_is.surrogates.regressors.mars import MARS
 from surrogate_is.surrogates.regressors.network import Network
 from surrogate_is.surrogates.regressors.ridge import LeaveOneOutRidge
 from surrogate_is.surrogates.regressors.spline import AdditiveSpline
@@ -73,7 +73,7 @@ def quick_candidates(n: int, d: int) -> Iterator[Candidate]:
 def threshold_candidates(n: int, d: int) -> Iterator[Candidate]:
     """Models of thresholds in single inputs."""
     if d <= 100:
-        yield Candidate("hinges", HingeModel(), 0.6, bagged=True)
+        yield Candidate("hinges", MARS(), 0.6, bagged=True)
     if d <= 30 and n >= 100:
         trees = HistGradientBoostingRegressor(
             max_iter=30,

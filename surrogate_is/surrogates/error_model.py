@@ -6,7 +6,7 @@ from functools import cached_property
 import numpy as np
 from scipy import ndimage, special
 
-from surrogate_is.samples.control_variate import PROSPECT_SCORES
+from surrogate_is.samples.control_variate import QUANTILE_SCORES
 from surrogate_is.surrogates.candidates import PROCESS
 from surrogate_is.surrogates.model import in_blocks
 from surrogate_is.surrogates.regressors.gaussian_process import GaussianProcess
@@ -34,17 +34,17 @@ class ErrorModel:
 
     Attributes
     ----------
-    severities, sizes : ndarray of shape (n,)
+    latents, sizes : ndarray of shape (n,)
         The held-out predictions, ascending, and the size at each.
-    quantiles : ndarray of shape (len(PROSPECT_SCORES),)
+    standard_quantiles : ndarray of shape (len(QUANTILE_SCORES),)
         Of the standard error: a normal's, or the held-out errors' own where those are farther out.
     """
 
     selection: Selection
     process: GaussianProcess
-    severities: Floats
+    latents: Floats
     sizes: Floats
-    quantiles: Floats
+    standard_quantiles: Floats
 
     @classmethod
     def of(cls, selection: Selection) -> "ErrorModel":
@@ -54,8 +54,10 @@ class ErrorModel:
             process.held_out_deviations_, process.deviation(rest) if len(rest) else []
         )
         # How far below the fence a loss lies is nothing to the tail.
-        fence = selection.surrogate.recipe.target(np.array(selection.fence))
-        errors = selection.targets.clip(min=fence) - selection.held_out.clip(min=fence)
+        outlier_bound = selection.surrogate.spec.target(np.array(selection.outlier_bound))
+        errors = selection.targets.clip(min=outlier_bound) - selection.held_out.clip(
+            min=outlier_bound
+        )
         order = np.argsort(selection.held_out)
         errors = (errors / shapes)[order]
         window = np.hanning(int(np.clip(len(order) / 3, *_NEIGHBOURS)))
@@ -63,34 +65,32 @@ class ErrorModel:
         sizes = np.sqrt(np.pi / 2) * ndimage.convolve1d(np.abs(errors), window / window.sum())
         seen = np.quantile(
             errors / (sizes + _rounding(selection, selection.held_out[order])),
-            special.ndtr(PROSPECT_SCORES),
+            special.ndtr(QUANTILE_SCORES),
         )
-        sides = np.sign(PROSPECT_SCORES)
-        quantiles = sides * np.maximum(sides * seen, np.abs(PROSPECT_SCORES))
+        sides = np.sign(QUANTILE_SCORES)
+        quantiles = sides * np.maximum(sides * seen, np.abs(QUANTILE_SCORES))
         return cls(selection, process, selection.held_out[order], sizes, quantiles)
 
-    def deviations(self, points: Floats, severities: Floats) -> Floats:
+    def deviations(self, points: Floats, latents: Floats) -> Floats:
         """The standard deviation of the error at each point, on the target's scale."""
         surrogate = self.selection.surrogate
-        sizes = np.interp(severities, self.severities, self.sizes)
+        sizes = np.interp(latents, self.latents, self.sizes)
         shapes = [self.process.deviation(surrogate.features(one)) for one in in_blocks(points)]
-        deviations = sizes * np.concatenate(shapes) + _rounding(self.selection, severities)
+        deviations = sizes * np.concatenate(shapes) + _rounding(self.selection, latents)
         if self.selection.second_opinions:
-            deviations = np.hypot(
-                deviations, (self._least_by_others(points) - severities).clip(min=0)
-            )
+            deviations = np.hypot(deviations, (self._least_by_others(points) - latents).clip(min=0))
         if len(surrogate.regressors) == 1:
             return deviations
         return np.hypot(deviations, surrogate.opinions(points).std(axis=0))
 
-    def prospects(self, severities: Floats, deviations: Floats) -> Floats:
-        """The quantiles of each loss at `PROSPECT_SCORES`."""
-        return self.losses(severities[:, None] + deviations[:, None] * self.quantiles)
+    def quantiles(self, latents: Floats, deviations: Floats) -> Floats:
+        """The quantiles of each loss at `QUANTILE_SCORES`."""
+        return self.losses(latents[:, None] + deviations[:, None] * self.standard_quantiles)
 
-    def losses(self, severities: Floats) -> Floats:
+    def losses(self, latents: Floats) -> Floats:
         """Predictions as losses."""
         return self.on_atoms(
-            self.selection.surrogate.recipe.target.inverse(severities).clip(*self._credible)
+            self.selection.surrogate.spec.target.inverse(latents).clip(*self._credible)
         )
 
     def on_atoms(self, losses: Floats) -> Floats:
@@ -107,7 +107,7 @@ class ErrorModel:
         surrogate, opinions = self.selection.surrogate, self.selection.second_opinions
         blocks = map(surrogate.seen, in_blocks(points))
         least = np.hstack([[one.least(features) for one in opinions] for features in blocks])
-        return surrogate.recipe.target(least.max(axis=0).clip(*self._credible))
+        return surrogate.spec.target(least.max(axis=0).clip(*self._credible))
 
     @cached_property
     def _credible(self) -> tuple[float, float]:
@@ -125,10 +125,10 @@ class ErrorModel:
         return seen, counts > 1, 2 * worst + _ROUNDING * np.ptp(losses)
 
 
-def _rounding(selection: Selection, severities: Floats) -> Floats:
+def _rounding(selection: Selection, latents: Floats) -> Floats:
     """The least error of these predictions. A few huge losses must not set it for the others."""
     low, middle, high = np.quantile(selection.targets, [0.25, 0.5, 0.75])
-    return _ROUNDING * (np.abs(severities - middle) + (high - low or 1.0))
+    return _ROUNDING * (np.abs(latents - middle) + (high - low or 1.0))
 
 
 def wary_process(features: Floats, noise_share: float = 0.0) -> GaussianProcess:

@@ -75,7 +75,7 @@ class EarlierModel:
         return self.surrogate.cost
 
     def knows(self, features: Features) -> bool:
-        return getattr(features, self.surrogate.recipe.view.kind) is not None
+        return getattr(features, self.surrogate.spec.view.kind) is not None
 
     def __call__(self, features: Features) -> Floats:
         return self.surrogate.predict_from(features)

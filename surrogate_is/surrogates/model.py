@@ -12,7 +12,7 @@ from sklearn.pipeline import Pipeline
 
 from surrogate_is.inputs import Inputs
 from surrogate_is.surrogates.candidates import Candidate
-from surrogate_is.surrogates.transforms import Features, Target, View
+from surrogate_is.surrogates.transforms import Features, InputTransform, OutcomeTransform
 from surrogate_is.utils.checks import Floats, check_array
 from surrogate_is.utils.codes import without_text
 from surrogate_is.utils.labels import columns_by_name
@@ -21,12 +21,12 @@ _ROWS_PER_CALL = 16_384
 
 
 @dataclass(frozen=True, eq=False)
-class Recipe:
+class ModelSpec:
     """A candidate, with the way in which it sees the inputs and the loss."""
 
     candidate: Candidate
-    view: View
-    target: Target
+    view: InputTransform
+    target: OutcomeTransform
 
     @property
     def name(self) -> str:
@@ -61,7 +61,7 @@ class Surrogate:
         The fitted scikit-learn regressors, whose predictions are averaged.
     """
 
-    recipe: Recipe
+    spec: ModelSpec
     regressors: list[Any]
     inputs: Inputs
     sign: int
@@ -70,14 +70,14 @@ class Surrogate:
 
     @property
     def name(self) -> str:
-        return self.recipe.name
+        return self.spec.name
 
     @property
     def cost(self) -> float:
         """Nominal microseconds per prediction, features included."""
-        per_input = 0.03 if self.recipe.view.kind == "values" else 0.005
-        hints = sum(one.hint.cost for one in self.recipe.view.hints)
-        return self.recipe.candidate.cost + hints + per_input * len(self.inputs.names)
+        per_input = 0.03 if self.spec.view.kind == "values" else 0.005
+        hints = sum(one.hint.cost for one in self.spec.view.hints)
+        return self.spec.candidate.cost + hints + per_input * len(self.inputs.names)
 
     def predict(self, X: ArrayLike) -> Floats:
         """The predicted output of the simulator at inputs `X` of shape (n, d)."""
@@ -88,13 +88,13 @@ class Surrogate:
 
     def predict_from(self, features: Features) -> Floats:
         """The same from features."""
-        return self.sign * self.recipe.target.inverse(consensus(self._targets(features)))
+        return self.sign * self.spec.target.inverse(consensus(self._targets(features)))
 
     def predict_points(self, points: Floats) -> Floats:
         """The same at standard normal points of shape (n, inputs.dimension)."""
-        return self.sign * self.recipe.target.inverse(self.severity(points))
+        return self.sign * self.spec.target.inverse(self.latent(points))
 
-    def severity(self, points: Floats) -> Floats:
+    def latent(self, points: Floats) -> Floats:
         """Predictions on the target's scale, on which larger is worse."""
         return consensus(self.opinions(points))
 
@@ -104,7 +104,7 @@ class Surrogate:
 
     def features(self, points: Floats) -> Floats:
         """What the regressors see of these points."""
-        return self.recipe.view(self.seen(points))
+        return self.spec.view(self.seen(points))
 
     def seen(self, points: Floats) -> Features:
         return self.lens(points) if self.lens else Features.at_points(self.inputs, points)
@@ -113,7 +113,7 @@ class Surrogate:
         return f"<Surrogate: {self.name}>"
 
     def _targets(self, features: Features) -> Floats:
-        X = self.recipe.view(features)
+        X = self.spec.view(features)
         return np.array([predict_with(regressor, X) for regressor in self.regressors])
 
 

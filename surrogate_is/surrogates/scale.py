@@ -5,7 +5,7 @@ from collections.abc import Sequence
 import numpy as np
 from scipy import special
 
-from surrogate_is.samples.distribution import Law, fence_and_reach
+from surrogate_is.samples.distribution import WeightedDistribution, outlier_bound_and_range
 from surrogate_is.utils.checks import Floats
 
 # The law is tabulated at these normal scores.
@@ -25,25 +25,32 @@ class TailScale:
     """Measures losses by their normal score, with less regard for those far from the levels.
 
     A heavy-tailed gain is nothing to the upper tail, but would rule a least-squares fit. So below
-    `fence`, the `emphasis` on a run falls as fast as its squared error can grow.
+    `outlier_bound`, the `emphasis` on a run falls as fast as its squared error can grow.
     """
 
-    def __init__(self, losses: Floats, law: Law, depths: Sequence[float]) -> None:
-        low, middle, high = (law.quantile(tail) for tail in (0.95, 0.5, 0.05))
+    def __init__(
+        self,
+        losses: Floats,
+        distribution: WeightedDistribution,
+        tail_probabilities: Sequence[float],
+    ) -> None:
+        low, middle, high = (distribution.quantile(tail) for tail in (0.95, 0.5, 0.05))
         self.is_skewed = high - middle > _SKEW * (middle - low)
-        self.fence, reach = fence_and_reach(law, losses)
-        self.emphasis = 1 / (1 + (self.fence - losses).clip(min=0) / (_FADING * reach)) ** 2
+        self.outlier_bound, reach = outlier_bound_and_range(distribution, losses)
+        self.emphasis = 1 / (1 + (self.outlier_bound - losses).clip(min=0) / (_FADING * reach)) ** 2
 
-        scores = _SCORES[special.ndtr(-_SCORES) >= law.masses[-1]]
-        levels = -special.ndtri(np.clip(depths, 1e-12, 0.5))
+        scores = _SCORES[special.ndtr(-_SCORES) >= distribution.masses[-1]]
+        levels = -special.ndtri(np.clip(tail_probabilities, 1e-12, 0.5))
         knots, first, counts = np.unique(
-            [law.quantile(s) for s in special.ndtr(-scores)], return_index=True, return_counts=True
+            [distribution.quantile(s) for s in special.ndtr(-scores)],
+            return_index=True,
+            return_counts=True,
         )
         # An atom spans many scores. It takes the one nearest the levels, so that a floor or a cap
         # makes no step in the scale.
         scores = np.clip(levels.mean(), scores[first], scores[first + counts - 1])
         # Ends far beyond the data keep the scale strictly increasing wherever predictions fall.
-        span = np.ptp(losses.clip(min=self.fence)) or 1.0
+        span = np.ptp(losses.clip(min=self.outlier_bound)) or 1.0
         known = np.append(losses, knots)
         self.knots = np.r_[known.min() - span, knots, known.max() + span]
         scores = np.r_[scores[:1] - 1, scores, scores[-1:] + 2] if len(scores) else np.r_[0.0, 4.0]

@@ -18,11 +18,16 @@ from surrogate_is.surrogates.candidates import (
     quick_candidates,
     threshold_candidates,
 )
-from surrogate_is.surrogates.cross_validation import Contest, Entry, Training, standing
-from surrogate_is.surrogates.model import Recipe
+from surrogate_is.surrogates.cross_validation import CrossValidation, CVResult, Training, standing
+from surrogate_is.surrogates.model import ModelSpec
 from surrogate_is.surrogates.scale import TailScale
 from surrogate_is.surrogates.selection import Opinion, Selection
-from surrogate_is.surrogates.transforms import TRENDS, HintColumn, Target, View
+from surrogate_is.surrogates.transforms import (
+    TRENDS,
+    InputTransform,
+    LowFidelityFeature,
+    OutcomeTransform,
+)
 from surrogate_is.utils.checks import Floats
 
 # Positive losses that span this factor may be a product, which a logarithm makes a sum.
@@ -45,127 +50,141 @@ def select(
 
     With the name of a `last_winner`, the slow candidates sit out, except for that one.
     """
-    contest = Contest(training, scale, folds, own is not None, rng)
+    cv = CrossValidation(training, scale, folds, own is not None, rng)
     if own is None:
-        _hold_built_in(contest, last_winner)
+        _hold_built_in(cv, last_winner)
     else:
         own = [_on_own_scale(one, training) for one in own]
-        contest.hold(Recipe(one, View("values"), Target()) for one in own)
-        if hints := tuple(HintColumn(one, 1, Target(), -np.inf) for one in training.hints):
-            _admit(contest, [Recipe(one, View("values", hints=hints), Target()) for one in own])
-    return replace(contest.finish(), second_opinions=tuple(_second_opinions(contest)))
+        cv.hold(ModelSpec(one, InputTransform("values"), OutcomeTransform()) for one in own)
+        if hints := tuple(
+            LowFidelityFeature(one, 1, OutcomeTransform(), -np.inf) for one in training.hints
+        ):
+            _admit(
+                cv,
+                [
+                    ModelSpec(one, InputTransform("values", hints=hints), OutcomeTransform())
+                    for one in own
+                ],
+            )
+    return replace(cv.finish(), second_opinions=tuple(_second_opinions(cv)))
 
 
-def _second_opinions(contest: Contest) -> Iterator[Opinion]:
+def _second_opinions(cv: CrossValidation) -> Iterator[Opinion]:
     """Runs go where the winner sends them, so they seldom show where it is wrong to be calm.
 
     The hints alone may know of a tail that it does not, and so may a model that ignores them.
     """
-    training = contest.training
+    training = cv.training
     if not training.hints:
         return
     hints = (
-        HintColumn.fitted(one, training.features, training.sign, False) for one in training.hints
+        LowFidelityFeature.fitted(one, training.features, training.sign, False)
+        for one in training.hints
     )
-    view, target = View("nothing", hints=tuple(hints)), Target.raw(training.losses)
-    alone = Contest(training, contest.scale, contest.n_folds, False, copy.deepcopy(contest.rng))
-    alone.hold([Recipe(linear(len(view.hints)), view, target)])
+    view, target = (
+        InputTransform("nothing", hints=tuple(hints)),
+        OutcomeTransform.raw(training.losses),
+    )
+    alone = CrossValidation(training, cv.scale, cv.n_folds, False, copy.deepcopy(cv.rng))
+    alone.hold([ModelSpec(linear(len(view.hints)), view, target)])
     if alone.finish().is_skilled:
         yield alone.opinion_of(alone.ranked()[0])
-    if contest.ranked()[0].recipe.view.hints:
-        yield contest.opinion_of(_best_without_hints(contest))
+    if cv.ranked()[0].spec.view.hints:
+        yield cv.opinion_of(_best_without_hints(cv))
 
 
-def _best_without_hints(contest: Contest) -> Entry:
-    return next(entry for entry in contest.ranked() if not entry.recipe.view.hints)
+def _best_without_hints(cv: CrossValidation) -> CVResult:
+    return next(entry for entry in cv.ranked() if not entry.spec.view.hints)
 
 
-def _hold_built_in(contest: Contest, last_winner: str | None) -> None:
+def _hold_built_in(cv: CrossValidation, last_winner: str | None) -> None:
     """Quick models on every view, then flexible ones on the view that suited those best."""
-    features, losses = contest.training.features, contest.training.losses
+    features, losses = cv.training.features, cv.training.losses
     n = len(losses)
     kinds = ["values"]
     if features.scores is not None:
         kinds = (
             ["scores"] if _is_rescaling(features.scores, features.values) else ["scores", *kinds]
         )
-    views = [View.standardised(kind, features) for kind in kinds]
-    fenced = losses.clip(min=contest.scale.fence)
-    targets = [Target.raw(fenced)]
+    views = [InputTransform.standardised(kind, features) for kind in kinds]
+    bounded = losses.clip(min=cv.scale.outlier_bound)
+    targets = [OutcomeTransform.raw(bounded)]
     plainest = views[-1], targets[0]
     if features.scores is not None and features.scores.shape[1] >= 2 * TRENDS:
-        views.append(View.standardised("trends", features))
+        views.append(InputTransform.standardised("trends", features))
     if np.ptp(losses) > 0 and (
-        contest.scale.is_skewed or 0 < _PRODUCT_SPAN * losses.min() < losses.max()
+        cv.scale.is_skewed or 0 < _PRODUCT_SPAN * losses.min() < losses.max()
     ):
-        targets.append(Target.logarithmic(losses))
+        targets.append(OutcomeTransform.logarithmic(losses))
     hints = tuple(
-        HintColumn.fitted(hint, features, contest.training.sign, target.floor is not None)
-        for hint in contest.training.hints
+        LowFidelityFeature.fitted(hint, features, cv.training.sign, target.floor is not None)
+        for hint in cv.training.hints
         for target in targets
     )
 
-    def recipes(candidates: Callable[..., Iterable[Candidate]], *ways: Any) -> list[Recipe]:
+    def specs(candidates: Callable[..., Iterable[Candidate]], *ways: Any) -> list[ModelSpec]:
         return [
-            Recipe(candidate, view, target)
+            ModelSpec(candidate, view, target)
             for view, target in dict.fromkeys(ways)
             for candidate in candidates(n, view(features).shape[1])
         ]
 
-    def hold_slow(entrants: list[Recipe]) -> None:
+    def hold_slow(entrants: list[ModelSpec]) -> None:
         winner = last_winner and last_winner.partition(" (")[0]
-        contest.hold(one for one in entrants if winner in (None, one.candidate.name))
+        cv.hold(one for one in entrants if winner in (None, one.candidate.name))
 
-    quick = recipes(quick_candidates, *itertools.product(views, targets))
-    contest.hold(recipe for recipe in quick if recipe.candidate.name == "linear")
-    if not contest.is_settled():
-        contest.hold(recipe for recipe in quick if recipe.candidate.name != "linear")
-    if hints and not contest.is_settled():
-        hinted = [replace(view, hints=hints) for view in [*views, View("nothing")]]
-        if _admit(contest, recipes(quick_candidates, *itertools.product(hinted, targets))):
+    quick = specs(quick_candidates, *itertools.product(views, targets))
+    cv.hold(spec for spec in quick if spec.candidate.name == "linear")
+    if not cv.is_settled():
+        cv.hold(spec for spec in quick if spec.candidate.name != "linear")
+    if hints and not cv.is_settled():
+        hinted = [replace(view, hints=hints) for view in [*views, InputTransform("nothing")]]
+        if _admit(cv, specs(quick_candidates, *itertools.product(hinted, targets))):
             views += hinted
-    if not contest.is_settled():
-        _hold_processes(contest, views, targets)
-    if not contest.is_settled():
-        leader = contest.ranked()[0].recipe
+    if not cv.is_settled():
+        _hold_processes(cv, views, targets)
+    if not cv.is_settled():
+        leader = cv.ranked()[0].spec
         # Thresholds are sharpest in the inputs' own values, however badly smooth models fit those.
         ways = [plainest, *[(leader.view, leader.target)] * (leader.view.kind != "trends")]
-        hold_slow(recipes(threshold_candidates, *ways))
+        hold_slow(specs(threshold_candidates, *ways))
     at_floor = np.count_nonzero(losses == losses.min())
-    if not contest.is_settled() and min(at_floor, n - at_floor) >= _RUNS_AT_A_FLOOR:
-        hold_slow(recipes(gated_candidates, *((view, targets[0]) for view in views[:2])))
-    if not contest.is_settled():
+    if not cv.is_settled() and min(at_floor, n - at_floor) >= _RUNS_AT_A_FLOOR:
+        hold_slow(specs(gated_candidates, *((view, targets[0]) for view in views[:2])))
+    if not cv.is_settled():
         # A hint that helps a simple model may only distract one that can learn the loss itself.
-        leaders = contest.ranked()[0].recipe, _best_without_hints(contest).recipe
-        hold_slow(recipes(flexible_candidates, *((one.view, one.target) for one in leaders)))
+        leaders = cv.ranked()[0].spec, _best_without_hints(cv).spec
+        hold_slow(specs(flexible_candidates, *((one.view, one.target) for one in leaders)))
 
 
-def _admit(contest: Contest, hinted: list[Recipe]) -> bool:
+def _admit(cv: CrossValidation, hinted: list[ModelSpec]) -> bool:
     """Enter these recipes if one clearly leads. If none does, the trial leaves no trace.
 
     A hint that is right for most runs and far off for a few fails by the root mean square.
     """
-    trial = contest.aside()
+    trial = cv.aside()
     trial.hold(hinted)
-    is_clear = bool((_errors(trial) < _HINT_LEAD * _errors(contest)).all())
+    is_clear = bool((_errors(trial) < _HINT_LEAD * _errors(cv)).all())
     if is_clear:
-        contest.entries = trial.entries
+        cv.entries = trial.entries
     return is_clear
 
 
-def _errors(contest: Contest) -> Floats:
+def _errors(cv: CrossValidation) -> Floats:
     """The mean and the root mean square of the leader's held-out errors."""
-    gaps = contest.scale(contest.ranked()[0].predicted) - contest.scale(contest.training.losses)
+    gaps = cv.scale(cv.ranked()[0].predicted) - cv.scale(cv.training.losses)
     return np.array([np.abs(gaps).mean(), np.sqrt(np.mean(gaps**2))])
 
 
-def _hold_processes(contest: Contest, views: list[View], targets: list[Target]) -> None:
+def _hold_processes(
+    cv: CrossValidation, views: list[InputTransform], targets: list[OutcomeTransform]
+) -> None:
     """Each view under the leading target, and then the other targets under the best view."""
-    first = contest.ranked()[0].recipe.target
-    entries = [contest.fit_process(view, first) for view in views]
-    view = min(entries, key=standing).recipe.view
+    first = cv.ranked()[0].spec.target
+    entries = [cv.fit_process(view, first) for view in views]
+    view = min(entries, key=standing).spec.view
     others = [target for target in targets if target != first]
-    contest.entries += entries + [contest.fit_process(view, target) for target in others]
+    cv.entries += entries + [cv.fit_process(view, target) for target in others]
 
 
 def _is_rescaling(scores: Floats, values: Floats) -> bool:

@@ -35,7 +35,7 @@ class Selection:
     `skill` is 1 for a perfect held-out ranking of the tail, and 0 for one no better than chance.
     `features` are the runs as the winner sees them. `noise_share` is the part of its squared
     error that more runs would not remove, and `pace` the power of the runs by which that error has
-    been falling. Losses below `fence` are harmless outliers. `rivals` are the candidates that the
+    been falling. Losses below `outlier_bound` are harmless outliers. `rivals` are those that the
     runs cannot tell from the winner. `second_opinions` guard against trusting the hints too little,
     or too much.
     """
@@ -48,18 +48,18 @@ class Selection:
     features: Floats
     noise_share: float
     pace: float
-    fence: float
+    outlier_bound: float
     rivals: list[Surrogate]
     second_opinions: tuple[Opinion, ...] = ()
 
     @property
     def targets(self) -> Floats:
-        return self.surrogate.recipe.target(self.losses)
+        return self.surrogate.spec.target(self.losses)
 
     @property
     def misses(self) -> Floats:
         """The size of each held-out error, as a loss."""
-        return np.abs(self.surrogate.recipe.target.inverse(self.held_out) - self.losses)
+        return np.abs(self.surrogate.spec.target.inverse(self.held_out) - self.losses)
 
     @property
     def process(self) -> GaussianProcess | None:
@@ -74,11 +74,11 @@ class Selection:
             self.skill > np.clip(_SKILL_BY_CHANCE / np.sqrt(len(self.losses)), *_SKILL_NEEDED)
         )
 
-    def joint_severity(self, points: Floats) -> Floats:
+    def joint_latent(self, points: Floats) -> Floats:
         """By the winner and its rivals together. Which of them won was luck."""
         winner = self.surrogate
         if not self.rivals:
-            return winner.severity(points)
+            return winner.latent(points)
         blocks = [
             [one.predict_from(features) for one in (winner, *self.rivals)]
             for features in map(winner.seen, in_blocks(points))
@@ -86,4 +86,4 @@ class Selection:
         opinions = winner.sign * np.hstack(blocks)
         # A logarithmic target has no value for a loss far below those of the runs.
         least = np.minimum(opinions[0], self.losses.min())
-        return winner.recipe.target(np.maximum(consensus(opinions), least))
+        return winner.spec.target(np.maximum(consensus(opinions), least))

@@ -33,7 +33,7 @@ class Features:
         points: Floats | None = None,
     ) -> None:
         self.inputs, self.scores, self._values, self.points = inputs, scores, values, points
-        self._hinted: dict[Hint, Floats] = {}
+        self._hinted: dict[LowFidelityModel, Floats] = {}
 
     @classmethod
     def at_points(cls, inputs: Inputs, points: Floats) -> "Features":
@@ -76,13 +76,13 @@ class Features:
         ]
         return np.hstack([columns[:, np.equal(sizes, 0)], *flags])
 
-    def hinted(self, hint: "Hint") -> Floats:
+    def hinted(self, hint: "LowFidelityModel") -> Floats:
         if hint not in self._hinted:
             self._hinted[hint] = hint(self)
         return self._hinted[hint]
 
 
-class Hint(Protocol):
+class LowFidelityModel(Protocol):
     """An approximation of the simulator's output, at a nominal `cost` in microseconds."""
 
     @property
@@ -98,21 +98,23 @@ class Hint(Protocol):
 
 
 @dataclass(frozen=True, eq=False)
-class HintColumn:
+class LowFidelityFeature:
     """A hint times `sign`, on a scale like that of the loss which it is to predict."""
 
-    hint: Hint
+    hint: LowFidelityModel
     sign: int
-    target: "Target"
+    target: "OutcomeTransform"
     least: float
 
     @classmethod
-    def fitted(cls, hint: Hint, features: Features, sign: int, in_logs: bool) -> "HintColumn":
+    def fitted(
+        cls, hint: LowFidelityModel, features: Features, sign: int, in_logs: bool
+    ) -> "LowFidelityFeature":
         values = sign * features.hinted(hint)
         values = values[np.isfinite(values)] if np.isfinite(values).any() else np.zeros(1)
         if in_logs and np.ptp(values) > 0:
-            return cls(hint, sign, Target.logarithmic(values), float(values.min()))
-        return cls(hint, sign, Target.raw(values), -np.inf)
+            return cls(hint, sign, OutcomeTransform.logarithmic(values), float(values.min()))
+        return cls(hint, sign, OutcomeTransform.raw(values), -np.inf)
 
     def __call__(self, features: Features) -> Floats:
         values = (self.sign * features.hinted(self.hint)).clip(min=self.least)
@@ -121,16 +123,16 @@ class HintColumn:
 
 
 @dataclass(frozen=True, eq=False)
-class View:
+class InputTransform:
     """One kind of features, centred and scaled, after any hints."""
 
     kind: str
     centre: Floats | float = 0.0
     scale: Floats | float = 1.0
-    hints: tuple[HintColumn, ...] = ()
+    hints: tuple[LowFidelityFeature, ...] = ()
 
     @classmethod
-    def standardised(cls, kind: str, features: Features) -> "View":
+    def standardised(cls, kind: str, features: Features) -> "InputTransform":
         columns = features.columns(kind)
         assert columns is not None
         # Normal scores already share one scale, and differences in their spread are information.
@@ -158,7 +160,7 @@ class View:
 
 
 @dataclass(frozen=True)
-class Target:
+class OutcomeTransform:
     """An increasing map of the loss: its logarithm above `floor` if there is one, then scaled."""
 
     centre: float = 0.0
@@ -166,11 +168,11 @@ class Target:
     floor: float | None = None
 
     @classmethod
-    def raw(cls, losses: Floats) -> "Target":
+    def raw(cls, losses: Floats) -> "OutcomeTransform":
         return cls(float(losses.mean()), float(losses.std()) or 1.0)
 
     @classmethod
-    def logarithmic(cls, losses: Floats) -> "Target":
+    def logarithmic(cls, losses: Floats) -> "OutcomeTransform":
         """For losses that are not all equal."""
         least = losses.min()
         typical = np.median(losses[losses > least]) - least

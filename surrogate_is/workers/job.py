@@ -21,8 +21,8 @@ from surrogate_is.provenance.fingerprint import digest
 from surrogate_is.provenance.manifest import (
     DATA_FILE,
     Kind,
+    Manifest,
     MissingFile,
-    Survey,
     content_of,
     differences,
     is_under,
@@ -48,7 +48,7 @@ class Job:
     Parameters
     ----------
     simulator : Simulator
-    survey : Survey
+    manifest : Manifest
         The simulator as the study knows it.
     volatile : list of str
         The parts that the runs change.
@@ -59,13 +59,13 @@ class Job:
     def __init__(
         self,
         simulator: Simulator,
-        survey: Survey,
+        manifest: Manifest,
         volatile: Collection[str] = (),
         lenient: bool = False,
     ) -> None:
-        self.simulator = simulator.pinned(survey)
+        self.simulator = simulator.pinned(manifest)
         self.abandoned = threading.Event()
-        self._survey, self._volatile, self._lenient = survey, volatile, lenient
+        self._manifest, self._volatile, self._lenient = manifest, volatile, lenient
 
     def __call__(self, runs: Runs, is_given_up: Callable[[], bool] = bool) -> Outcome:
         return _run(self.simulator, runs, lambda: self.abandoned.is_set() or is_given_up())
@@ -87,9 +87,9 @@ class Job:
                 f"The simulator cannot be sent to a worker process: {error}. Let it load what "
                 "cannot be pickled by itself, or use a ThreadPoolExecutor, or leave n_jobs out."
             ) from error
-        survey = replace(self._survey, tripwires=[])
+        manifest = replace(self._manifest, tripwires=[])
         token = secrets.token_hex(8)
-        return Parcel(token, this_process(), content, survey, list(self._volatile), self._lenient)
+        return Parcel(token, this_process(), content, manifest, list(self._volatile), self._lenient)
 
 
 @dataclass(frozen=True, repr=False)
@@ -99,7 +99,7 @@ class Parcel:
     token: str
     sender: tuple[str, int]
     content: bytes
-    survey: Survey
+    manifest: Manifest
     volatile: list[str]
     lenient: bool
 
@@ -116,17 +116,17 @@ class Parcel:
         """The simulator, checked against the sender's, and any warning about it."""
         if self.sender == this_process():
             return pickle.loads(self.content), {}
-        for part, path in self.survey.files.items():
-            if self.survey.is_code(part) and not path.exists():
+        for part, path in self.manifest.files.items():
+            if self.manifest.is_code(part) and not path.exists():
                 raise MissingFile(path)
         if any(_sources.get(name, now) != now for name, now in self._module_files().items()):
-            _forget(self.survey.modules)
+            _forget(self.manifest.modules)
         first = None
         with suppress(Exception):  # An old module may lack the function. If not that, see below.
             simulator, first = self._load()
         found = first
         if found is None or self._conflicts(found) or self._missed(found):
-            _forget(self.survey.modules)
+            _forget(self.manifest.modules)
             simulator, found = self._load()
         # What differs from one import to the next, such as the time, is no setting of the model.
         chancy = differences(first.digests, found.digests) if first else []
@@ -147,10 +147,10 @@ class Parcel:
         )
         return simulator, {"values on workers": remark} if other else {}
 
-    def _load(self) -> tuple[Simulator, Survey]:
+    def _load(self) -> tuple[Simulator, Manifest]:
         try:
             simulator = pickle.loads(self.content)
-            survey = simulator.survey(self.survey.home)
+            manifest = simulator.manifest(self.manifest.home)
         except Exception as error:
             if isinstance(error, FileNotFoundError) and error.filename:
                 raise MissingFile(error.filename) from error
@@ -160,36 +160,36 @@ class Parcel:
                 "must be able to import your modules."
             ) from error
         _sources.update(self._module_files())
-        return simulator, survey
+        return simulator, manifest
 
     def _module_files(self) -> dict[str, str | None]:
         """A digest of the file behind each of the user's modules that is loaded here."""
         files = {
-            name: getattr(sys.modules.get(name), "__file__", None) for name in self.survey.modules
+            name: getattr(sys.modules.get(name), "__file__", None) for name in self.manifest.modules
         }
         return {name: content_of(Path(file)) for name, file in files.items() if file}
 
-    def _differences(self, found: Survey) -> list[str]:
-        parts = differences(self.survey.digests, found.digests, self.volatile, found.is_code)
+    def _differences(self, found: Manifest) -> list[str]:
+        parts = differences(self.manifest.digests, found.digests, self.volatile, found.is_code)
         # The sender watches the data files, and a run checks the files that it copies.
         return [part for part in parts if not part.startswith((DATA_FILE, "file "))]
 
-    def _conflicts(self, found: Survey) -> list[str]:
+    def _conflicts(self, found: Manifest) -> list[str]:
         """The differences that no counter or cache explains."""
         firm = {Kind.CODE} if self.lenient else {Kind.CODE, Kind.SETTING, Kind.VALUE}
         return [
             part
             for part in self._differences(found)
-            if {self.survey.kinds.get(part), found.kinds.get(part)} <= firm
+            if {self.manifest.kinds.get(part), found.kinds.get(part)} <= firm
         ]
 
-    def _missed(self, found: Survey) -> list[str]:
+    def _missed(self, found: Manifest) -> list[str]:
         """The sender's values that this worker lacks, as opposed to caches that it has filled."""
         empty = (None, digest(None), digest(0))
         return [
             part
             for part in self._differences(found)
-            if self.survey.digests.get(part) not in empty and not is_under(part, found.unchecked)
+            if self.manifest.digests.get(part) not in empty and not is_under(part, found.unchecked)
         ]
 
 

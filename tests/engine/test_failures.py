@@ -44,7 +44,7 @@ def test_every_estimator_goes_on_and_still_covers(method, two_normals):
     result = run(np.nan, two_normals, getattr(sis, method), [VAR], budget=1000)
     assert result.n_calls == 1000
     assert result[VAR].low <= stats.norm.ppf(0.95, scale=5) <= result[VAR].high
-    assert any("failed" in doubt for doubt in result.warnings)
+    assert any("failed" in warning for warning in result.warnings)
 
 
 def test_too_many_failures_leave_the_quantile_unbounded(two_normals):

@@ -11,12 +11,14 @@ from sklearn.exceptions import NotFittedError
 
 import surrogate_is as sis
 
-
 VAR, SHORTFALL = sis.VaR(0.99), sis.ExpectedShortfall(0.99)
 INPUTS = sis.Inputs([stats.norm(0, 3), stats.norm(0, 4)])
 EXACT = {VAR: 5 * stats.norm.ppf(0.99), SHORTFALL: 500 * stats.norm.pdf(stats.norm.ppf(0.99))}
 
-pytestmark = pytest.mark.parametrize("method", [sis.AdaptiveIS, sis.StochasticApproximation])
+pytestmark = [
+    pytest.mark.parametrize("method", [sis.AdaptiveIS, sis.StochasticApproximation]),
+    pytest.mark.usefixtures("few_chunks"),
+]
 
 
 def total(x):

@@ -155,7 +155,7 @@ FRAME = pd.DataFrame(ROWS, columns=["a", "b"])
 def test_columns_of_one_table_warn_that_its_rows_are_torn_apart(marginals):
     with pytest.warns(sis.RiskWarning, match="'a', 'b'.*torn apart.*from_scenarios"):
         inputs = sis.Inputs(marginals)
-    assert len(inputs._doubts()) == 1
+    assert len(inputs._warnings()) == 1
     assert set(inputs.sample(20, random_state=0)[:, 0]) <= set(FRAME.a)
 
 
@@ -170,7 +170,7 @@ def test_columns_of_one_table_warn_that_its_rows_are_torn_apart(marginals):
     ],
 )
 def test_lists_of_their_own_do_not(marginals):
-    assert not sis.Inputs(marginals)._doubts()
+    assert not sis.Inputs(marginals)._warnings()
 
 
 def test_a_study_file_has_the_same_kinds(tmp_path):
@@ -181,9 +181,9 @@ def test_a_study_file_has_the_same_kinds(tmp_path):
     inputs = make_inputs({"inputs": entries}, tmp_path)
     assert inputs.codes == {"soil": ("wet", "dry"), "ground": ("sand", "clay"), "piles": ()}
     assert inputs.transform(np.full((1, 4), 5)).tolist() == [[9.81, 1, 1, 4, 2.5]]
-    (doubt,) = inputs._doubts()
-    assert "'ground', 'piles', 'depth'" in doubt and "[scenarios]" in doubt
-    assert not make_inputs({"inputs": {"piles": column}}, tmp_path)._doubts()
+    (warning,) = inputs._warnings()
+    assert "'ground', 'piles', 'depth'" in warning and "[scenarios]" in warning
+    assert not make_inputs({"inputs": {"piles": column}}, tmp_path)._warnings()
     (tmp_path / "noted.csv").write_text("ground,piles\nsand,2\nclay,4\nSource: a survey,\n")
     with pytest.raises(ValueError, match="may be a note"):
         make_inputs({"inputs": {"ground": {"observed": "noted.csv"}}}, tmp_path)

@@ -151,7 +151,7 @@ def test_truncnorm_in_the_inputs_own_units_is_doubted():
     with pytest.warns(sis.RiskWarning, match=r"between 14.5 and 15.5.*low=9, high=11"):
         sis.Inputs({"width": stats.truncnorm(9, 11, loc=10, scale=0.5)})
     for sound in (stats.truncnorm(-2, 2, 10, 0.5), stats.truncnorm(0, np.inf, scale=3)):
-        assert not sis.Inputs([sound])._doubts()
+        assert not sis.Inputs([sound])._warnings()
 
 
 def test_each_input_is_described_as_it_was_understood():

@@ -195,7 +195,7 @@ def test_dominant_weights_warn():
     weights = np.ones(2000)
     weights[-30] = 80
     estimate = sis.evaluate(sis.ExpectedShortfall(0.95), np.arange(2000), weights)
-    assert any("few weights dominate" in doubt for doubt in estimate.warnings)
+    assert any("few weights dominate" in warning for warning in estimate.warnings)
 
 
 def test_a_slip_that_no_run_made_still_widens_the_interval():
@@ -206,7 +206,7 @@ def test_a_slip_that_no_run_made_still_widens_the_interval():
     plain = replace(Sample.independent(losses, weights), strata=np.arange(1100) // 2)
     wary = replace(plain, slips=slips)
     error = 0.0099 * np.sqrt(100 * SLIP_CHANCES[-8:].sum())
-    assert wary.hidden_error(wary.law.values) == pytest.approx(error)
+    assert wary.hidden_error(wary.distribution.values) == pytest.approx(error)
     for measure in (sis.Mean(), sis.TailProbability(0.5)):
         before, after = (measure.bounds(sample, 0.95) for sample in (plain, wary))
         assert after[:3] == before[:3]

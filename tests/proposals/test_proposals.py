@@ -6,17 +6,17 @@ from surrogate_is.estimators.surrogate.design.sampling_round import draw_runs
 from surrogate_is.proposals.mcmc import run_chains
 from surrogate_is.proposals.mixture import fit_mixture
 from surrogate_is.proposals.normalising_constants import solve_constants
-from surrogate_is.proposals.normals import Widened
+from surrogate_is.proposals.normals import ScaledNormal
 from surrogate_is.proposals.pool import GROUPS
-from surrogate_is.proposals.tilting import climb
+from surrogate_is.proposals.tilting import build_tilted_mixture
 
 # The groups' spread has seven degrees of freedom.
 REACH = stats.t.isf(1e-4, GROUPS - 1)
 
 
-def ladder(severity, dimension, top, seed=0):
-    rng, widened = np.random.default_rng(seed), Widened.reaching(dimension, 3)
-    return climb(severity, widened, lambda pool, theta: theta >= top, rng)
+def ladder(latent, dimension, top, seed=0):
+    rng, scaled_normal = np.random.default_rng(seed), ScaledNormal.reaching(dimension, 3)
+    return build_tilted_mixture(latent, scaled_normal, lambda pool, theta: theta >= top, rng)
 
 
 def assert_pool_probability(pool, event, truth):
@@ -58,13 +58,13 @@ def test_ladder_constants_match_quadrature_without_a_generating_function():
 
 
 def test_both_pools_give_each_mode_its_share():
-    def severity(u):
+    def latent(u):
         return np.maximum(u[:, 0], -u[:, 0] - 0.4).astype(float)
 
-    mixture, rng = ladder(severity, 30, top=4), np.random.default_rng(2)
+    mixture, rng = ladder(latent, 30, top=4), np.random.default_rng(2)
     wanted = mixture.pool.masses * (mixture.pool.ranks > 3)
-    normals = fit_mixture(mixture.pool, wanted / wanted.sum(), mixture.widened, rng)
-    exact = normals.draw_pool(severity, 2**15, rng)
+    normals = fit_mixture(mixture.pool, wanted / wanted.sum(), mixture.scaled_normal, rng)
+    exact = normals.draw_pool(latent, 2**15, rng)
     chains = mixture.resampled(list(mixture.shares(wanted / wanted.sum())), 2**17, rng)
     for pool, most_error in ((chains, 0.2), (exact, 0.02)):
         for side, edge in ((1, 3.2), (-1, 3.6)):
@@ -83,7 +83,7 @@ def test_drawn_runs_are_unbiased_for_the_pool(n):
 
 
 def test_small_widened_rounds_are_unbiased():
-    rng, widened = np.random.default_rng(6), Widened.reaching(2, 3)
-    rounds = [widened.draw_blend(4, 0.5, rng) for _ in range(1500)]
+    rng, scaled_normal = np.random.default_rng(6), ScaledNormal.reaching(2, 3)
+    rounds = [scaled_normal.draw_blend(4, 0.5, rng) for _ in range(1500)]
     found = [weights @ ((points**2).sum(axis=1) > 4) for points, weights in rounds]
     assert abs(np.mean(found) - np.exp(-2)) < 4 * stats.sem(found)

@@ -114,7 +114,7 @@ def module(tmp_path, monkeypatch):
 @pytest.mark.parametrize("kind", VALUES)
 def test_a_change_to_anything_that_a_function_reads_is_refused(kind, store):
     result = crude(store).fit(from_cell(VALUES[kind]), X).estimate()
-    assert not [doubt for doubt in result.warnings if "checked" in doubt]
+    assert not [warning for warning in result.warnings if "checked" in warning]
     crude(store).fit(from_cell(VALUES[kind]), X)
     with pytest.raises(sis.StoreError, match=r"made: function\.value"):
         crude(store).fit(from_cell(VALUES[kind], k=2), X)
@@ -126,7 +126,7 @@ def test_those_values_look_the_same_in_another_process(tmp_path):
     text = f"{PREAMBLE}K, values = 1, {{}}\n{text}\ndef loss(x): return len(values)"
     exec(text, namespace := {"__name__": "__main__"})
     simulator = sis.FunctionSimulator(namespace["loss"])
-    survey = simulator.survey(tmp_path)
+    manifest = simulator.manifest(tmp_path)
     code = f"""
 import json, pathlib, pickle, sys, surrogate_is as sis
 exec({text!r}, cell := {{"__name__": "__main__"}})
@@ -136,12 +136,12 @@ print(json.dumps([one.survey(pathlib.Path()).digests for one in both]))
 """
     done = subprocess.run(
         [sys.executable, "-c", code],
-        input=Job(simulator, survey).parcel.content,
+        input=Job(simulator, manifest).parcel.content,
         env=os.environ | {"PYTHONHASHSEED": "7"},
         stdout=subprocess.PIPE,
         check=True,
     )
-    assert [differences(survey.digests, one) for one in json.loads(done.stdout)] == [[], []]
+    assert [differences(manifest.digests, one) for one in json.loads(done.stdout)] == [[], []]
 
 
 @pytest.mark.parametrize(
@@ -217,7 +217,7 @@ def test_what_cannot_be_checked_is_named_once(cell, name, store):
         estimator.estimate()
         result = estimator.estimate(budget=20)
     assert sum(name in str(one.message) for one in caught) == 1
-    assert sum(name in doubt for doubt in result.warnings) == 1
+    assert sum(name in warning for warning in result.warnings) == 1
 
 
 @pytest.mark.parametrize("how", ["copied", "program", "data"])
@@ -289,7 +289,7 @@ def test_without_a_store_only_a_mend_may_change_the_simulator():
     with pytest.raises(sis.SimulatorError, match="nan"):
         estimator.estimate()
     terms["limit"] = 9.0
-    assert any("function.terms.limit" in doubt for doubt in estimator.estimate().warnings)
+    assert any("function.terms.limit" in warning for warning in estimator.estimate().warnings)
     terms["rate"] = 1000.0
     with pytest.raises(sis.SimulatorError, match=r"function\.terms\.rate"):
         estimator.estimate(budget=20)

@@ -9,7 +9,7 @@ LOSSES = np.arange(1, 101)
 
 
 def is_doubted(estimate):
-    return any("weights_are" in doubt for doubt in estimate.warnings)
+    return any("weights_are" in warning for warning in estimate.warnings)
 
 
 @pytest.mark.parametrize(

@@ -5,8 +5,8 @@ import pytest
 from scipy import special, stats
 
 import surrogate_is as sis
-from surrogate_is.samples.control_variate import PROSPECT_SCORES, FirstGuess
-from surrogate_is.samples.corrected import AuditedSample
+from surrogate_is.samples.control_variate import QUANTILE_SCORES, ControlVariate
+from surrogate_is.samples.corrected import CorrectedSample
 
 pytestmark = pytest.mark.usefixtures("few_chunks")
 
@@ -16,14 +16,14 @@ CELLS = special.ndtri((np.arange(20_000) + 0.5) / 20_000)
 def audited(losses, predictions, weights, deviation=1e-9):
     """The guess is a standard normal law, from a pool with no error."""
     n, weights = len(losses), np.asarray(weights, float)
-    prospects = np.asarray(predictions)[:, None] + deviation * PROSPECT_SCORES
-    return AuditedSample(
+    quantiles = np.asarray(predictions)[:, None] + deviation * QUANTILE_SCORES
+    return CorrectedSample(
         np.empty((n, 0)),
         np.asarray(losses, float),
         weights,
         np.arange(n) // 2,
         np.zeros((n, 2)),
-        guess=FirstGuess(CELLS, np.full((2, len(CELLS)), 1 / len(CELLS)), prospects),
+        control_variate=ControlVariate(CELLS, np.full((2, len(CELLS)), 1 / len(CELLS)), quantiles),
         design_weights=weights,
         cell_rows=np.zeros(len(CELLS), int),
     )
@@ -40,8 +40,8 @@ def test_a_heavy_run_that_errs_in_the_body_leaves_the_tail_alone():
     predictions = np.array([0.0, 1.6, 2.0, 2.4, 2.8, 3.2])
     losses = predictions - [0, 0.8, 0, 0, 0, 0]
     sample = audited(losses, predictions, [0.6, 0.35, 0.03, 0.012, 0.005, 0.003])
-    assert sample.law.quantile(0.005) == pytest.approx(stats.norm.isf(0.005), abs=0.005)
-    assert (np.diff(sample.law.above) <= 0).all()
+    assert sample.distribution.quantile(0.005) == pytest.approx(stats.norm.isf(0.005), abs=0.005)
+    assert (np.diff(sample.distribution.above) <= 0).all()
 
 
 def test_runs_that_all_agree_still_carry_the_error_that_was_foretold():
@@ -57,7 +57,7 @@ def test_errors_larger_than_foretold_stretch_the_error_model():
     rng, predictions = np.random.default_rng(0), np.linspace(-2, 3, 2000)
     sample = audited(predictions + rng.normal(0, 0.05, 2000), predictions, [5e-4] * 2000, 0.01)
     # The 87% quantile of 2,000 absolute normals has a relative error of 2%.
-    assert sample.surprise == pytest.approx(5, rel=0.08)
+    assert sample.error_inflation == pytest.approx(5, rel=0.08)
 
 
 @pytest.mark.parametrize(("predicted", "found"), [(-50, -5000), (-50, 3), (3, -50)])
@@ -66,7 +66,7 @@ def test_only_outliers_that_were_foreseen_as_harmless_are_no_surprise(predicted,
     losses = np.append(predictions + 0.015, [found] * 40)
     sample = audited(losses, np.append(predictions, [predicted] * 40), [0.01] * 100, 0.01)
     is_harmless = max(predicted, found) < 0
-    assert sample.surprise == pytest.approx(1 if is_harmless else 53 / 0.015)
+    assert sample.error_inflation == pytest.approx(1 if is_harmless else 53 / 0.015)
 
 
 def test_a_step_beside_the_quantile_does_not_cut_its_interval_short():

@@ -150,7 +150,7 @@ def test_a_model_that_does_not_suit_the_study_is_never_run(server):
 def test_a_store_outlasts_its_server(server, tmp_path):
     study = {"store": tmp_path / "store"}
     first = estimate(server.url, study=study)
-    assert any("the model 'forward' on its server" in doubt for doubt in first.warnings)
+    assert any("the model 'forward' on its server" in warning for warning in first.warnings)
     server.stop()
     with socket.socket() as placeholder:
         # Bound but not listening: the port stays ours, and refuses connections.

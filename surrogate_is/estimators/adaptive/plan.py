@@ -13,7 +13,7 @@ from surrogate_is.estimators.adaptive.search import Search, bridge_weight, gradi
 from surrogate_is.inputs import Inputs
 from surrogate_is.measures import VaR
 from surrogate_is.results import Result
-from surrogate_is.samples.distribution import Law
+from surrogate_is.samples.distribution import WeightedDistribution
 from surrogate_is.store.ledger import Batch, Round
 from surrogate_is.utils.checks import Floats
 
@@ -47,7 +47,7 @@ class AdaptivePlan(Plan):
             if settings.components is None
             else principal_directions(task.inputs)[:, : settings.components]
         )
-        self.score = -float(special.ndtri(min(m.depth() for m in task.upper_measures)))
+        self.score = -float(special.ndtri(min(m.tail_probability() for m in task.upper_measures)))
 
     def propose(self, rounds: Sequence[Round], budget: int, rng: np.random.Generator) -> Batch:
         spent, dimension = calls_in(rounds), self.task.inputs.dimension
@@ -84,8 +84,8 @@ class AdaptivePlan(Plan):
             warnings=result.warnings,
         )
 
-    def doubts(self, rounds: Sequence[Round]) -> Iterable[str]:
-        yield from super().doubts(rounds)
+    def warnings(self, rounds: Sequence[Round]) -> Iterable[str]:
+        yield from super().warnings(rounds)
         extreme = self.settings.extreme
         if extreme is not None and not any((self._losses(r) > extreme).any() for r in rounds):
             yield (
@@ -125,11 +125,13 @@ class AdaptivePlan(Plan):
         if extreme is None:
             recent = rounds[-_RECENT_ROUNDS:]
             weights = np.concatenate([one.batch.weights * one.batch.precision for one in recent])
-            law = Law(
+            distribution = WeightedDistribution(
                 np.concatenate([self._losses(one) for one in recent]),
                 weights / sum(one.batch.precision for one in recent),
             )
-            aim = law.quantile(min(measure.depth(law) for measure in self.task.upper_measures))
+            aim = distribution.quantile(
+                min(measure.tail_probability(distribution) for measure in self.task.upper_measures)
+            )
             reach = np.quantile(self._losses(rounds[-1]), 1 - _LEAST_SHARE_BEYOND)
             extreme = min(aim, float(reach))
         return [min(moderate, extreme), extreme]

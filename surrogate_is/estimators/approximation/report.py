@@ -21,20 +21,20 @@ def estimate_from_state(task: Task, index: int, state: State) -> Estimate:
     measure, upper = task.measures[index], task.upper_measures[index]
     recursion = state.recursions[index] if state.recursions else None
     if recursion is not None and recursion.totals.weight:
-        found, doubts = _judge(repr(measure), upper, recursion, task.confidence)
+        found, warnings = _judge(repr(measure), upper, recursion, task.confidence)
     else:
         start = height(upper, np.array([recursion.quantile]))[0] if recursion else math.nan
-        found, doubts = bounds.unbounded(float(start)), [_why_nothing_counts(state)]
+        found, warnings = bounds.unbounded(float(start)), [_why_nothing_counts(state)]
     if state.failures:
         found = bounds.unbounded(found.value)
-        doubts.append(
+        warnings.append(
             f"{state.failures:,} runs failed, and a recursion cannot bound what they would have "
             "changed. Make the simulator handle them, or use SurrogateIS, which can."
         )
     sign = 1 if task.sign == 1 else measure.mirrored()[1]
     low, high = sorted((sign * found.low, sign * found.high))
     value, error = sign * found.value + 0.0, found.standard_error
-    return Estimate(measure, value, error, low, high, task.confidence, tuple(doubts))
+    return Estimate(measure, value, error, low, high, task.confidence, tuple(warnings))
 
 
 def _why_nothing_counts(state: State) -> str:

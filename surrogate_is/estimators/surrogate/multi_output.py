@@ -12,7 +12,7 @@ from surrogate_is.engine.population import with_row_masses
 from surrogate_is.engine.reweighting import Reweighting
 from surrogate_is.estimators.surrogate.analysis.attribution import guess
 from surrogate_is.estimators.surrogate.analysis.proxies import own_figures
-from surrogate_is.estimators.surrogate.analysis.refit import Hindsight
+from surrogate_is.estimators.surrogate.analysis.refit import Refit
 from surrogate_is.estimators.surrogate.analysis.what_if import reguessed
 from surrogate_is.estimators.surrogate.design.base import Design
 from surrogate_is.estimators.surrogate.plan import SurrogatePlan, pool_effort
@@ -22,7 +22,7 @@ from surrogate_is.measures.base import Measure, Output
 from surrogate_is.results.context import ProxyCheck
 from surrogate_is.results.evaluation import estimate_from
 from surrogate_is.results.result import Result, add_guesser, unaimed
-from surrogate_is.samples.corrected import AuditedSample
+from surrogate_is.samples.corrected import CorrectedSample
 from surrogate_is.samples.sample import Sample
 from surrogate_is.store.ledger import Batch, Round
 from surrogate_is.surrogates.transforms import Features
@@ -38,7 +38,7 @@ class OutputsPlan(Plan):
         super().__init__(task)
         self.plans = {output: plan_for(one) for output, one in task.by_output().items()}
         self.leader = self.plans.get(task.total) or next(iter(self.plans.values()))
-        self._hindsights: tuple[int, dict[Output, Hindsight]] = (-1, {})
+        self._refits: tuple[int, dict[Output, Refit]] = (-1, {})
 
     def can_learn(self, rounds: Sequence[Round], budget: int) -> bool:
         return all(plan.can_learn(rounds, budget) for plan in self.plans.values())
@@ -84,11 +84,11 @@ class OutputsPlan(Plan):
         self, rounds: Sequence[Round], reweighting: Reweighting, entropy: int
     ) -> dict[Output, Sample]:
         samples, plan = {}, self.leader
-        for output, hindsight in self.hindsights(rounds, entropy).items():
-            if isinstance(self.sample_of(rounds, output), AuditedSample) and hindsight.audits():
+        for output, refit in self.refits(rounds, entropy).items():
+            if isinstance(self.sample_of(rounds, output), CorrectedSample) and refit.audits():
                 effort = plan.pool_scale * pool_effort(calls_in(rounds))
-                anew = reguessed(hindsight, reweighting, effort, plan.sampler)
-                samples[output] = plan.sample_for(anew, hindsight.task)
+                anew = reguessed(refit, reweighting, effort, plan.sampler)
+                samples[output] = plan.sample_for(anew, refit.task)
         for output in {self.task.total, *self.plans} - set(samples):
             samples[output] = reweighting.applied_to(self.sample_of(rounds, output).runs_alone())
         return samples
@@ -99,37 +99,37 @@ class OutputsPlan(Plan):
             if plan.learner.n_given < LEAST_TRAINING_RUNS:
                 return {}
             design = plan.design([], 1, rng)
-            losses = plan.task.sign * design.errors.losses(design.pool.severities.ravel())
+            losses = plan.task.sign * design.errors.losses(design.pool.latents.ravel())
             samples[output] = Sample.independent(losses, design.pool.masses)
         return {
             one: estimate_from(one, samples[one.split(task.tail)[1]], 0.95, task.tail).value
             for one in task.measures
         }
 
-    def doubts(self, rounds: Sequence[Round]) -> Iterable[str]:
+    def warnings(self, rounds: Sequence[Round]) -> Iterable[str]:
         for output, plan in self.plans.items():
             own = self._of(rounds, plan)
             prefix = "" if output.name is None else f"For the output {output.name!r}: "
-            yield from (prefix + doubt for doubt in plan.doubts(own))
+            yield from (prefix + warning for warning in plan.warnings(own))
             if not was_aimed_at(own):
                 yield unaimed(output)
 
     def annotate(self, result: Result, rounds: Sequence[Round], entropy: int) -> None:
-        for output, hindsight in self.hindsights(rounds, entropy).items():
-            add_guesser(result, output, partial(guess, hindsight))
+        for output, refit in self.refits(rounds, entropy).items():
+            add_guesser(result, output, partial(guess, refit))
         if (proxy := self.leader.learner.proxy) is not None:
             sample = result.sample
             at_runs = proxy(Features(self.task.inputs, None, sample.inputs, sample.points))
             result._proxy = ProxyCheck(self._proxy_figures, at_runs)
 
-    def hindsights(self, rounds: Sequence[Round], entropy: int) -> dict[Output, Hindsight]:
+    def refits(self, rounds: Sequence[Round], entropy: int) -> dict[Output, Refit]:
         """They are kept while the runs stay the same, since each may come to hold a surrogate."""
         known = sum(int(np.isfinite(one.losses).sum()) for one in rounds)
-        if self._hindsights[0] != known:
+        if self._refits[0] != known:
             views = {output: list(self._of(rounds, plan)) for output, plan in self.plans.items()}
-            hindsights = {o: Hindsight(self.plans[o].learner, views[o], entropy) for o in views}
-            self._hindsights = known, hindsights
-        return self._hindsights[1]
+            refits = {o: Refit(self.plans[o].learner, views[o], entropy) for o in views}
+            self._refits = known, refits
+        return self._refits[1]
 
     @cached_property
     def _proxy_figures(self) -> dict[Measure, float]:

@@ -7,7 +7,7 @@ import numpy as np
 from scipy import special
 
 from surrogate_is.estimators.surrogate.design.base import Design
-from surrogate_is.samples.distribution import Law
+from surrogate_is.samples.distribution import WeightedDistribution
 from surrogate_is.store.ledger import Round
 
 _STEP = 0.25
@@ -41,7 +41,7 @@ class Notes:
     def of(cls, design: Design, learnt_from: int) -> "Notes":
         selection = design.selection
         tails = special.ndtr(-_SCORES) if selection.is_skilled else []
-        quantiles = [design.forecast.law.quantile(tail) for tail in tails]
+        quantiles = [design.allocation.distribution.quantile(tail) for tail in tails]
         name = selection.surrogate.name
         return cls(name, selection.skill, selection.is_skilled, learnt_from, quantiles)
 
@@ -53,8 +53,8 @@ class Notes:
         return cls(**known) if known else None
 
     @property
-    def law(self) -> Law | None:
+    def distribution(self) -> WeightedDistribution | None:
         if not self.quantiles:
             return None
         above = special.ndtr(-_SCORES - _STEP / 2)
-        return Law(np.array(self.quantiles), -np.diff(above, prepend=1.0))
+        return WeightedDistribution(np.array(self.quantiles), -np.diff(above, prepend=1.0))

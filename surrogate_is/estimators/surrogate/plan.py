@@ -5,16 +5,16 @@ from dataclasses import asdict, replace
 
 import numpy as np
 
-from surrogate_is.engine.plan import Task, calls_in, doubts_about_constancy
-from surrogate_is.estimators.surrogate.design.active_learning import choose_lesson
+from surrogate_is.engine.plan import Task, calls_in, warnings_about_constancy
+from surrogate_is.estimators.surrogate.design.active_learning import training_points
 from surrogate_is.estimators.surrogate.design.base import Design
 from surrogate_is.estimators.surrogate.design.pools import most_runs
-from surrogate_is.estimators.surrogate.design.sampling_round import choose_audit
+from surrogate_is.estimators.surrogate.design.sampling_round import sampling_round
 from surrogate_is.estimators.surrogate.notes import Notes
 from surrogate_is.estimators.surrogate.schedule import MANY_RUNS, Schedule
 from surrogate_is.estimators.surrogate.training.learner import LEAST_TRAINING_RUNS, Learner
 from surrogate_is.estimators.surrogate.weights import weighted_sample, worth_per_run
-from surrogate_is.proposals.normals import Widened, normal_score
+from surrogate_is.proposals.normals import ScaledNormal, normal_score
 from surrogate_is.samples.sample import Sample
 from surrogate_is.store.ledger import Batch, Round
 from surrogate_is.surrogates.selection import Selection
@@ -79,9 +79,9 @@ class SurrogatePlan:
         design = self.design(rounds, budget, rng)
         notes = Notes.of(design, spent + self.learner.n_given)
         selection, is_last = design.selection, after == budget
-        if not is_last and self._is_worth_a_lesson(selection, rounds, after / n_outputs):
+        if not is_last and self._is_worth_training(selection, rounds, after / n_outputs):
             failed = [one.batch.points[np.isnan(one.losses)] for one in rounds]
-            batch = Batch.teaching(choose_lesson(design, n, [*failed, taken], rng))
+            batch = Batch.training(training_points(design, n, [*failed, taken], rng))
         elif not selection.is_skilled:
             # Early on, or where the losses are mostly alike, there is more to find farther out.
             is_hopeful = is_flat(selection.losses) or after <= min(budget / 2, _FEW_RUNS)
@@ -113,8 +113,8 @@ class SurrogatePlan:
         """The weighted runs, for a task of the output that these rounds bear on."""
         return weighted_sample(rounds, task)
 
-    def doubts(self, rounds: Sequence[Round]) -> Iterable[str]:
-        yield from doubts_about_constancy(rounds)
+    def warnings(self, rounds: Sequence[Round]) -> Iterable[str]:
+        yield from warnings_about_constancy(rounds)
         notes = Notes.of_last([max(rounds, key=lambda one: one.batch.precision)])
         losses = np.concatenate([one.losses[~np.isnan(one.losses)] for one in rounds])
         others = np.count_nonzero(losses != np.median(losses))
@@ -132,7 +132,7 @@ class SurrogatePlan:
                 "pass surrogates that suit the model."
             )
 
-    def _is_worth_a_lesson(
+    def _is_worth_training(
         self, selection: Selection, rounds: Sequence[Round], runs_after: float
     ) -> bool:
         """Whether the next runs will do more by teaching than by counting."""
@@ -142,7 +142,7 @@ class SurrogatePlan:
             return self._is_learning(selection) or runs_after <= _FEW_RUNS
         # A few runs off a flat loss show no skill, but are a lead to follow while it yields more.
         is_cold = (
-            bool(rounds) and rounds[-1].batch.only_teaches and not np.ptp(rounds[-1].losses) > 0
+            bool(rounds) and rounds[-1].batch.is_training and not np.ptp(rounds[-1].losses) > 0
         )
         return is_flat(selection.losses) and bool(np.ptp(selection.losses)) and not is_cold
 
@@ -158,7 +158,7 @@ class SurrogatePlan:
     def _audit(
         self, design: Design, n: int, effort: float, taken: Floats, rng: np.random.Generator
     ) -> tuple[Batch, float]:
-        return choose_audit(design, n, effort, self.sampler, rng)
+        return sampling_round(design, n, effort, self.sampler, rng)
 
     def _plain(
         self, rounds: Sequence[Round], n: int, share: float, taken: Floats, rng: np.random.Generator
@@ -167,13 +167,16 @@ class SurrogatePlan:
         points, weights = self._widened(rounds).draw_blend(n, share, rng)
         return Batch.independent(points, weights, n * (1 - _WIDENED_LOSS * share))
 
-    def _widened(self, rounds: Sequence[Round]) -> Widened:
-        return Widened.reaching(self.task.inputs.dimension, self._deepest_score(rounds))
+    def _widened(self, rounds: Sequence[Round]) -> ScaledNormal:
+        return ScaledNormal.reaching(self.task.inputs.dimension, self._deepest_score(rounds))
 
     def _deepest_score(self, rounds: Sequence[Round]) -> float:
         """That of the deepest measure, as the last surrogate judged it."""
         notes = Notes.of_last(rounds)
-        deepest = min(one.depth(notes.law if notes else None) for one in self.task.upper_measures)
+        deepest = min(
+            one.tail_probability(notes.distribution if notes else None)
+            for one in self.task.upper_measures
+        )
         return normal_score(deepest)
 
 

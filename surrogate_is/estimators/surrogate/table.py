@@ -42,8 +42,8 @@ class TablePlan(SurrogatePlan):
     def sample_for(self, rounds: Sequence[Round], task: Task) -> Sample:
         return calibrated(table_sample(rounds), task)
 
-    def doubts(self, rounds: Sequence[Round]) -> Iterable[str]:
-        return () if self.is_census(calls_in(rounds)) else super().doubts(rounds)
+    def warnings(self, rounds: Sequence[Round]) -> Iterable[str]:
+        return () if self.is_census(calls_in(rounds)) else super().warnings(rounds)
 
     def _is_learning(self, selection: Selection) -> bool:
         return selection.pace > _LESSON_PACE

@@ -9,7 +9,7 @@ from surrogate_is.engine.combining import combine
 from surrogate_is.engine.plan import Task
 from surrogate_is.estimators.surrogate.notes import Notes
 from surrogate_is.measures import TailProbability, VaR
-from surrogate_is.samples.corrected import AuditedSample
+from surrogate_is.samples.corrected import CorrectedSample
 from surrogate_is.samples.sample import NEGLIGIBLE_WEIGHT, NOT_DRAWN, Sample
 from surrogate_is.store.ledger import Round
 
@@ -31,19 +31,21 @@ def worth_per_run(rounds: Sequence[Round], gain: float, learnt_from: int, noise:
 def weighted_sample(rounds: Sequence[Round], task: Task) -> Sample:
     """Every run, with weights that by themselves give the estimated tail."""
     sample = _with_failed_lessons_counted(combine(_with_plain_rounds_scaled(rounds)))
-    is_audited = isinstance(sample, AuditedSample)
-    return calibrated(sample, task) if is_audited else replace(sample, interpolates=True)
+    is_corrected = isinstance(sample, CorrectedSample)
+    return calibrated(sample, task) if is_corrected else replace(sample, interpolates=True)
 
 
 def calibrated(sample: Sample, task: Task) -> Sample:
     """With weights that hold what its first guess adds, if it has one."""
-    if not isinstance(sample, AuditedSample):
+    if not isinstance(sample, CorrectedSample):
         return sample
     facing = sample.facing(task.tail)
     if np.isnan(facing.losses).any():
         return sample
     thresholds = [
-        one.threshold if isinstance(one, TailProbability) else facing.law.quantile(one.depth())
+        one.threshold
+        if isinstance(one, TailProbability)
+        else facing.distribution.quantile(one.tail_probability())
         for one in task.upper_measures
         if isinstance(one, TailProbability | VaR)
     ]
@@ -63,7 +65,9 @@ def _with_failed_lessons_counted(sample: Sample) -> Sample:
     weights = np.where(failed, NEGLIGIBLE_WEIGHT, sample.weights)
     strata = np.where(failed, sample.strata.max() + 1, sample.strata)
     sample = replace(sample, weights=weights, strata=strata)
-    return replace(sample, design_weights=weights) if isinstance(sample, AuditedSample) else sample
+    return (
+        replace(sample, design_weights=weights) if isinstance(sample, CorrectedSample) else sample
+    )
 
 
 def _with_plain_rounds_scaled(rounds: Sequence[Round]) -> list[Round]:

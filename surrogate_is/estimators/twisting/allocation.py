@@ -33,15 +33,15 @@ def covariances(measure: Measure, pilot: Draws) -> tuple[Floats, Floats]:
     huge ratios that they leave unsampled, nor plain runs the tail.
     """
     sample = pilot.sample()
-    law, columns = sample.law, []
+    distribution, columns = sample.distribution, []
     for sign, part in signed_parts(measure):
         if isinstance(part, Mean):
-            influence = law.values
+            influence = distribution.values
         elif isinstance(part, VaR):
-            influence = part.influence(law, _PILOT_BLUR)
+            influence = part.influence(distribution, _PILOT_BLUR)
         else:
-            influence = part.influence(law)
-        columns.append(sign * influence[law.position])
+            influence = part.influence(distribution)
+        columns.append(sign * influence[distribution.position])
     scores = np.array(columns)
     weights = sample.weights / sample.weights.sum()
     squared_mean = np.outer(scores @ weights, scores @ weights)

@@ -138,7 +138,7 @@ class ExponentialTwisting(BaseEstimator):
         self._rng = np.random.default_rng(draw_entropy(self.random_state))
         self._draws = Draws(np.empty(0), np.empty(0), np.empty(0, dtype=bool))
         self._pilot_calls = 0
-        self._doubts: list[str] = []
+        self._warnings: list[str] = []
         with one_thread():
             self.threshold_ = self._aim(measures)
             self._recipes = self._allocate(measures, share, weights)
@@ -203,19 +203,21 @@ class ExponentialTwisting(BaseEstimator):
             return given
         parts = [part for measure in measures for _, part in signed_parts(measure)]
         tails = [part for part in parts if not weighs_the_body(part)] or parts
-        aims = [m.threshold for m in tails if isinstance(m, TailProbability)]
-        if depths := [m.depth() for m in tails if not isinstance(m, TailProbability)]:
+        influence_functions = [m.threshold for m in tails if isinstance(m, TailProbability)]
+        if tail_probabilities := [
+            m.tail_probability() for m in tails if not isinstance(m, TailProbability)
+        ]:
             search = find_threshold(
-                self._model, max(depths), self._pilot_size, self._budget // 2, self._rng
+                self._model, max(tail_probabilities), self._pilot_size, self._budget // 2, self._rng
             )
             self._pilot_calls += search.n_calls
-            aims.append(search.threshold)
+            influence_functions.append(search.threshold)
             if not search.bracketed:
-                self._doubts.append(
+                self._warnings.append(
                     f"The pilots never got to both sides of the quantile, so the twist towards "
                     f"{search.threshold:g} may miss it. Give threshold, or raise the budget."
                 )
-        return min(aims)
+        return min(influence_functions)
 
     def _allocate(
         self, measures: Sequence[Measure], share: float | None, weights: Floats | None
@@ -278,7 +280,7 @@ class ExponentialTwisting(BaseEstimator):
             n_calls=self._n_calls,
             confidence=confidence,
             tail="upper",
-            warnings=self._doubts,
+            warnings=self._warnings,
         )
 
     def _check_measures(self) -> tuple[Measure, ...]:

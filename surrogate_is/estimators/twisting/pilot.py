@@ -39,7 +39,7 @@ def find_threshold(
     while True:
         draws = draw_twisted(model, np.ones(size, dtype=bool), threshold, rng)
         spent += size
-        tails[threshold] = draws.sample().law.exceedance(threshold)
+        tails[threshold] = draws.sample().distribution.exceedance(threshold)
         low = max((x for x in tails if tails[x] >= tail), default=-math.inf)
         high = min((x for x in tails if x > low), default=math.inf)
         bracketed = math.isfinite(high - low)

@@ -70,28 +70,32 @@ class Recipe:
         error = math.sqrt(((values - value) ** 2).sum() / (sections - 1) / sections)
         width = critical_value(confidence, sections - 1) * error
         low, high = value - width, value + width
-        doubts = tuple(dict.fromkeys(self._doubts(draws, sections, confidence)))
-        return Estimate(self.measure, value, error, low, high, confidence, doubts)
+        warnings = tuple(dict.fromkeys(self._warnings(draws, sections, confidence)))
+        return Estimate(self.measure, value, error, low, high, confidence, warnings)
 
-    def _doubts(self, draws: Draws, sections: int, confidence: float) -> Iterator[str]:
+    def _warnings(self, draws: Draws, sections: int, confidence: float) -> Iterator[str]:
         """Flaws that the sections cannot show, because they all share them."""
         for factor, part, sample in self.terms(draws):
             if abs(factor) < _NEGLIGIBLE_WEIGHT:
                 continue
             is_twisted = self.mixture_share is None and np.ptp(sample.weights) > 0
-            depth = part.depth(sample.law)
+            tail_probability = part.tail_probability(sample.distribution)
             if is_central(part) and is_twisted:
                 yield (
                     f"{self.measure!r} takes the centre of the loss from twisted draws, which "
                     "rarely visit it, so the interval can miss by far. Use "
                     "method='measure-specific'."
                 )
-            elif is_twisted and np.mean(sample.losses <= sample.law.quantile(depth)) < _FEW_SHORT:
+            elif (
+                is_twisted
+                and np.mean(sample.losses <= sample.distribution.quantile(tail_probability))
+                < _FEW_SHORT
+            ):
                 yield (
                     f"The twist overshoots {self.measure!r}: hardly a draw falls short of its "
                     "level, so the interval can miss by far. Give a lower threshold."
                 )
-            elif sections * sample.resolution(depth) > depth:
+            elif sections * sample.resolution(tail_probability) > tail_probability:
                 yield (
                     f"The sections have too few draws beyond the level of {self.measure!r}, so the "
                     "interval can miss by far. Raise the budget, or use twisted draws for it."
@@ -105,5 +109,5 @@ def _value(part: Measure, sample: Sample) -> float:
         # The paper's unbiased mean, where the shared one would put missing weight on the minimum.
         return float(sample.weights @ sample.losses)
     if isinstance(part, DistortionMeasure):
-        return part.value(sample.law)
+        return part.value(sample.distribution)
     return part.bounds(sample, 0.95).value

@@ -36,15 +36,15 @@ def opening(result: Result) -> str:
         else:
             sentence = f"{subject} is {value}, {_interval_in_words(estimate)}."
     if result.warnings:
-        doubts = "warning" if len(result.warnings) == 1 else f"{len(result.warnings)} warnings"
-        sentence += f" Read the {doubts} below before you quote it."
+        warnings = "warning" if len(result.warnings) == 1 else f"{len(result.warnings)} warnings"
+        sentence += f" Read the {warnings} below before you quote it."
     return paragraph(sentence, "answer")
 
 
 def estimates(result: Result) -> str:
     notes = "".join(map(paragraph, result.notes))
-    doubts = cautions(result.warnings) or paragraph("These estimates have no warnings.")
-    return table(result._rows(), result._caption()) + doubts + notes
+    warnings = cautions(result.warnings) or paragraph("These estimates have no warnings.")
+    return table(result._rows(), result._caption()) + warnings + notes
 
 
 def left_out(result: Result) -> str:

@@ -25,11 +25,11 @@ def what_ifs(result: Result, others: Mapping[str, Result]) -> str:
         for name, one in others.items()
     ]
     parts = [table(changes, words=True)]
-    doubts = {
-        name: [doubt for doubt in one.warnings if doubt not in result.warnings]
+    warnings = {
+        name: [warning for warning in one.warnings if warning not in result.warnings]
         for name, one in others.items()
     }
-    parts += [cautions(f"{name}: {doubt}" for doubt in own) for name, own in doubts.items()]
+    parts += [cautions(f"{name}: {warning}" for warning in own) for name, own in warnings.items()]
     for measure, base in result.items():
         rows = [
             ("what if", "value", "std. error", f"{percent(result.confidence)} interval", "change"),
@@ -38,7 +38,7 @@ def what_ifs(result: Result, others: Mapping[str, Result]) -> str:
         for name, one in others.items():
             moved = one.evaluate(measure)
             error = max(moved.standard_error, base.standard_error)
-            label = name + " (see its warning)" * bool(doubts[name])
+            label = name + " (see its warning)" * bool(warnings[name])
             rows.append((label, *format_estimate(moved)[1:], _gap(moved.value, base, error)))
         chart = partial(plots.tornado, result, others, measure)
         caption = f"{measure!r} under each what-if. The grey band is its interval as it stands."
@@ -110,10 +110,14 @@ def _errors_beyond(result: Result, measure: Measure) -> tuple[np.ndarray, np.nda
     plain, sample, tail = result._reading(measure)
     sign, upper = (1, plain) if tail == "upper" else (-1, plain.mirrored()[0])
     facing = sample.facing(tail)
-    law = facing.with_failures_at(float(np.nanmax(facing.losses))).law
+    distribution = facing.with_failures_at(float(np.nanmax(facing.losses))).distribution
     losses = sign * sample.losses
     threshold = getattr(upper, "threshold", None)
-    beyond = losses >= law.quantile(upper.depth(law)) if threshold is None else losses > threshold
+    beyond = (
+        losses >= distribution.quantile(upper.tail_probability(distribution))
+        if threshold is None
+        else losses > threshold
+    )
     errors = result._proxy.at_runs - sample.losses
     beyond &= np.isfinite(errors)
     return errors[beyond], sample.weights[beyond]

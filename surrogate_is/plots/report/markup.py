@@ -2,10 +2,10 @@
 
 import base64
 import io
-import warnings
 from collections.abc import Callable, Iterable
 from html import escape
 from typing import Any
+from warnings import catch_warnings, simplefilter
 
 from surrogate_is.utils.checks import import_extra
 from surrogate_is.utils.display import Rows, html_table
@@ -68,8 +68,8 @@ def paragraph(text: str, kind: str = "") -> str:
     return f'<p class="{kind}">{escape(text)}</p>' if kind else f"<p>{escape(text)}</p>"
 
 
-def cautions(doubts: Iterable[str]) -> str:
-    return "".join(paragraph(doubt, "warning") for doubt in doubts)
+def cautions(warnings: Iterable[str]) -> str:
+    return "".join(paragraph(warning, "warning") for warning in warnings)
 
 
 def bullets(items: Iterable[str]) -> str:
@@ -98,9 +98,9 @@ def figure(
     size = (width * (1 + wide), height if bars is None else _FRAME_INCHES + _ROW_INCHES * bars)
     image = io.BytesIO()
     style = import_extra("matplotlib.style", "The report")
-    with warnings.catch_warnings(), style.context("default"):
+    with catch_warnings(), style.context("default"):
         # A glyph that the font lacks or an empty logarithmic axis spoils one figure, not the page.
-        warnings.simplefilter("ignore", UserWarning)
+        simplefilter("ignore", UserWarning)
         canvas = import_extra("matplotlib.figure", "The report").Figure(size, layout="constrained")
         draw(ax=canvas.subplots())
         canvas.savefig(image, format="png", dpi=_DOTS_PER_INCH, metadata={"Software": None})

@@ -7,7 +7,7 @@ import sysconfig
 from pathlib import Path
 
 from surrogate_is.provenance.fingerprint import digest, digest_of_path
-from surrogate_is.provenance.manifest import DATA_FILE, Kind, Survey, is_file
+from surrogate_is.provenance.manifest import DATA_FILE, Kind, Manifest, is_file
 
 SCRIPT_SUFFIXES = {
     ".py",
@@ -32,7 +32,7 @@ _PATH = re.compile(
 )
 
 
-def describe_command(survey: Survey, command: list[str]) -> None:
+def describe_command(manifest: Manifest, command: list[str]) -> None:
     """Programs count by their content, so that a study can move but an edit is noticed."""
     words = []
     for position, argument in enumerate(command):
@@ -40,18 +40,18 @@ def describe_command(survey: Survey, command: list[str]) -> None:
         if position == 0 and path.name.startswith("python"):
             words.append("python")
         elif _is_program(position, path):
-            survey.add_file(f"program {path.name} in argument {position}", path, Kind.CODE)
+            manifest.add_file(f"program {path.name} in argument {position}", path, Kind.CODE)
             words.append(path.name)
         else:
-            words.append(describe_paths_in(survey, argument, f"argument {position}"))
-    survey.add("command", digest(words), Kind.CODE)
+            words.append(describe_paths_in(manifest, argument, f"argument {position}"))
+    manifest.add("command", digest(words), Kind.CODE)
     found = shutil.which(command[0]) if words[0] != "python" else None
     if found and command[0] == Path(command[0]).name and not found.startswith(_SYSTEM_FOLDERS):
         # Not as code, since a machine that only drives the study need not have it.
-        survey.add_file(f"{DATA_FILE}{command[0]} on PATH", Path(found))
+        manifest.add_file(f"{DATA_FILE}{command[0]} on PATH", Path(found))
 
 
-def describe_paths_in(survey: Survey, text: str, where: str) -> str:
+def describe_paths_in(manifest: Manifest, text: str, where: str) -> str:
     """Enter the absolute paths in `text` with their files, and return the text without them."""
     count = 0
 
@@ -59,11 +59,11 @@ def describe_paths_in(survey: Survey, text: str, where: str) -> str:
         nonlocal count
         count += 1
         part, path = f"path {count} in {where}", Path(name)
-        survey.add_path(part, name)
+        manifest.add_path(part, name)
         if not name.startswith(_SYSTEM_FOLDERS):
-            survey.add_file(f"{DATA_FILE}{path.name} ({part})", path)
+            manifest.add_file(f"{DATA_FILE}{path.name} ({part})", path)
         if os.path.isdir(name) or "{{" in name:  # noqa: PTH112
-            survey.unchecked[f"{name} in {where}"] = "files that the program opens by itself"
+            manifest.unchecked[f"{name} in {where}"] = "files that the program opens by itself"
         return "PATH"
 
     # Spaces may belong to a path that fills an argument, or an option's value.

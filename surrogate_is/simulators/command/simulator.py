@@ -12,7 +12,7 @@ from typing import Any
 
 from surrogate_is.errors import SimulatorError
 from surrogate_is.provenance.fingerprint import digest, digest_of_path, fingerprint
-from surrogate_is.provenance.manifest import Kind, MissingFile, ModelChanged, Survey, content_of
+from surrogate_is.provenance.manifest import Kind, Manifest, MissingFile, ModelChanged, content_of
 from surrogate_is.provenance.reach import add_value
 from surrogate_is.simulators.base import Remarked
 from surrogate_is.simulators.command.arguments import (
@@ -156,16 +156,16 @@ class CommandSimulator(ExternalSimulator):
                         f'"{{{{{name}}}}}"], or in a template that is only read as data.'
                     )
 
-    def describe(self, survey: Survey) -> None:
-        describe_command(survey, self.command)
+    def describe(self, manifest: Manifest) -> None:
+        describe_command(manifest, self.command)
         for name, template in self._texts.items():
-            survey.add(f"template {name}", digest(template.text), Kind.CODE)
-            describe_paths_in(survey, template.text, f"template {name}")
+            manifest.add(f"template {name}", digest(template.text), Kind.CODE)
+            describe_paths_in(manifest, template.text, f"template {name}")
         for name, path in self.files.items():
-            survey.add(f"file {name}", digest_of_path(path), Kind.CODE)
-        add_value(survey, "output", self._output_options())
+            manifest.add(f"file {name}", digest_of_path(path), Kind.CODE)
+        add_value(manifest, "output", self._output_options())
         if self.stdin is not None:
-            survey.add("stdin", digest(self.stdin), Kind.CODE)
+            manifest.add("stdin", digest(self.stdin), Kind.CODE)
 
     def first_digests(self) -> dict[str, str]:
         parts = {"command": first_digest_of_command(self.command)}
@@ -174,9 +174,9 @@ class CommandSimulator(ExternalSimulator):
         parts |= {} if self.stdin is None else {"stdin": digest(self.stdin)}
         return parts | fingerprint("output", self._output_options())
 
-    def pinned(self, survey: Survey) -> "CommandSimulator":
+    def pinned(self, manifest: Manifest) -> "CommandSimulator":
         twin = copy.copy(self)
-        twin._pins = {name: survey.digests[f"file {name}"] for name in self.files}
+        twin._pins = {name: manifest.digests[f"file {name}"] for name in self.files}
         twin._rewritten = set()
         return twin
 

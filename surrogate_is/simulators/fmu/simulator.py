@@ -10,7 +10,7 @@ from typing import Any
 import numpy as np
 
 from surrogate_is.provenance.fingerprint import digest
-from surrogate_is.provenance.manifest import Kind, MissingFile, Survey, is_file
+from surrogate_is.provenance.manifest import Kind, Manifest, MissingFile, is_file
 from surrogate_is.provenance.reach import add_value
 from surrogate_is.simulators.base import Remarked
 from surrogate_is.simulators.copies import PathLike, no_such_file
@@ -94,16 +94,16 @@ class FMUSimulator(ExternalSimulator):
             for text in texts:
                 self._model.parameter(name).converted(text)
 
-    def describe(self, survey: Survey) -> None:
+    def describe(self, manifest: Manifest) -> None:
         if not is_file(self.path):
             raise MissingFile(self.path)
-        survey.add_file("the FMU", self.path, Kind.CODE)
+        manifest.add_file("the FMU", self.path, Kind.CODE)
         settings = {"output": self._variables, "stop_time": self._stop_time, "step": self.step}
         for name, value in settings.items():
-            survey.add(name, digest(value), Kind.SETTING)
-        add_value(survey, "reduce", self._reductions)
+            manifest.add(name, digest(value), Kind.SETTING)
+        add_value(manifest, "reduce", self._reductions)
 
-    def pinned(self, survey: Survey) -> "FMUSimulator":
+    def pinned(self, manifest: Manifest) -> "FMUSimulator":
         twin = copy.copy(self)
         twin._read()  # A process that holds an older export must not serve this sitting.
         return twin

@@ -3,11 +3,11 @@
 import dataclasses
 import reprlib
 import tempfile
-import warnings
 from collections import defaultdict
 from functools import cache
 from pathlib import Path
 from typing import Any
+from warnings import catch_warnings, simplefilter
 
 import numpy as np
 
@@ -38,7 +38,7 @@ _MOST_COPULA_BYTES = 256 * 2**20
 def make_inputs(study: dict[str, Any], folder: Path) -> Inputs:
     """From the keys inputs, correlation, rank_correlation, df and copula.
 
-    It warns of nothing: the caller shows the inputs' `_doubts`.
+    It warns of nothing: the caller shows the inputs' `_warnings`.
     """
     entries = expect(
         "inputs", study["inputs"], dict, '[inputs], then r = { distribution = "norm" }'
@@ -55,8 +55,8 @@ def make_inputs(study: dict[str, Any], folder: Path) -> Inputs:
             dependence[key] = _read_correlation(folder / study[key], varying)
     if "copula" in study:
         dependence["copula"] = _read_copula(study["copula"], folder)
-    with warnings.catch_warnings():
-        warnings.simplefilter("ignore", RiskWarning)
+    with catch_warnings():
+        simplefilter("ignore", RiskWarning)
         try:
             inputs = Inputs(marginals, **dependence)
         except InvalidCorrelation as error:

@@ -39,7 +39,7 @@ class Factor(NamedTuple):
 Term = tuple[Factor, ...]
 
 
-class HingeModel(RegressorMixin, BaseEstimator):
+class MARS(RegressorMixin, BaseEstimator):
     """A sparse sum of products of factors: the form of strikes, layers, triggers and exposures."""
 
     def __init__(self, most_terms: int = 40, random_state: int | None = None) -> None:

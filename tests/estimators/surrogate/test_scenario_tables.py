@@ -12,7 +12,7 @@ from scipy import stats
 from sklearn.linear_model import LinearRegression
 
 import surrogate_is as sis
-from surrogate_is.estimators.surrogate.design.table_round import capped_chances
+from surrogate_is.estimators.surrogate.design.table_round import inclusion_probabilities
 from tests.helpers import assert_agrees, assert_covers
 
 pytestmark = pytest.mark.usefixtures("few_chunks")
@@ -190,7 +190,7 @@ def test_other_estimators_say_that_tables_are_not_for_them(method):
 
 @given(st.lists(st.floats(1e-12, 1e3), min_size=2, max_size=30), st.integers(1, 30))
 def test_chances_add_up_to_the_runs(shares, n):
-    chances = capped_chances(np.array(shares), n)
+    chances = inclusion_probabilities(np.array(shares), n)
     assert chances.sum() == pytest.approx(min(n, len(shares)))
     assert ((chances > 0) & (chances <= 1)).all()
 

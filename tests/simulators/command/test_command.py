@@ -167,7 +167,7 @@ def test_a_reader_may_consult_data_but_not_what_other_runs_write(tmp_path):
 
     result = estimate("echo 3")
     assert result.sample.losses.tolist() == [6, 6, 6]
-    assert sum("reader read rate" in doubt for doubt in result.warnings) == 1
+    assert sum("reader read rate" in warning for warning in result.warnings) == 1
     with pytest.raises(sis.SimulatorError, match=r"(?s)did not write rate.*run 1 "):
         estimate("echo 3; test {{run_id}} = 1 || echo 4 > rate")
 
@@ -178,8 +178,8 @@ def test_a_value_too_wide_for_its_field_is_named_even_after_resuming(field, fits
     inputs, simulator = sis.Inputs({"x": [-1234.5]}), sis.CommandSimulator(["cat", "deck"], [deck])
     for _ in range(2):
         estimator = sis.CrudeMonteCarlo(sis.Mean(), 3, store=tmp_path / "store")
-        doubts = estimator.fit(simulator, inputs).estimate().warnings
-        found = [doubt for doubt in doubts if "deck became '-1234.500'" in doubt]
+        warnings = estimator.fit(simulator, inputs).estimate().warnings
+        found = [warning for warning in warnings if "deck became '-1234.500'" in warning]
         assert len(found) == (0 if fits else 1)
 
 

@@ -180,7 +180,7 @@ def test_a_guessed_stop_time_is_said(plant, tmp_path):
     bare = exported_again(plant, tmp_path / "bare.fmu", rb"<DefaultExperiment.*?>", b"")
     result = crude(2).fit(sis.FMUSimulator(bare, "level"), INFLOW).estimate()
     assert result.sample.losses == pytest.approx(level(result.sample.inputs[:, 0], 1))
-    assert any("names no stop time" in doubt for doubt in result.warnings)
+    assert any("names no stop time" in warning for warning in result.warnings)
 
 
 @pytest.mark.parametrize(

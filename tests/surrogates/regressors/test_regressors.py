@@ -7,7 +7,7 @@ from sklearn.tree import DecisionTreeClassifier
 from surrogate_is.surrogates.regressors.gated import GatedModel
 from surrogate_is.surrogates.regressors.gaussian_process import GaussianProcess
 from surrogate_is.surrogates.regressors.kernel_ridge import AdaptiveKernelRidge
-from surrogate_is.surrogates.regressors.mars import HingeModel
+from surrogate_is.surrogates.regressors.mars import MARS
 from surrogate_is.surrogates.regressors.network import Network, _with_ones
 from surrogate_is.surrogates.regressors.ridge import LeaveOneOutRidge
 from surrogate_is.surrogates.regressors.spline import AdditiveSpline
@@ -19,7 +19,7 @@ from surrogate_is.surrogates.regressors.spline import AdditiveSpline
         (LeaveOneOutRidge(), lambda x: x[:, 0] - 2 * x[:, 3] + 1),
         (AdditiveSpline(12), lambda x: np.abs(x[:, 0]) + np.sin(x[:, 1])),
         (AdaptiveKernelRidge(), lambda x: np.sin(x[:, 0] + x[:, 1])),
-        (HingeModel(random_state=0), lambda x: x[:, 0] * np.maximum(x[:, 1] - 0.3, 0) + x[:, 2]),
+        (MARS(random_state=0), lambda x: x[:, 0] * np.maximum(x[:, 1] - 0.3, 0) + x[:, 2]),
         (Network(8, 0, random_state=0), lambda x: np.abs(x[:, 0] + x[:, 1]) + x[:, 2]),
         (Network(2, 6, random_state=0), lambda x: x[:, :3].max(axis=1)),
     ],
@@ -39,7 +39,7 @@ def test_ridge_is_weighted_least_squares_when_the_signal_is_strong():
 
 def test_hinges_find_a_rare_step():
     x = np.random.default_rng(2).normal(size=(300, 3)) * 1.5
-    model = HingeModel(random_state=0).fit(x, x[:, 0] + 5 * (x[:, 2] > 2.7))
+    model = MARS(random_state=0).fit(x, x[:, 0] + 5 * (x[:, 2] > 2.7))
     (step,) = [factor for term in model.terms_ for factor in term if factor.kind != "line"]
     assert (step.kind, step.column) == ("step", 2)
     assert abs(step.knot - 2.7) < step.width / 2

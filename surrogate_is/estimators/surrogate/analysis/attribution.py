@@ -7,7 +7,7 @@ from functools import cached_property
 import numpy as np
 
 from surrogate_is.attribution.correction import Guesses
-from surrogate_is.attribution.input_features import Traits
+from surrogate_is.attribution.input_features import InputFeatures
 from surrogate_is.engine.driver import one_thread
 from surrogate_is.engine.population import open_rows
 from surrogate_is.estimators.surrogate.analysis.cells import (
@@ -18,11 +18,11 @@ from surrogate_is.estimators.surrogate.analysis.cells import (
     thin_rows,
 )
 from surrogate_is.estimators.surrogate.analysis.lines import LineSurrogates
-from surrogate_is.estimators.surrogate.analysis.refit import Hindsight
+from surrogate_is.estimators.surrogate.analysis.refit import Refit
 from surrogate_is.estimators.surrogate.design.base import Design
 from surrogate_is.estimators.surrogate.notes import Notes
 from surrogate_is.inputs.table import ScenarioTable, points_at, rows_at
-from surrogate_is.proposals.normals import Widened, normal_score
+from surrogate_is.proposals.normals import ScaledNormal, normal_score
 from surrogate_is.proposals.tilting import resample
 from surrogate_is.samples.columns import AuditedColumns, Valued
 from surrogate_is.store.ledger import Round
@@ -38,44 +38,44 @@ _POOL_SIZES = (2**14, 2**18)
 _STRETCHES, _POINTS_PER_STRETCH = 64, 32
 
 
-def guess(hindsight: Hindsight, traits: Traits, n_lines: int) -> Guesses | None:
+def guess(refit: Refit, features: InputFeatures, n_lines: int) -> Guesses | None:
     """What surrogates say of the traits and the lines, or None if there was no audit."""
     with one_thread():
-        if not (audits := hindsight.audits()):
+        if not (audits := refit.audits()):
             return None
-        task, rng = hindsight.task, hindsight.rng(_PURPOSE)
-        before = [one for one in hindsight.rounds if one.index < audits[0][0].index]
+        task, rng = refit.task, refit.rng(_PURPOSE)
+        before = [one for one in refit.rounds if one.index < audits[0][0].index]
         lines = LineSurrogates.learn(task, before, n_lines, rng)
-        guesser = _Guesser(hindsight, traits, lines, rng)
+        guesser = _Guesser(refit, features, lines, rng)
         total = sum(audit.batch.precision for audit, _ in audits)
         found = [guesser.beside(*pair, pair[0].batch.precision / total) for pair in audits]
-        return Guesses(found, np.append(np.zeros(len(traits)), lines.loadings), guesser.usual())
+        return Guesses(found, np.append(np.zeros(len(features)), lines.loadings), guesser.usual())
 
 
 @dataclass(frozen=True, eq=False)
 class _Guesser:
     """The columns are the traits, and then the lines less their loadings."""
 
-    hindsight: Hindsight
-    traits: Traits
+    refit: Refit
+    features: InputFeatures
     lines: LineSurrogates
     rng: np.random.Generator
 
     def beside(self, audit: Round, selection: Selection, share: float) -> AuditedColumns:
         """The guess of a surrogate that has not seen this audit."""
-        inputs, batch = self.hindsight.task.inputs, audit.batch
-        width = len(self.traits) + len(self.lines.loadings)
+        inputs, batch = self.refit.task.inputs, audit.batch
+        width = len(self.features) + len(self.lines.loadings)
         cost = selection.surrogate.cost + self.lines.cost + _COLUMN_COST * width
         size = int(np.clip(share * _POOL_COST / cost, *_POOL_SIZES))
         is_drawn = batch.weights > 0
         if isinstance(inputs, ScenarioTable):
-            earlier = [one for one in self.hindsight.rounds if one.index < audit.index]
+            earlier = [one for one in self.refit.rounds if one.index < audit.index]
             picks = [(one, np.ones(len(one.losses), bool)) for one in earlier] + [(audit, is_drawn)]
             valued = np.vstack([one.batch.points[rows] for one, rows in picks])
             known = self._valued(picks, inputs.masses[rows_at(valued)])
             rows, errors = open_rows(inputs, [valued]), ErrorModel.of(selection)
-            severities = selection.surrogate.severity(points_at(rows))
-            pool = thin_rows(rows, severities, inputs.masses[rows], size, self.rng)
+            latents = selection.surrogate.latent(points_at(rows))
+            pool = thin_rows(rows, latents, inputs.masses[rows], size, self.rng)
             chances = batch.row_masses / np.where(is_drawn, batch.weights, 1.0)
         else:
             design = self._design(audit, selection)
@@ -83,36 +83,41 @@ class _Guesser:
             known = Valued(np.empty(0), np.empty(0), np.empty((0, width)))
             chances = np.zeros(len(is_drawn))
         is_drawn = is_drawn & (chances < 1)
-        prospects = _prospects(errors, pool, self.rng)
+        quantiles = _quantiles(errors, pool, self.rng)
         return AuditedColumns(
             share,
-            merge(pool, prospects, self._guessed, self.rng),
+            merge(pool, quantiles, self._guessed, self.rng),
             known,
             self._valued([(audit, is_drawn)], batch.weights[is_drawn]),
             chances[is_drawn],
-            prospects(selection.surrogate.severity(batch.points))[is_drawn],
+            quantiles(selection.surrogate.latent(batch.points))[is_drawn],
             self._guessed(batch.points)[is_drawn],
         )
 
     def usual(self) -> Floats | None:
         """The traits' means over a table."""
-        if not isinstance(table := self.hindsight.task.inputs, ScenarioTable):
+        if not isinstance(table := self.refit.task.inputs, ScenarioTable):
             return None
-        parts = blocks(len(table.masses), len(self.traits))
-        return np.sum([table.masses[one] @ self.traits(table.values[one]) for one in parts], axis=0)
+        parts = blocks(len(table.masses), len(self.features))
+        return np.sum(
+            [table.masses[one] @ self.features(table.values[one]) for one in parts], axis=0
+        )
 
     def _design(self, audit: Round, selection: Selection) -> Design:
-        task, notes = self.hindsight.task, Notes.of_last([audit])
-        deepest = min(one.depth(notes.law if notes else None) for one in task.upper_measures)
-        widened = Widened.reaching(task.inputs.dimension, normal_score(deepest))
-        return Design.build(selection, task.upper_measures, widened, self.rng)
+        task, notes = self.refit.task, Notes.of_last([audit])
+        deepest = min(
+            one.tail_probability(notes.distribution if notes else None)
+            for one in task.upper_measures
+        )
+        scaled_normal = ScaledNormal.reaching(task.inputs.dimension, normal_score(deepest))
+        return Design.build(selection, task.upper_measures, scaled_normal, self.rng)
 
     def _guessed(self, points: Floats) -> Floats:
-        values = self.hindsight.task.inputs._values(points.astype(float))
+        values = self.refit.task.inputs._values(points.astype(float))
         return self._columns(values, self.lines.predict(points))
 
     def _columns(self, inputs: Floats, lines: Floats) -> Floats:
-        return np.hstack([self.traits(inputs), self.lines.less_loadings(lines)])
+        return np.hstack([self.features(inputs), self.lines.less_loadings(lines)])
 
     def _valued(self, picks: Sequence[tuple[Round, np.ndarray]], masses: Floats) -> Valued:
         """Some rows of some rounds. A failed run has the loss and lines of the worst one."""
@@ -125,25 +130,25 @@ class _Guesser:
         """Each run's loss and then its lines, with larger ones the worse."""
         shape = len(one.losses), len(self.lines.loadings)
         lines = np.full(shape, np.nan) if one.lines is None or not shape[1] else one.lines
-        return self.hindsight.task.sign * np.column_stack([one.losses, lines])
+        return self.refit.task.sign * np.column_stack([one.losses, lines])
 
     @cached_property
     def _worst(self) -> Floats:
         """Among the runs that count."""
         counted = [
             self._outputs(one)[(one.batch.weights > 0) | bool(one.batch.row_masses.size)]
-            for one in self.hindsight.rounds
+            for one in self.refit.rounds
         ]
         return (outputs := np.vstack(counted))[np.nanargmax(outputs[:, 0])]
 
 
-def _prospects(
+def _quantiles(
     errors: ErrorModel, pool: Points, rng: np.random.Generator
 ) -> Callable[[Floats], Floats]:
     """The law of a loss given its prediction alone, so that it is the same for cells and runs."""
-    order, shares = np.argsort(pool.severities), pool.shares
+    order, shares = np.argsort(pool.latents), pool.shares
     stretches = np.array_split(order, min(_STRETCHES, len(order)))
     rows = np.array([one[resample(shares[one], _POINTS_PER_STRETCH, rng)] for one in stretches])
-    deviations = errors.deviations(pool.points[rows.ravel()], pool.severities[rows.ravel()])
-    knots, sizes = np.median(pool.severities[rows], axis=1), deviations.reshape(rows.shape).mean(1)
-    return lambda severities: errors.prospects(severities, np.interp(severities, knots, sizes))
+    deviations = errors.deviations(pool.points[rows.ravel()], pool.latents[rows.ravel()])
+    knots, sizes = np.median(pool.latents[rows], axis=1), deviations.reshape(rows.shape).mean(1)
+    return lambda latents: errors.quantiles(latents, np.interp(latents, knots, sizes))

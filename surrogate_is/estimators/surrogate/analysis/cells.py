@@ -32,7 +32,7 @@ class Points(NamedTuple):
     """Each group, with the points of `_EVERY_GROUP`, is a weighted sample of the inputs' law."""
 
     points: Floats
-    severities: Floats
+    latents: Floats
     masses: Floats
     groups: Integers
 
@@ -45,21 +45,23 @@ class Points(NamedTuple):
 def draw_points(design: Design, size: int, rng: np.random.Generator) -> Points:
     """About `size` points that cover the levels, the tail beyond them, and the body."""
     assert design.mixture is not None
-    pool, forecast = design.pool, design.forecast
+    pool, allocation = design.pool, design.allocation
     # Independent points fit a mixture better than the chains' draws do.
     for n in (_TRIAL_POOL, size):
-        wanted = (defensive_shares(pool, forecast) + _around(pool, forecast.depths)) / 2
-        normals = fit_mixture(pool, wanted, design.mixture.widened, rng)
-        pool = normals.draw_pool(design.selection.surrogate.severity, n, rng)
+        wanted = (
+            defensive_shares(pool, allocation) + _around(pool, allocation.tail_probabilities)
+        ) / 2
+        normals = fit_mixture(pool, wanted, design.mixture.scaled_normal, rng)
+        pool = normals.draw_pool(design.selection.surrogate.latent, n, rng)
     groups = np.arange(pool.masses.size) // pool.points.shape[1]
-    return Points(pool.flat_points, pool.severities.ravel(), pool.masses * GROUPS, groups)
+    return Points(pool.flat_points, pool.latents.ravel(), pool.masses * GROUPS, groups)
 
 
 def thin_rows(
-    rows: Integers, severities: Floats, masses: Floats, size: int, rng: np.random.Generator
+    rows: Integers, latents: Floats, masses: Floats, size: int, rng: np.random.Generator
 ) -> Points:
     """A table's worst rows in full. If there are over `size`, ever fewer stand for the others."""
-    order = np.argsort(-severities, kind="stable")
+    order = np.argsort(-latents, kind="stable")
     in_full = len(rows) if len(rows) <= size else int(_IN_FULL * size)
     starts = cells_by_rank(len(rows), max(in_full // GROUPS, 1))
     edges = np.unique(np.r_[in_full, starts[starts > in_full], len(rows)])
@@ -70,7 +72,7 @@ def thin_rows(
     kept = order[np.append(np.arange(in_full), drawn)]
     return Points(
         points_at(rows[kept]),
-        severities[kept],
+        latents[kept],
         np.append(masses[order[:in_full]], np.tile(stretches, GROUPS)),
         np.append(np.full(in_full, _EVERY_GROUP), np.repeat(np.arange(GROUPS), len(stretches))),
     )
@@ -78,11 +80,11 @@ def thin_rows(
 
 def merge(
     pool: Points,
-    prospects: Callable[[Floats], Floats],
+    quantiles: Callable[[Floats], Floats],
     columns: Callable[[Floats], Floats],
     rng: np.random.Generator,
 ) -> Cells:
-    """`prospects` takes severities, and `columns` takes points."""
+    """`quantiles` takes severities, and `columns` takes points."""
     width, n, shares = columns(pool.points[:1]).shape[1], len(pool.masses), pool.shares
     cells = _cell_of_each(pool, int(np.clip(_MOST_VALUES // (GROUPS * width), *_CELLS)))
     count = cells.max() + 1
@@ -96,15 +98,13 @@ def merge(
         *own, common = np.split(totals, GROUPS + 1)
         return np.array(own) + common
 
-    severities = np.bincount(cells, shares * pool.severities) / np.bincount(cells, shares)
+    latents = np.bincount(cells, shares * pool.latents) / np.bincount(cells, shares)
     # The first of a cell to arrive, in a race at the speeds of their masses.
     arrivals = np.argsort(np.log(rng.standard_exponential(n)) - np.log(shares))
     examples = arrivals[np.unique(cells[arrivals], return_index=True)[1]]
     grains = np.sqrt(np.bincount(cells, shares**2) * (1 - 1 / np.bincount(cells)))
     masses = by_group(merging.sum(axis=1))
-    return Cells(
-        prospects(severities), masses, by_group(sums), columns(pool.points[examples]), grains
-    )
+    return Cells(quantiles(latents), masses, by_group(sums), columns(pool.points[examples]), grains)
 
 
 def blocks(n: int, width: int) -> list[slice]:
@@ -113,16 +113,18 @@ def blocks(n: int, width: int) -> list[slice]:
     return [slice(start, start + step) for start in range(0, n, step)]
 
 
-def _around(pool: Pool, depths: Sequence[float]) -> Floats:
+def _around(pool: Pool, tail_probabilities: Sequence[float]) -> Floats:
     """Shares of the points that are spread evenly among bands around these levels."""
-    gaps = pool.ranks - np.array([[normal_score(depth)] for depth in depths])
+    gaps = pool.ranks - np.array(
+        [[normal_score(tail_probability)] for tail_probability in tail_probabilities]
+    )
     bands = pool.masses * np.exp(-((gaps / _LEVEL_BAND) ** 2) / 2) + 1e-300
     return (bands / bands.sum(axis=1, keepdims=True)).mean(axis=0)
 
 
 def _cell_of_each(pool: Points, most: int) -> Integers:
     """By the normal score of its severity. Ties stay together, and no cell is empty."""
-    position = np.unique(pool.severities, return_inverse=True)[1]
+    position = np.unique(pool.latents, return_inverse=True)[1]
     masses = np.bincount(position, pool.shares)
     ranks = -special.ndtri((np.cumsum(masses[::-1])[::-1] - masses / 2).clip(max=1 - 1e-9))
     cells = np.searchsorted(np.linspace(*_CELL_SCORES, most), ranks)

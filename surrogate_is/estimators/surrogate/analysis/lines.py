@@ -9,10 +9,10 @@ from surrogate_is.engine.plan import Task
 from surrogate_is.estimators.surrogate.training.learner import LEAST_TRAINING_RUNS
 from surrogate_is.store.ledger import Round
 from surrogate_is.surrogates.candidates import quick_candidates, threshold_candidates
-from surrogate_is.surrogates.cross_validation import Contest, Training
-from surrogate_is.surrogates.model import Recipe, Surrogate
+from surrogate_is.surrogates.cross_validation import CrossValidation, Training
+from surrogate_is.surrogates.model import ModelSpec, Surrogate
 from surrogate_is.surrogates.scale import TailScale
-from surrogate_is.surrogates.transforms import Features, Target, View
+from surrogate_is.surrogates.transforms import Features, InputTransform, OutcomeTransform
 from surrogate_is.utils.checks import Floats
 
 # The slower candidates take a few tenths of a second for each line, so only this many have them:
@@ -49,13 +49,11 @@ class LineSurrogates:
             return cls([], np.ones(count) / count)
         features = Features.at_points(task.inputs, points[rows])
         contests = [_quick_contest(features, line, rng) for line in task.sign * lines[rows].T]
-        for contest in sorted(contests, key=_miss, reverse=True)[:_MOST_THOROUGH]:
-            _add_slow_candidates(contest)
-        variances = np.array([_miss(contest) for contest in contests]) ** 2
+        for cv in sorted(contests, key=_miss, reverse=True)[:_MOST_THOROUGH]:
+            _add_slow_candidates(cv)
+        variances = np.array([_miss(cv) for cv in contests]) ** 2
         variances = variances if variances.any() else np.ones(count)
-        return cls(
-            [contest.finish().surrogate for contest in contests], variances / variances.sum()
-        )
+        return cls([cv.finish().surrogate for cv in contests], variances / variances.sum())
 
     @property
     def cost(self) -> float:
@@ -71,36 +69,36 @@ class LineSurrogates:
         return lines - np.outer(lines.sum(axis=1), self.loadings)
 
 
-def _quick_contest(features: Features, line: Floats, rng: np.random.Generator) -> Contest:
+def _quick_contest(features: Features, line: Floats, rng: np.random.Generator) -> CrossValidation:
     scale = _OwnUnits(line)
-    contest = Contest(Training(features, line, 1), scale, _FOLDS, False, rng)
+    cv = CrossValidation(Training(features, line, 1), scale, _FOLDS, False, rng)
     for kind in ("scores", "values"):
-        view = View.standardised(kind, features)
+        view = InputTransform.standardised(kind, features)
         for candidate in quick_candidates(*view(features).shape):
-            if not contest.entries or not contest.is_settled():
-                contest.hold([Recipe(candidate, view, Target.raw(line))])
-    return contest
+            if not cv.entries or not cv.is_settled():
+                cv.hold([ModelSpec(candidate, view, OutcomeTransform.raw(line))])
+    return cv
 
 
-def _add_slow_candidates(contest: Contest) -> None:
-    if not contest.is_settled():
-        leader, features = contest.ranked()[0].recipe, contest.training.features
-        contest.entries.append(contest.fit_process(leader.view, leader.target))
-        view = View.standardised("values", features)
+def _add_slow_candidates(cv: CrossValidation) -> None:
+    if not cv.is_settled():
+        leader, features = cv.ranked()[0].spec, cv.training.features
+        cv.entries.append(cv.fit_process(leader.view, leader.target))
+        view = InputTransform.standardised("values", features)
         candidates = threshold_candidates(*view(features).shape)
-        contest.hold(Recipe(candidate, view, leader.target) for candidate in candidates)
+        cv.hold(ModelSpec(candidate, view, leader.target) for candidate in candidates)
 
 
-def _miss(contest: Contest) -> float:
+def _miss(cv: CrossValidation) -> float:
     """The leader's mean held-out error."""
-    return float(np.abs(contest.ranked()[0].predicted - contest.training.losses).mean())
+    return float(np.abs(cv.ranked()[0].predicted - cv.training.losses).mean())
 
 
 class _OwnUnits(TailScale):
     """A line counts by its mean, so an error is as bad at any of its levels."""
 
     def __init__(self, line: Floats) -> None:
-        self.fence, self.emphasis = -np.inf, np.ones(len(line))
+        self.outlier_bound, self.emphasis = -np.inf, np.ones(len(line))
         self._centre, self._deviation = line.mean(), line.std() or 1.0
 
     def __call__(self, losses: Floats) -> Floats:

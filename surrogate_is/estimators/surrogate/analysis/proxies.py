@@ -8,7 +8,7 @@ import numpy as np
 from surrogate_is.engine.plan import Task
 from surrogate_is.inputs.table import ScenarioTable
 from surrogate_is.measures.base import Measure, OfOutput
-from surrogate_is.proposals.normals import Widened, normal_score
+from surrogate_is.proposals.normals import ScaledNormal, normal_score
 from surrogate_is.results.evaluation import estimate_from
 from surrogate_is.samples.sample import Sample
 from surrogate_is.surrogates.low_fidelity import Proxy
@@ -30,12 +30,12 @@ def own_figures(proxy: Proxy, task: Task) -> dict[Measure, float]:
         assert proxy.by_row is not None
         masses = inputs.masses[inputs.masses > 0]
         sample = Sample.independent(proxy.by_row[inputs.masses > 0], masses)
-        sample = replace(sample, chances=np.ones(len(masses)), row_masses=masses)
+        sample = replace(sample, inclusion_probabilities=np.ones(len(masses)), row_masses=masses)
     else:
-        score = normal_score(min(one.depth() for one in measures))
+        score = normal_score(min(one.tail_probability() for one in measures))
         n = min(_POINTS, _MOST_VALUES // max(inputs.dimension, len(inputs.names)))
-        widened = Widened.reaching(inputs.dimension, score)
-        points, weights = widened.draw_blend(n, 0.5, np.random.default_rng(0))
+        scaled_normal = ScaledNormal.reaching(inputs.dimension, score)
+        points, weights = scaled_normal.draw_blend(n, 0.5, np.random.default_rng(0))
         blocks = [proxy(Features.at_points(inputs, block)) for block in in_blocks(points)]
         losses = np.concatenate(blocks)
         sample = Sample.independent(np.where(np.isfinite(losses), losses, np.nan), weights)

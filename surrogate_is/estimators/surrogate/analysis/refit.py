@@ -16,7 +16,7 @@ _LEAST_SHARE = 0.05
 
 
 @dataclass(frozen=True, eq=False)
-class Hindsight:
+class Refit:
     """The rounds as they bear on the output. Nothing is learnt until it is asked for."""
 
     learner: Learner

@@ -21,27 +21,31 @@ _SURPRISE = 2.0
 _ROUNDING = 1e-6
 
 
-def choose_lesson(design: Design, n: int, spent: list[Floats], rng: np.random.Generator) -> Floats:
+def training_points(
+    design: Design, n: int, spent: list[Floats], rng: np.random.Generator
+) -> Floats:
     """`n` points: some where the error model is in doubt, and the rest where it may be wrong.
 
     `spent` holds the points that are not worth a run: those that failed, or are already taken.
     """
     selection, pool = design.selection, design.pool
     # Once the runs would leave less error than the pool does, only surprises are worth a run.
-    least, left = design.forecast.pool_variances(), design.variances_left(len(selection.losses))
+    least, left = design.allocation.pool_variances(), design.variances_left(len(selection.losses))
     n_explored = round(n * max((least / (least + left)).min(), _LEAST_EXPLORED))
 
     variances, wary = design.blurred_variances, wary_process(selection.features)
-    doubts = pool.masses * (variances / (variances @ pool.masses + 1e-300)[:, None]).sum(axis=0)
+    predictive_variances = pool.masses * (
+        variances / (variances @ pool.masses + 1e-300)[:, None]
+    ).sum(axis=0)
     picked = np.vstack([pool.flat_points[:0], *spent])
     for count, points, weights, process in (
-        (n - n_explored, pool.flat_points, doubts, design.errors.process),
+        (n - n_explored, pool.flat_points, predictive_variances, design.errors.process),
         (n_explored, *_suspects(design, wary, rng), wary),
     ):
         points, weights = (one[design.may_run(points, picked)] for one in (points, weights))
         rows, weights = _represent(weights + 1e-12, max(_CANDIDATES, 2 * count), rng)
         features = selection.surrogate.features(np.vstack([picked, points[rows]]))
-        rows = rows[_most_telling(process.covariance(features), weights, count)]
+        rows = rows[greedy_variance_reduction(process.covariance(features), weights, count)]
         picked = np.vstack([picked, points[rows]])
     return picked[-n:]
 
@@ -50,10 +54,14 @@ def _suspects(
     design: Design, wary: GaussianProcess, rng: np.random.Generator
 ) -> tuple[Floats, Floats]:
     """Far points, and the chance of each to lie in a part of the tail that no run has met."""
-    selection, depths = design.selection, design.forecast.depths
-    points = design.far_points(_FAR_POINTS, max(normal_score(min(depths)), LEAST_REACH), rng)
-    level = selection.surrogate.recipe.target(np.array(design.forecast.law.quantile(max(depths))))
-    gaps = level - selection.surrogate.severity(points)
+    selection, tail_probabilities = design.selection, design.allocation.tail_probabilities
+    points = design.far_points(
+        _FAR_POINTS, max(normal_score(min(tail_probabilities)), LEAST_REACH), rng
+    )
+    level = selection.surrogate.spec.target(
+        np.array(design.allocation.distribution.quantile(max(tail_probabilities)))
+    )
+    gaps = level - selection.surrogate.latent(points)
     deviations = wary.deviation(selection.surrogate.features(points)) * selection.targets.std()
     return points, (gaps > 0) * special.ndtr(-gaps / (_SURPRISE * deviations))
 
@@ -67,7 +75,7 @@ def _represent(weights: Floats, count: int, rng: np.random.Generator) -> tuple[I
     return order[:count], np.maximum(weights[order[:count]], priorities[order[count]])
 
 
-def _most_telling(covariance: Floats, weights: Floats, count: int) -> Integers:
+def greedy_variance_reduction(covariance: Floats, weights: Floats, count: int) -> Integers:
     """Pick, one at a time, the candidate whose run would remove most of all their variances.
 
     The covariance's first rows, before those of the candidates, are of runs already picked.

@@ -7,12 +7,12 @@ from functools import cached_property
 import numpy as np
 from scipy import special
 
-from surrogate_is.estimators.surrogate.design.allocation import Forecast
+from surrogate_is.estimators.surrogate.design.allocation import NeymanAllocation
 from surrogate_is.measures.base import Measure
-from surrogate_is.proposals.normals import Widened, normal_score, sobol_normals
+from surrogate_is.proposals.normals import ScaledNormal, normal_score, sobol_normals
 from surrogate_is.proposals.pool import Pool
-from surrogate_is.proposals.tilting import TiltedMixture, climb
-from surrogate_is.samples.distribution import Law
+from surrogate_is.proposals.tilting import TiltedMixture, build_tilted_mixture
+from surrogate_is.samples.distribution import WeightedDistribution
 from surrogate_is.surrogates.error_model import ErrorModel
 from surrogate_is.surrogates.selection import Selection
 from surrogate_is.utils.checks import Floats
@@ -40,28 +40,30 @@ class Design:
         cls,
         selection: Selection,
         measures: Sequence[Measure],
-        widened: Widened,
+        scaled_normal: ScaledNormal,
         rng: np.random.Generator,
     ) -> "Design":
         errors = ErrorModel.of(selection)
 
         def is_high_enough(pool: Pool, theta: float) -> bool:
-            law = Law(errors.losses(pool.severities.ravel()), pool.masses)
-            return all(_is_reached(measure, law, theta) for measure in measures)
+            distribution = WeightedDistribution(errors.losses(pool.latents.ravel()), pool.masses)
+            return all(_is_reached(measure, distribution, theta) for measure in measures)
 
-        mixture = climb(selection.surrogate.severity, widened, is_high_enough, rng)
+        mixture = build_tilted_mixture(
+            selection.surrogate.latent, scaled_normal, is_high_enough, rng
+        )
         return cls(selection, errors, mixture.pool, measures, mixture)
 
     @cached_property
-    def forecast(self) -> Forecast:
+    def allocation(self) -> NeymanAllocation:
         """By the chains' own draws."""
-        return Forecast.of(self.errors, self.pool, self.measures)
+        return NeymanAllocation.of(self.errors, self.pool, self.measures)
 
     @cached_property
     def deviations(self) -> Floats:
         """Of the error at each of the chains' draws."""
         pool = self.pool
-        return self.errors.deviations(pool.flat_points, pool.severities.ravel())
+        return self.errors.deviations(pool.flat_points, pool.latents.ravel())
 
     @cached_property
     def blurred_variances(self) -> Floats:
@@ -75,7 +77,7 @@ class Design:
         """
         points = sobol_normals(count, self.pool.points.shape[2], rng)
         reach = score + _FARTHEST
-        return (Widened.reaching(1, score).scale * points).clip(-reach, reach)
+        return (ScaledNormal.reaching(1, score).scale * points).clip(-reach, reach)
 
     def may_run(self, points: Floats, picked: Floats) -> np.ndarray:
         """Which points are open to a run, once those `picked` are taken."""
@@ -83,22 +85,22 @@ class Design:
 
     def _variances(self, deviations: Floats) -> Floats:
         """Of shape (aims, draws), were the errors at the chains' draws of these sizes."""
-        severities = self.pool.severities.ravel()
-        return self.forecast.variances(self.errors.prospects(severities, deviations))
+        latents = self.pool.latents.ravel()
+        return self.allocation.variances(self.errors.quantiles(latents, deviations))
 
     def variances_left(self, runs: int) -> Floats:
         """What an audit of `runs` runs would leave in each aim."""
         variances = self._variances(self.deviations)
-        return self.forecast.allocate(variances, self.pool.masses, runs)[1]
+        return self.allocation.allocate(variances, self.pool.masses, runs)[1]
 
 
-def _is_reached(measure: Measure, law: Law, theta: float) -> bool:
+def _is_reached(measure: Measure, distribution: WeightedDistribution, theta: float) -> bool:
     """Whether the measure's level, and nearly all of its influence, lie within reach of `theta`."""
-    if theta < normal_score(measure.depth(law)):
+    if theta < normal_score(measure.tail_probability(distribution)):
         return False
-    beyond = law.above < special.ndtr(-theta - 1)
-    for aim in measure.aims(law):
-        influence = law.masses * np.abs(aim - aim[law.locate(0.5)])
+    beyond = distribution.above < special.ndtr(-theta - 1)
+    for aim in measure.influence_functions(distribution):
+        influence = distribution.masses * np.abs(aim - aim[distribution.locate(0.5)])
         if influence[beyond].sum() > _INFLUENCE_BEYOND * influence.sum():
             return False
     return True

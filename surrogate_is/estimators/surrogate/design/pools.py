@@ -45,19 +45,19 @@ def draw_pools(
     design: Design, n: int, effort: float, sampler: str, rng: np.random.Generator
 ) -> Pools:
     """The pools for an audit of `n` runs. `effort` scales the work on the large one."""
-    mixture, forecast, chains = design.mixture, design.forecast, design.pool
+    mixture, allocation, chains = design.mixture, design.allocation, design.pool
     assert mixture is not None
     surrogate, dimension = design.selection.surrogate, chains.points.shape[2]
     left = design.variances_left(n) + 1e-300
 
     def relative_variance(pool: Pool) -> float:
         """The pool's variance over the runs', for the aim where that is largest."""
-        return float((forecast.variances_of_guess(pool) / left).max())
+        return float((allocation.variances_of_guess(pool) / left).max())
 
     def influence(pool: Pool) -> Floats:
         """The shares in which a pool's points give the guess its least variance."""
-        priorities = 1 / (left + forecast.pool_variances())
-        shares = pool.masses * (np.sqrt(priorities @ forecast.guessed_heights(pool) ** 2) + 1e-30)
+        priorities = 1 / (left + allocation.pool_variances())
+        shares = pool.masses * (np.sqrt(priorities @ allocation.guessed_heights(pool) ** 2) + 1e-30)
         return shares / shares.sum()
 
     def large_size(trial: Pool, cost: float) -> int:
@@ -68,17 +68,19 @@ def draw_pools(
     room = _MOST_VALUES // (dimension + _VALUES_PER_POINT)
     size = max(min(_POINTS_PER_RUN * n, _SMALL_POOL[1], room), _SMALL_POOL[0], 2 * n)
     # Half of the points go where the runs will be wanted, and half where the measures lie.
-    doubts = forecast.allocate(design.blurred_variances, chains.masses, n)[0]
-    wanted = (doubts + defensive_shares(chains, forecast)) / 4 + influence(chains) / 2
+    predictive_variances = allocation.allocate(design.blurred_variances, chains.masses, n)[0]
+    wanted = (predictive_variances + defensive_shares(chains, allocation)) / 4 + influence(
+        chains
+    ) / 2
     if sampler == "auto":
-        normals = fit_mixture(chains, wanted, mixture.widened, rng)
-        small = normals.draw_pool(surrogate.severity, size, rng)
+        normals = fit_mixture(chains, wanted, mixture.scaled_normal, rng)
+        small = normals.draw_pool(surrogate.latent, size, rng)
         if relative_variance(small) <= _CHAIN_HANDICAP * relative_variance(chains):
             size = large_size(small, surrogate.cost)
             if size > 2 * small.weights.size:
                 # Independent points fit a mixture better than the chains' draws do.
-                normals = fit_mixture(small, influence(small), mixture.widened, rng)
-            return Pools(small, normals.draw_pool(surrogate.severity, size, rng))
+                normals = fit_mixture(small, influence(small), mixture.scaled_normal, rng)
+            return Pools(small, normals.draw_pool(surrogate.latent, size, rng))
     shares = list(mixture.shares(wanted))
     sizes = size, large_size(chains, _CHAIN_PREDICTIONS * surrogate.cost + _CHAIN_COST)
     return Pools(*(mixture.resampled(shares, size, rng) for size in sizes))

@@ -2,19 +2,19 @@
 
 import numpy as np
 
-from surrogate_is.estimators.surrogate.design.allocation import Forecast
+from surrogate_is.estimators.surrogate.design.allocation import NeymanAllocation
 from surrogate_is.estimators.surrogate.design.base import Design
 from surrogate_is.estimators.surrogate.design.defensive_mixture import defensive_shares
 from surrogate_is.estimators.surrogate.design.pools import draw_pools
 from surrogate_is.proposals.pool import GROUPS, Pool
-from surrogate_is.samples.control_variate import FirstGuess
+from surrogate_is.samples.control_variate import ControlVariate
 from surrogate_is.store.ledger import Batch
 from surrogate_is.surrogates.error_model import ErrorModel
 from surrogate_is.utils.checks import Floats, Integers
 
 # The share of the runs that does not trust the error model. If that is right, they cost at most
 # a quarter more variance.
-DEFENCE = 0.2
+DEFENSIVE_SHARE = 0.2
 # The large pool places a level to about this many normal scores, so no aim is narrower.
 _POOL_BLUR = 0.002
 # The guess is stored in this many cells, each of which holds less than the pool's own error.
@@ -23,21 +23,21 @@ _CELLS = 4096
 _MOST_CHANCE = 0.25
 
 
-def choose_audit(
+def sampling_round(
     design: Design, n: int, effort: float, sampler: str, rng: np.random.Generator
 ) -> tuple[Batch, float]:
     """`n` runs with the guess that they correct, and how many crude runs each should be worth."""
     errors, (small, large) = design.errors, draw_pools(design, n, effort, sampler, rng)
-    forecast, severities = Forecast.of(errors, large, design.measures), small.severities.ravel()
-    deviations = errors.deviations(small.flat_points, severities)
+    allocation, latents = NeymanAllocation.of(errors, large, design.measures), small.latents.ravel()
+    deviations = errors.deviations(small.flat_points, latents)
     blurred = np.hypot(deviations, _POOL_BLUR * small.slopes)
-    variances = forecast.variances(errors.prospects(severities, blurred))
-    shares = (1 - DEFENCE) * forecast.allocate(variances, small.masses, n)[0]
-    chances = _chances(shares + DEFENCE * defensive_shares(small, forecast), n)
+    variances = allocation.variances(errors.quantiles(latents, blurred))
+    shares = (1 - DEFENSIVE_SHARE) * allocation.allocate(variances, small.masses, n)[0]
+    chances = _chances(shares + DEFENSIVE_SHARE * defensive_shares(small, allocation), n)
     rows = draw_runs(small, chances, n, rng)
 
-    guess = FirstGuess(
-        *guess_cells(large, errors), errors.prospects(severities[rows], deviations[rows])
+    control_variate = ControlVariate(
+        *guess_cells(large, errors), errors.quantiles(latents[rows], deviations[rows])
     )
     batch = Batch(
         small.flat_points[rows].astype(float),
@@ -45,10 +45,10 @@ def choose_audit(
         strata=in_pairs(n),
         pool_shifts=np.zeros((n, GROUPS)),
         precision=n,
-        guess=guess.times(design.selection.surrogate.sign),
+        control_variate=control_variate.times(design.selection.surrogate.sign),
     )
     left = variances @ (small.masses**2 / chances.clip(min=1e-300))
-    left += forecast.variances_of_guess(large) + forecast.pool_variances() / _CELLS
+    left += allocation.variances_of_guess(large) + allocation.pool_variances() / _CELLS
     return batch, float(np.exp(-np.log(n * left).mean()))
 
 
@@ -80,7 +80,7 @@ def _chances(shares: Floats, n: int) -> Floats:
 def guess_cells(pool: Pool, errors: ErrorModel) -> tuple[Floats, Floats]:
     """The pool's predictions merged into cells: their means, and their masses by group."""
     size = max(len(pool.order) // _CELLS, 1)
-    losses, masses = errors.losses(pool.severities.ravel()[pool.order]), pool.masses[pool.order]
+    losses, masses = errors.losses(pool.latents.ravel()[pool.order]), pool.masses[pool.order]
     cells, groups = np.arange(len(losses)) // size, pool.order // pool.points.shape[1]
     by_group = np.bincount(cells * GROUPS + groups, masses, (cells[-1] + 1) * GROUPS)
     by_group = by_group.reshape(-1, GROUPS).T

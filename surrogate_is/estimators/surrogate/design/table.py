@@ -10,7 +10,7 @@ from surrogate_is.engine.population import draw_distinct, open_rows
 from surrogate_is.estimators.surrogate.design.base import Design
 from surrogate_is.inputs.table import ScenarioTable, points_at, rows_at
 from surrogate_is.measures.base import Measure
-from surrogate_is.proposals.normals import Widened
+from surrogate_is.proposals.normals import ScaledNormal
 from surrogate_is.proposals.pool import Pool
 from surrogate_is.store.ledger import Round
 from surrogate_is.surrogates.error_model import ErrorModel
@@ -29,8 +29,8 @@ class RowPool(Pool):
     """Rows as a pool of one group, whose weights are exact."""
 
     @classmethod
-    def of(cls, rows: Integers, severities: Floats, masses: Floats) -> "RowPool":
-        return cls(points_at(rows)[None], severities[None], masses[None])
+    def of(cls, rows: Integers, latents: Floats, masses: Floats) -> "RowPool":
+        return cls(points_at(rows)[None], latents[None], masses[None])
 
     @cached_property
     def masses(self) -> Floats:
@@ -47,7 +47,7 @@ def cells_by_rank(n: int, in_full: int) -> Integers:
 def widened_ratios(table: ScenarioTable, score: float) -> Floats:
     """The log of how much more often each row would occur, were the table's law widened."""
     radii, dimension = table._radii
-    return Widened.reaching(dimension, score).log_ratio(radii[:, None])
+    return ScaledNormal.reaching(dimension, score).log_ratio(radii[:, None])
 
 
 @dataclass(frozen=True, eq=False, kw_only=True)
@@ -83,10 +83,10 @@ class RowDesign(Design):
         is_open[open_rows(table, [one.batch.points for one in rounds])] = True
         for one in rounds:
             losses[rows_at(one.batch.points)] = surrogate.sign * one.losses
-        losses, severities = losses[rows], _severities(selection, rows, measures)
+        losses, latents = losses[rows], _latents(selection, rows, measures)
         known = ~np.isnan(losses)
-        severities[known] = surrogate.recipe.target(losses[known])
-        every_row = RowPool.of(rows, severities, table.masses[rows])
+        latents[known] = surrogate.spec.target(losses[known])
+        every_row = RowPool.of(rows, latents, table.masses[rows])
         return cls(
             selection,
             ErrorModel.of(selection),
@@ -114,17 +114,17 @@ class RowDesign(Design):
         return super()._variances(deviations) * self.is_open[rows_at(self.pool.flat_points)]
 
 
-def _severities(selection: Selection, rows: Integers, measures: Sequence[Measure]) -> Floats:
+def _latents(selection: Selection, rows: Integers, measures: Sequence[Measure]) -> Floats:
     """One regressor is enough for the rows that lie far below the levels."""
     surrogate = selection.surrogate
     first = replace(surrogate, regressors=surrogate.regressors[:1])
-    severities = first.severity(points_at(rows))
+    latents = first.latent(points_at(rows))
     if len(surrogate.regressors) > 1 or selection.rivals:
-        share = min(_NEAR_THE_LEVELS * max(one.depth() for one in measures), 1.0)
+        share = min(_NEAR_THE_LEVELS * max(one.tail_probability() for one in measures), 1.0)
         count = max(int(share * len(rows)), _ALWAYS_AVERAGED)
-        worst = np.argsort(-severities)[:count]
-        severities[worst] = selection.joint_severity(points_at(rows[worst]))
-    return severities
+        worst = np.argsort(-latents)[:count]
+        latents[worst] = selection.joint_latent(points_at(rows[worst]))
+    return latents
 
 
 def _thinned(pool: RowPool, is_open: np.ndarray, rng: np.random.Generator) -> RowPool:
@@ -134,4 +134,4 @@ def _thinned(pool: RowPool, is_open: np.ndarray, rng: np.random.Generator) -> Ro
     sizes = np.diff(starts, append=len(order))
     kept = np.append(order[starts + rng.integers(sizes)], valued)
     masses = np.append(np.add.reduceat(pool.masses[order], starts), pool.masses[valued])
-    return RowPool.of(rows_at(pool.flat_points)[kept], pool.severities[0, kept], masses)
+    return RowPool.of(rows_at(pool.flat_points)[kept], pool.latents[0, kept], masses)

@@ -9,7 +9,7 @@ import numpy as np
 
 from surrogate_is.engine.plan import Task
 from surrogate_is.estimators.surrogate.notes import Notes
-from surrogate_is.samples.distribution import Law
+from surrogate_is.samples.distribution import WeightedDistribution
 from surrogate_is.samples.sample import NOT_DRAWN
 from surrogate_is.store.ledger import Batch, Round
 from surrogate_is.surrogates.candidates import PROCESS, Candidate
@@ -18,7 +18,7 @@ from surrogate_is.surrogates.low_fidelity import EarlierModel, Proxy
 from surrogate_is.surrogates.scale import TailScale
 from surrogate_is.surrogates.search import select
 from surrogate_is.surrogates.selection import Selection
-from surrogate_is.surrogates.transforms import Features, Hint
+from surrogate_is.surrogates.transforms import Features, LowFidelityModel
 from surrogate_is.utils.checks import Floats
 
 LEAST_TRAINING_RUNS = 10
@@ -46,21 +46,23 @@ class Learner:
     def learn(self, rounds: Sequence[Round], is_brief: bool, rng: np.random.Generator) -> Selection:
         """In a brief contest, the slow candidates sit out unless they won the last."""
         notes = Notes.of_last(rounds)
-        law = (notes and notes.law) or self._law_of_runs(rounds)
-        depths = [measure.depth(law) for measure in self.task.upper_measures]
+        distribution = (notes and notes.distribution) or self._distribution_of_runs(rounds)
+        tail_probabilities = [
+            measure.tail_probability(distribution) for measure in self.task.upper_measures
+        ]
         last_winner = notes.surrogate if notes and is_brief else None
 
-        def contest(given: Given | None, *hints: Hint | None) -> tuple[Selection, Floats]:
+        def cv(given: Given | None, *hints: LowFidelityModel | None) -> tuple[Selection, Floats]:
             training, is_own = self._training(rounds, given, hints, rng)
-            scale = TailScale(training.losses, law, depths)
+            scale = TailScale(training.losses, distribution, tail_probabilities)
             selection = select(training, scale, self.candidates, self.folds, rng, last_winner)
             return selection, selection.misses[is_own]
 
-        selection, misses = contest(self.given, self.proxy)
+        selection, misses = cv(self.given, self.proxy)
         if self.given is None or len(misses) < LEAST_TRAINING_RUNS:
             return selection
         # The user's runs may be of another model. Then they do more as a proxy than as runs.
-        apart, misses_apart = contest(None, self.proxy, self._earlier_model)
+        apart, misses_apart = cv(None, self.proxy, self._earlier_model)
         return apart if misses_apart.mean() < misses.mean() else selection
 
     @cached_property
@@ -70,7 +72,7 @@ class Learner:
         alone = replace(self, proxy=None).learn([], False, np.random.default_rng(0))
         return EarlierModel(alone.surrogate)
 
-    def _law_of_runs(self, rounds: Sequence[Round]) -> Law:
+    def _distribution_of_runs(self, rounds: Sequence[Round]) -> WeightedDistribution:
         outputs = [one.losses for one in rounds]
         masses = [one.batch.precision * _rough_weights(one.batch) for one in rounds]
         if self.given is not None:
@@ -81,13 +83,13 @@ class Learner:
         if not weights[~np.isnan(losses)].any():
             weights = np.ones(len(losses))
         known = ~np.isnan(losses) & (weights > 0)
-        return Law(losses[known], weights[known] / weights[known].sum())
+        return WeightedDistribution(losses[known], weights[known] / weights[known].sum())
 
     def _training(
         self,
         rounds: Sequence[Round],
         given: Given | None,
-        hints: Sequence[Hint | None],
+        hints: Sequence[LowFidelityModel | None],
         rng: np.random.Generator,
     ) -> tuple[Training, np.ndarray]:
         """The runs that have a loss, and which of them are the study's own."""

@@ -11,7 +11,7 @@ from sklearn.linear_model import LinearRegression
 
 import surrogate_is as sis
 from pipelines.benchmark import explanations
-from surrogate_is.estimators.surrogate.analysis.refit import Hindsight
+from surrogate_is.estimators.surrogate.analysis.refit import Refit
 
 pytestmark = pytest.mark.usefixtures("few_chunks")
 
@@ -188,7 +188,7 @@ def test_json_survives_a_measure_with_nothing_to_explain():
 def test_nothing_is_learnt_until_it_is_asked_for(result, monkeypatch):
     calls = []
     with monkeypatch.context() as patch:
-        patch.setattr(Hindsight, "audits", lambda self: calls.append(self))
+        patch.setattr(Refit, "audits", lambda self: calls.append(self))
         fresh = study()
         copy = pickle.loads(pickle.dumps(fresh))
         assert (str(copy), calls) == (str(result), [])
