@@ -1,4 +1,6 @@
 import os
+import runpy
+from pathlib import Path
 
 # Test workers share the cores, and BLAS threads would only compete for them.
 os.environ.setdefault("OMP_NUM_THREADS", "1")
@@ -13,8 +15,27 @@ from surrogate_is.estimators.base import Estimator
 from surrogate_is.study.cli import main
 from surrogate_is.workers.execution import Workers
 
-settings.register_profile("seeded", derandomize=True, max_examples=40, deadline=None, database=None)
+SEED_SHIFT = int(os.environ.get("SEED_SHIFT") or 0)
+
+settings.register_profile(
+    "seeded", derandomize=not SEED_SHIFT, max_examples=40, deadline=None, database=None
+)
 settings.load_profile("seeded")
+
+
+@pytest.hookimpl(tryfirst=True)
+def pytest_configure(config):
+    """Under SEED_SHIFT, let every seed pick other numbers, here and in each process started."""
+    if SEED_SHIFT:
+        folder = Path(__file__).parent / "seed_shift"
+        runpy.run_path(str(folder / "sitecustomize.py"))
+        paths = filter(None, [str(folder), os.environ.get("PYTHONPATH")])
+        os.environ["PYTHONPATH"] = os.pathsep.join(paths)
+        config.option.hypothesis_seed = SEED_SHIFT
+
+
+def pytest_report_header():
+    return f"seed shift: {SEED_SHIFT}"
 
 
 @pytest.fixture

@@ -184,7 +184,7 @@ def test_given_pivots_are_free_and_stay_out_of_the_estimate(transformed, two_nor
 
 def test_many_separate_tail_regions_are_covered():
     scales = np.linspace(0.6, 1.7, 6)
-    turn = stats.ortho_group.rvs(12, random_state=1)[:, :6]
+    turn = stats.ortho_group.rvs(12, random_state=np.random.default_rng(1))[:, :6]
 
     def worst(x):
         return (scales * (x @ turn - 2.8)).max(axis=1)

@@ -98,7 +98,7 @@ def test_the_default_comes_within_the_tables_error_and_values_no_row_twice():
 
 
 def test_table_error_is_the_spread_among_tables():
-    table = stats.expon.rvs(size=(40_000, 1), random_state=0)
+    table = stats.expon.rvs(size=(40_000, 1), random_state=np.random.default_rng(0))
     estimator = sis.CrudeMonteCarlo([VAR, SHORTFALL, sis.Mean()], len(table))
     result = estimator.fit(lambda x: x[:, 0], sis.Inputs.from_scenarios(table)).estimate()
     # The variances of one run are (1 - a) / a, (2 - a) / a and 1. A density from 160 rows is
