@@ -13,6 +13,7 @@ from surrogate_is.inputs.description import describe_column
 from surrogate_is.inputs.joint import Inputs, _check_names
 from surrogate_is.inputs.rows import checked_ids, checked_weights, columns_of, numbers_in
 from surrogate_is.utils.checks import Floats, Integers, as_floats, check_count
+from surrogate_is.utils.labels import rows_by_label
 
 MOST_ROWS = 2_000_000
 # A column's normal scores are interpolated between this many of its quantiles.
@@ -84,20 +85,10 @@ class ScenarioTable(Inputs):
         return f"{super().__repr__()[:-1]}, a table of {len(self.ids):,} scenarios>"
 
     def _in_row_order(self, name: str, series: Any) -> Any:
-        for labels in (self.index, self.ids):
-            if labels is not None and np.array_equal(series.index, labels):
-                return series
-        for labels in (self.index, self.ids):
-            if labels is not None and series.index.is_unique:
-                places = series.index.get_indexer(labels)
-                if places.min() >= 0 and len(np.unique(places)) == len(places):
-                    return series.iloc[places]
-        if self.index is None and np.array_equal(series.index, np.arange(len(series))):
-            return series
-        raise ValueError(
-            f"The labels of {name} are neither the table's index nor its ids. To go by position, "
-            "pass .to_numpy()."
-        )
+        # Ids in their very order are meant as ids, even if the index has the same labels.
+        index = None if np.array_equal(series.index, self.ids) else self.index
+        choices = {"the table's index": index, "the table's ids": self.ids}
+        return rows_by_label(name, series, choices, or_position=self.index is None)
 
     def _values(self, points: Floats) -> Floats:
         return self.values[rows_at(points)]

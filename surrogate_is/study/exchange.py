@@ -1,42 +1,42 @@
-"""Ask and tell through tables."""
+"""Ask and tell through files. `engine/telling.py` checks and records what is read here."""
 
+import warnings
+from collections import defaultdict
 from collections.abc import Sequence
+from contextlib import suppress
+from functools import cached_property
 from pathlib import Path
+from unicodedata import normalize
 
 import numpy as np
 
 from surrogate_is.engine.driver import Driver
-from surrogate_is.engine.telling import LINE_PREFIX
+from surrogate_is.engine.round_trip import KEEP_WHOLE, check_round_trip, round_trip_columns
+from surrogate_is.inputs.table import ScenarioTable
 from surrogate_is.simulators.runs import Runs
-from surrogate_is.study.round_trip import SCENARIO_ID, RoundTripCheck
-from surrogate_is.tabular.columns import Table, header_key
+from surrogate_is.tabular.columns import Table
+from surrogate_is.tabular.footers import Footers
 from surrogate_is.tabular.reading import NoHeaderError, TableFile
-from surrogate_is.tabular.writing import Cell, write_table
+from surrogate_is.tabular.writing import Cell, as_written, write_table
 from surrogate_is.utils.checks import Floats
-from surrogate_is.utils.totals import totals_among
-
-RESERVED = ("run_id", "seed", "loss")
+from surrogate_is.utils.parsing import readings
+from surrogate_is.utils.run_columns import (
+    LINE_PREFIX,
+    LOSS,
+    RUN_ID,
+    SCENARIO_ID,
+    added_names,
+    header_key,
+    header_of_runs,
+    is_loss,
+    lines_and_totals,
+)
 
 
 def write_runs(driver: Driver, runs: Runs, path: Path) -> None:
     """Write runs as a table, but never over losses that the study does not have yet."""
     protect_untold_losses(driver, path)
-    has_scenarios = runs.ids is not None
-    write_table(path, header_of_runs(runs.names, has_scenarios), rows_of_runs(runs))
-
-
-def header_of_runs(names: tuple[str, ...], has_scenarios: bool) -> list[str]:
-    return ["run_id", *[SCENARIO_ID] * has_scenarios, *names, "seed"]
-
-
-def added_names(inputs: Sequence[str]) -> dict[str, str]:
-    """The headers of the columns that only an export has. An input may well be named weight."""
-    taken, headers = set(map(header_key, inputs)), {}
-    for name in ("weight", "status", "failure", "what_if"):
-        headers[name] = name
-        while header_key(headers[name]) in taken:
-            headers[name] = f"run_{headers[name]}"
-    return headers
+    write_table(path, header_of_runs(runs.names, runs.ids is not None), rows_of_runs(runs))
 
 
 def rows_of_runs(runs: Runs) -> list[list[Cell]]:
@@ -50,7 +50,7 @@ def rows_of_runs(runs: Runs) -> list[list[Cell]]:
 
 def protect_untold_losses(driver: Driver, path: Path) -> None:
     """Refuse a file that is about to be overwritten, if it may hold results."""
-    if _holds_untold_losses(driver, path):
+    if path.is_file() and _holds_untold_losses(driver, path):
         raise ValueError(
             f"{path} holds losses that the study does not have yet. Tell it first, or write the "
             "runs to another file."
@@ -59,10 +59,9 @@ def protect_untold_losses(driver: Driver, path: Path) -> None:
 
 def tell_table(driver: Driver, path: Path) -> int:
     """Record the rows that have a loss, and return how many of them were new."""
-    echoes = RoundTripCheck(driver)
-    whole = _own_runs(driver, echoes.table_in(TableFile(path)))
-    columns = _loss_columns(whole)
-    table = _rows_with_losses(echoes, whole, columns)
+    reader = _RunReader(driver)
+    whole = reader.read(path)
+    table = reader.rows_with_losses(whole)
     if len(whole) and not len(table):
         raise ValueError(
             f"{path} has no losses in it. If they are formulas, open and save the file in a "
@@ -70,77 +69,170 @@ def tell_table(driver: Driver, path: Path) -> int:
         )
     if not len(table):
         return 0
-    ids, losses = echoes.run_ids(table), _losses(table, columns)
-    return driver.tell(ids, losses["loss"] if list(losses) == ["loss"] else losses)
+    ids = reader.run_ids(table)
+    return driver.tell(ids, {RUN_ID: ids} | _losses(table))
 
 
-def _own_runs(driver: Driver, table: Table) -> Table:
-    """An export also has the runs of what-ifs, whose ids count from 0 again."""
-    added = added_names(driver.plan.task.inputs.names)
-    is_export = set(added.values()) <= set(table.header)
-    return table.take(table.empty(table.index(added["what_if"]))) if is_export else table
+def _holds_untold_losses(driver: Driver, path: Path) -> bool:
+    """Whether the file may hold results that the study lacks. What cannot be read may."""
+    reader, ledger = _RunReader(driver), driver.ledger
+    try:
+        table = reader.read(path)
+        asked = set(map(header_key, header_of_runs(reader.names, has_scenarios=True)))
+        if all(header_key(table.header[at]) in asked for at in table.used_columns):
+            return False
+        if any(is_loss(header_key(header)) for header in table.header):
+            table = reader.rows_with_losses(table)
+        # An estimator that forgets its past rounds cannot recognise their ids.
+        if ledger.forgetful and ledger.rounds:
+            table = table.take(table.numbers(table.index(RUN_ID)) >= ledger.rounds[0].start)
+        places = {run: ledger.find(run) for run in reader.run_ids(table).tolist()}
+        return any(
+            np.isnan(round_.losses[at]) and run not in round_.failures
+            for run, (round_, at) in places.items()
+        )
+    except ValueError as error:
+        return not isinstance(error, NoHeaderError)
 
 
 def _loss_columns(table: Table) -> dict[str, int]:
     """The columns "loss:motor", "loss:fire", ... and "loss", of which there must be one."""
     columns, keys = {}, [header_key(header) for header in table.header]
     for at, header in enumerate(table.header):
-        if header_key(header).startswith(LINE_PREFIX):
-            if keys.count(header_key(header)) > 1:
+        if keys[at].startswith(LINE_PREFIX):
+            if keys.count(keys[at]) > 1:
                 raise ValueError(f"{table.path} has more than one column {header!r}. Keep one.")
             columns[LINE_PREFIX + header.replace("\uff1a", ":").partition(":")[2].strip()] = at
-    return columns | ({"loss": table.index("loss")} if table.has("loss") or not columns else {})
+    return columns | ({LOSS: table.index(LOSS)} if table.has(LOSS) or not columns else {})
 
 
-def _lines_among(columns: dict[str, int]) -> dict[str, int]:
-    """The columns that are added up to give the loss: all but the totals."""
-    names = [name for name in columns if name != "loss"] or ["loss"]
-    totals = totals_among(tuple(name.removeprefix(LINE_PREFIX) for name in names))
-    return {name: columns[name] for at, name in enumerate(names) if at not in totals}
-
-
-def _rows_with_losses(echoes: RoundTripCheck, table: Table, columns: dict[str, int]) -> Table:
-    """An empty loss is a run that is still to come. A formula for its total shows 0."""
-    table = echoes.without_statistics(table, list(columns.values()))
-    lines = _lines_among(columns)
-    is_blank = [
-        table.empty(at) if name in lines else table.empty(at) | (table.numbers_or_nan(at) == 0)
-        for name, at in columns.items()
-    ]
-    return table.take(~np.all(is_blank, axis=0))
-
-
-def _losses(table: Table, columns: dict[str, int]) -> dict[str, Floats]:
+def _losses(table: Table) -> dict[str, Floats]:
     """The losses by column. Any word of failure fails its run, and a total may be left empty."""
-    lines = _lines_among(columns)
+    columns = _loss_columns(table)
+    lines, _ = lines_and_totals(columns)
     losses = {name: table.numbers(at, gaps=True, failures=True) for name, at in columns.items()}
     failed = np.any([np.isnan(losses[name]) & ~table.empty(at) for name, at in columns.items()], 0)
-    for at in lines.values():
-        table.take(~failed).numbers(at)  # It names an empty cell.
+    for name in lines:
+        table.take(~failed).numbers(columns[name])  # It names an empty cell.
     sums = np.sum([losses[name] for name in lines], axis=0)
     return {name: np.where(table.empty(at), sums, losses[name]) for name, at in columns.items()}
 
 
-def _holds_untold_losses(driver: Driver, path: Path) -> bool:
-    """Whether the file may hold results that the study lacks. What cannot be read may."""
-    if not path.is_file():
-        return False
-    try:
-        echoes = RoundTripCheck(driver)
-        table = _own_runs(driver, echoes.table_in(TableFile(path)))
-        own = set(map(header_key, header_of_runs(driver.plan.task.inputs.names, True)))
-        added = [at for at in table.used_columns if header_key(table.header[at]) not in own]
-        if not added:
-            return False
-        if any(header_key(one).partition(":")[0] == "loss" for one in table.header):
-            table = _rows_with_losses(echoes, table, _loss_columns(table))
-        # An estimator that forgets its past rounds cannot recognise their ids.
-        if driver.ledger.forgetful and driver.ledger.rounds:
-            table = table.take(
-                table.numbers(table.index("run_id")) >= driver.ledger.rounds[0].start
+class _RunReader:
+    """Finds the run of each row of a file, by its own id or by that of its scenario."""
+
+    def __init__(self, driver: Driver) -> None:
+        inputs = driver.plan.task.inputs
+        self.names, self._ledger = inputs.names, driver.ledger
+        self._scenarios = inputs.ids if isinstance(inputs, ScenarioTable) else None
+
+    def read(self, path: Path) -> Table:
+        """The study's own runs. An export also has those of what-ifs, whose ids restart at 0."""
+        table, added = self._table_in(TableFile(path)), added_names(self.names)
+        is_export = set(added.values()) <= set(table.header)
+        return table.take(table.empty(table.index(added["what_if"]))) if is_export else table
+
+    def rows_with_losses(self, table: Table) -> Table:
+        """An empty loss is a run that is still to come. A formula for its total shows 0."""
+        columns = _loss_columns(table)
+        table = self._without_statistics(table, list(columns.values()))
+        lines, _ = lines_and_totals(columns)
+        is_blank = [
+            table.empty(at) if name in lines else table.empty(at) | (table.numbers_or_nan(at) == 0)
+            for name, at in columns.items()
+        ]
+        return table.take(~np.all(is_blank, axis=0))
+
+    def run_ids(self, table: Table) -> Floats:
+        """The run of each row, if the rest of the row bears that out."""
+        ids, columns = np.full(len(table), np.nan), {}
+        if table.has(RUN_ID):
+            ids = table.numbers(table.index(RUN_ID), gaps=self._has_scenarios(table))
+        if self._has_scenarios(table):
+            ids[np.isnan(ids)] = self._runs_by_scenario(table.take(np.isnan(ids)))
+        for name, is_text in round_trip_columns(self._ledger).items():
+            if not (len(table) and table.has(name)):
+                continue
+            at = table.index(name)
+            # With inputs t and T, the column of one must not pass for the other's.
+            if table.header[at] != name and table.header[at] in self.names:
+                continue
+            if is_text:
+                columns[name] = np.array(table.ids(at), object)
+            else:
+                columns[name] = table.numbers(at, gaps=True, failures=True)
+        check_round_trip(
+            self._ledger, ids, columns, lambda row, name: table.describe(row, table.index(name))
+        )
+        return ids
+
+    def _table_in(self, file: TableFile) -> Table:
+        try:
+            return file.table([RUN_ID])
+        except NoHeaderError as error:
+            if self._scenarios is None:
+                raise
+            try:
+                return file.table([SCENARIO_ID])
+            except NoHeaderError:
+                raise NoHeaderError(f"{error} A column {SCENARIO_ID} would also do.") from None
+
+    def _has_scenarios(self, table: Table) -> bool:
+        return self._scenarios is not None and table.has(SCENARIO_ID)
+
+    def _without_statistics(self, table: Table, losses: Sequence[int]) -> Table:
+        has_run_ids = table.has(RUN_ID) and not table.empty(table.index(RUN_ID)).all()
+        if has_run_ids or not self._has_scenarios(table):
+            return Footers(table, key=table.index(RUN_ID)).rows_of_data(losses)
+        column = table.index(SCENARIO_ID)
+        if all(cell in self._runs for cell in table.ids(column)):
+            return table  # Even a scenario named Total is then a run.
+        return Footers(table, key=column, any_name=True).rows_of_data(losses)
+
+    def _runs_by_scenario(self, table: Table) -> list[int]:
+        column, runs, respelt = table.index(SCENARIO_ID), [], []
+        for row, cell in enumerate(table.ids(column)):
+            scenario = cell if cell in self._runs else self._id_with_value_of(cell)
+            if scenario not in self._runs:
+                where = table.describe(row, column)
+                raise ValueError(f"{where}: ask has given no scenario {cell!r}. {KEEP_WHOLE}")
+            runs.append(self._runs[scenario])
+            if cell != scenario:
+                respelt.append(f"{cell} for {scenario}")
+        if respelt:
+            warnings.warn(
+                f"{table.path}: {len(respelt):,} ids were matched by their value and not their "
+                f"text, such as {respelt[0]}.",
+                stacklevel=1,
             )
-        ids = echoes.run_ids(table)
-        places = zip(ids.tolist(), map(driver.ledger.find, ids.tolist()), strict=True)
-        return any(np.isnan(r.losses[at]) and one not in r.failures for one, (r, at) in places)
-    except ValueError as error:
-        return not isinstance(error, NoHeaderError)
+        return runs
+
+    @cached_property
+    def _runs(self) -> dict[str, int]:
+        """The run of each scenario so far, by its id as any of our files has it."""
+        runs: dict[str, int] = {}
+        for asked in (round_.runs for round_ in self._ledger.rounds):
+            assert asked.ids is not None
+            runs.update(zip(map(str, asked.ids.tolist()), asked.run_id.tolist(), strict=True))
+        return {form: run for text, run in runs.items() for form in _saved_forms(text)} | runs
+
+    def _id_with_value_of(self, cell: str) -> str:
+        """The id that a spreadsheet has made into this number, if just one of the table fits."""
+        values = readings(cell).values()
+        fitting = {text for value in values for text in self._ids_by_value.get(value, ())}
+        return fitting.pop() if len(fitting) == 1 else cell
+
+    @cached_property
+    def _ids_by_value(self) -> dict[float, list[str]]:
+        assert self._scenarios is not None
+        ids = defaultdict(list)
+        for text in map(str, self._scenarios.tolist()):
+            with suppress(ValueError):
+                ids[float(text)].append(text)
+        return ids
+
+
+def _saved_forms(text: str) -> set[str]:
+    """Some systems store an accent apart from its letter."""
+    written = (text.strip(), as_written(text).strip())
+    return {*written, *(normalize(form, cell) for cell in written for form in ("NFC", "NFD"))}

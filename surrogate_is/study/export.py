@@ -7,19 +7,20 @@ from pathlib import Path
 import numpy as np
 
 from surrogate_is.engine.driver import Driver
-from surrogate_is.engine.telling import LINE_PREFIX
 from surrogate_is.inputs.table import ScenarioTable
 from surrogate_is.store.ledger import Round
 from surrogate_is.store.stored import StoredLedger, count_branches, read_rounds
-from surrogate_is.study.exchange import (
+from surrogate_is.study.exchange import protect_untold_losses, rows_of_runs
+from surrogate_is.tabular.writing import Cell, write_table
+from surrogate_is.utils.run_columns import (
+    DONE,
+    FAILED,
+    LINE_PREFIX,
+    LOSS,
+    WAITING,
     added_names,
     header_of_runs,
-    protect_untold_losses,
-    rows_of_runs,
 )
-from surrogate_is.tabular.writing import Cell, write_table
-
-DONE, FAILED, WAITING = "done", "failed", "waiting"
 
 
 def export_runs(driver: Driver, path: Path, what_ifs: Mapping[int, str]) -> int:
@@ -32,7 +33,7 @@ def export_runs(driver: Driver, path: Path, what_ifs: Mapping[int, str]) -> int:
     assert isinstance(ledger, StoredLedger)
     lines, added = ledger.line_names or (), added_names(inputs.names)
     header = header_of_runs(inputs.names, isinstance(inputs, ScenarioTable))
-    header += ["loss", *(LINE_PREFIX + line for line in lines)]
+    header += [LOSS, *(LINE_PREFIX + line for line in lines)]
     header += [added["weight"], added["status"], added["failure"]]
     rounds = read_rounds(ledger.path) if ledger.forgetful else ledger.rounds
     rows = list(_rows(rounds, lines, _weights(driver)))

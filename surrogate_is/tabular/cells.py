@@ -3,19 +3,12 @@
 import re
 from collections.abc import Iterable, Sequence
 from contextlib import suppress
-from decimal import Decimal
 
 import numpy as np
 
 from surrogate_is.utils.checks import Floats
-from surrogate_is.utils.parsing import NOT_FINITE, parse_number
+from surrogate_is.utils.parsing import NOT_FINITE, TO_ASCII, readings, undecorated
 
-_DECORATION = re.compile(r"^'|[^\S\n]*[$€£¥][^\S\n]*", re.MULTILINE)
-_SPACED_DIGITS = re.compile(r"(?<=\d)[ '\u2019\u00a0\u202f\u2009](?=\d{3}(?!\d))")
-_IN_BRACKETS = re.compile(r"^\([^\S\n]*(.*?)[^\S\n]*\)$", re.MULTILINE)
-_MINUS_LAST = re.compile(r"^([\d.,]++)-$", re.MULTILINE)
-# The full-width forms of East Asian keyboards, and the typographic minus.
-_TO_ASCII = {ord(one) + 0xFEE0: one for one in "0123456789.,+-%"} | {0x2212: "-"}
 _FAILED = re.compile(rf"{NOT_FINITE}|n/?a|fail(ed)?|error|#\S+|\*", re.IGNORECASE)
 # If none of this many cells shows the decimal mark, the column is not a plain one.
 _SAMPLE = 100
@@ -25,24 +18,6 @@ _ONES = str.maketrans("023456789O", "1111111110")
 def is_failure(cell: str) -> bool:
     """Whether `cell` says that there is no number to be had."""
     return bool(_FAILED.fullmatch(cell))
-
-
-def readings(cell: str) -> dict[str, float]:
-    """The value of `cell` if the decimal mark is ".", and if it is ",", where it has one."""
-    text = _undecorated(cell.strip()).strip()
-    percent, text = text.endswith("%"), text.removesuffix("%").strip()
-    found = {}
-    for mark, other in (".,", ",."):
-        whole = text.partition(mark)[0]
-        grouped = re.fullmatch(rf"[+-]?[1-9]\d{{0,2}}(\{other}\d{{2,3}})*\{other}\d{{3}}", whole)
-        plain = (whole.replace(other, "") if grouped else whole) + text[len(whole) :]
-        try:
-            if other not in plain and not plain.endswith(","):
-                value = parse_number(plain.replace(mark, "."))
-                found[mark] = float(Decimal(repr(value)) / 100) if percent else value
-        except ValueError:
-            pass
-    return found
 
 
 def read_plain(cells: Sequence[str]) -> Floats:
@@ -57,7 +32,7 @@ def shapes_of(cells: Sequence[str]) -> list[str]:
 
     How a cell is read depends on its shape alone, and a column of any length has few shapes.
     """
-    text = "\0".join(cells).replace("O", "X").translate(_TO_ASCII)
+    text = "\0".join(cells).replace("O", "X").translate(TO_ASCII)
     text = re.sub(r"0(?<![\d.,]0)(?=[\d.,])", "O", text)
     shapes = text.translate(_ONES).split("\0")
     return shapes if len(shapes) == len(cells) else list(cells)
@@ -67,18 +42,13 @@ def read_all(cells: Sequence[str], mark: str) -> Floats:
     """Cells that are each known to have a reading with the decimal `mark`, all at once."""
     text = "\n".join(cells)
     if not text.isascii() or any(sign in text for sign in "$'( ") or "-\n" in text + "\n":
-        text = _undecorated(text)
+        text = undecorated(text)
     text = text.replace("," if mark == "." else ".", "").replace(mark, ".")
     with suppress(ValueError):
         numbers = text.replace(" %", "%").replace("%", "e-2").split("\n")
         return np.fromiter(map(float, numbers), float).reshape(len(cells))
     # Python does not read every form, such as Fortran's.
     return np.array([readings(cell).get(mark, np.nan) for cell in cells])
-
-
-def _undecorated(text: str) -> str:
-    text = _SPACED_DIGITS.sub("", _DECORATION.sub("", text.translate(_TO_ASCII)))
-    return _MINUS_LAST.sub(r"-\1", _IN_BRACKETS.sub(r"-\1", text))
 
 
 def decimal_marks(cells: Iterable[str]) -> set[str]:

@@ -1,7 +1,5 @@
 """A table in memory: columns that are found by name and read as numbers."""
 
-import re
-import unicodedata
 from collections.abc import Callable
 from contextlib import suppress
 from dataclasses import dataclass, field, replace
@@ -13,6 +11,7 @@ import numpy as np
 
 from surrogate_is.tabular import cells as reading
 from surrogate_is.utils.checks import Floats, Integers, nearest
+from surrogate_is.utils.run_columns import header_key
 
 TEXT = np.dtypes.StringDType()
 
@@ -21,12 +20,6 @@ Formulas = Callable[[int], dict[int, str]]
 
 # The rows in which other columns are searched for a decimal mark, where a column shows none.
 _ROWS_FOR_MARKS = 1000
-
-
-def header_key(header: str) -> str:
-    """Headers match whatever their case, spaces, underscores and hyphens."""
-    text = unicodedata.normalize("NFKC", header).strip().lstrip("'")
-    return text[:1].casefold() + re.sub(r"[\s_\-\u200b]", "", text[1:]).casefold()
 
 
 @dataclass(frozen=True, eq=False)

@@ -9,12 +9,14 @@ from pathlib import Path
 import numpy as np
 
 from surrogate_is.tabular import cells as reading
-from surrogate_is.tabular.columns import TEXT, Table, header_key
+from surrogate_is.tabular.columns import TEXT, Table
 from surrogate_is.tabular.footers import Footers
 from surrogate_is.tabular.grids import MOST_BYTES, Grid, Row, grids_of
 from surrogate_is.tabular.parquet import is_parquet, read_parquet
 from surrogate_is.tabular.text import read_bytes
 from surrogate_is.utils.checks import nearest
+from surrogate_is.utils.parsing import readings
+from surrogate_is.utils.run_columns import header_key
 
 _HEADER_ROWS_SEARCHED = 50
 # Under a header there may be a row of descriptions and one of units.
@@ -81,7 +83,7 @@ class TableFile:
         tops = [_words([c for _, cells in grid.head[:5] for c in cells]) for grid in self._heads]
         is_text = any(grid.delimiter for grid in self._heads)
         cells = max(tops, key=len) if is_text else [cell for top in tops for cell in top]
-        seen = [cell[:100] for cell in cells if not reading.readings(cell)]
+        seen = [cell[:100] for cell in cells if not readings(cell)]
         raise self._no_header(columns, seen)
 
     def any_table(self) -> Table:
@@ -155,7 +157,7 @@ def _rank(grid: Grid, at: int) -> tuple[bool, bool, int]:
 def _names_above_numbers(grid: Grid) -> list[int]:
     """For each of the first rows, how many columns of numbers it would name as the header."""
     rows, counts = grid.head[: _HEADER_ROWS_SEARCHED + _MOST_UNIT_ROWS + 1], []
-    is_number = cache(lambda shape: bool(reading.readings(shape)) or reading.is_failure(shape))
+    is_number = cache(lambda shape: bool(readings(shape)) or reading.is_failure(shape))
     numeric = [
         {at for at, shape in enumerate(reading.shapes_of(cells)) if is_number(shape)}
         for _, cells in rows
@@ -247,7 +249,7 @@ def _unit_rows(rows: list[Row]) -> list[Row]:
     if not 0 < count <= _MOST_UNIT_ROWS:
         return []
     first = rows[count][1]
-    numeric = [at for at, cell in enumerate(first) if reading.readings(cell)]
+    numeric = [at for at, cell in enumerate(first) if readings(cell)]
     filled = [{at for at, cell in enumerate(cells) if cell} for _, cells in rows[:count]]
     return rows[:count] if all(one.intersection(numeric) for one in filled) else []
 
@@ -258,7 +260,7 @@ def _bare_start(grid: Grid, width: int) -> int | None:
     def is_numbers(cells: Sequence[str]) -> bool:
         filled = _words(cells)
         return len(filled) <= width and all(
-            reading.readings(cell) or reading.is_failure(cell) for cell in filled
+            readings(cell) or reading.is_failure(cell) for cell in filled
         )
 
     start = next((at for at, (_, cells) in enumerate(grid.head) if is_numbers(cells)), None)

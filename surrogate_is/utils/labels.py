@@ -63,22 +63,45 @@ def columns_by_name(name: str, table: Any, names: Sequence[str]) -> Floats:
 
 def aligned(name: str, value: Any, other_name: str, other: Any) -> Any:
     """`value` with its rows in the order of `other`'s index. Unless both have one, as it is."""
-    wanted = row_labels(other)
-    return value if wanted is None else rows_by_label(name, value, other_name, wanted)
+    return rows_by_label(name, value, {other_name: other.index if hasattr(other, "iloc") else None})
 
 
-def rows_by_label(name: str, value: Any, other_name: str, wanted: Sequence[Hashable]) -> Any:
-    """`value` with its rows in the order of `wanted`, if it has an index."""
-    if not hasattr(value, "iloc") or value.index.tolist() == list(wanted):
+def rows_by_label(
+    name: str, value: Any, choices: Mapping[str, Any], *, or_position: bool = False
+) -> Any:
+    """`value` with its rows in the order of the first of `choices` that has the same labels.
+
+    Parameters
+    ----------
+    name : str
+        What messages call `value`. If that has no index, it is returned as it is.
+    choices : dict of Index, ndarray or None
+        Lists of labels, by what messages call them. None is passed over.
+    or_position : bool
+        Whether an index that fits no choice may go by position, if it only counts the rows.
+    """
+    choices = {other: wanted for other, wanted in choices.items() if wanted is not None}
+    labels = row_labels(value) if choices else None
+    if labels is None:
         return value
-    if len(value) != len(wanted):
+    for wanted in choices.values():
+        if labels == wanted.tolist():
+            return value
+        if len(labels) == len(wanted) and value.index.is_unique:
+            rows = value.index.get_indexer(wanted)
+            if rows.min() >= 0 and len(np.unique(rows)) == len(rows):
+                return value.iloc[rows]
+    if or_position and is_count(labels):
+        return value
+    other, wanted = next(iter(choices.items()))
+    if len(labels) != len(wanted):
         raise ValueError(
-            f"{name} has {len(value):,} rows and {other_name} {len(wanted):,}. Give both the same "
+            f"{name} has {len(labels):,} rows and {other} {len(wanted):,}. Give both the same "
             "labels."
         )
-    _refuse_repeats(f"The labels of {other_name}", wanted)
-    subject = f"The labels of {name} must match {other_name}, but they"
-    return value.iloc[positions(subject, value.index.tolist(), wanted)]
+    _refuse_repeats(f"The labels of {other}", wanted.tolist())
+    subject = f"The labels of {name} must match {' or '.join(choices)}, but they"
+    return value.iloc[positions(subject, labels, wanted.tolist())]
 
 
 def in_row_order(name: str, value: Any) -> Any:

@@ -119,3 +119,13 @@ def test_ask_overwrites_no_results_that_it_cannot_account_for(text, tell, estima
 def test_none_does_not_pass_for_a_failed_run(estimator, batch):
     with pytest.raises(TypeError, match="loss is None"):
         estimator.tell(0, None)
+
+
+def test_scenario_ids_beside_the_losses_are_checked_and_not_added():
+    inputs = sis.Inputs.from_scenarios({"a": np.arange(6.0)}, ids=np.arange(100, 106))
+    estimator = sis.CrudeMonteCarlo(sis.Mean(), 6, random_state=0).fit(None, inputs)
+    runs = estimator.ask()
+    table = pd.DataFrame({"scenario_id": runs.ids, "loss": runs.inputs[:, 0]})
+    with pytest.raises(ValueError, match="is of the scenario"):
+        estimator.tell(runs.run_id, table.assign(scenario_id=runs.ids + 1))
+    assert estimator.tell(runs.run_id, table).estimate()[sis.Mean()].value == pytest.approx(2.5)

@@ -44,10 +44,10 @@ from surrogate_is.simulators.outcome import Failure, Outcome
 from surrogate_is.simulators.processes import STDERR, STDOUT, run_program
 from surrogate_is.simulators.runs import Runs
 from surrogate_is.utils.checks import nearest
+from surrogate_is.utils.run_columns import RUN_ID, SCENARIO_ID, SEED
 
 Sources = Mapping[str, PathLike] | Sequence[PathLike] | None
 
-_SCENARIO = "scenario_id"
 _SHELL_MARKS = {"<", ">", ">>", "2>", "2>&1", "|", "&&", ";"}
 
 
@@ -122,7 +122,7 @@ class CommandSimulator(ExternalSimulator):
         return f"CommandSimulator({self.command!r})"
 
     def check(self, names: tuple[str, ...]) -> None:
-        if clash := {"seed", "run_id"} & set(names):
+        if clash := {SEED, RUN_ID} & set(names):
             raise ValueError(
                 f"An input named {clash.pop()!r} clashes with the run's own. Rename it."
             )
@@ -134,16 +134,16 @@ class CommandSimulator(ExternalSimulator):
     def check_values(self, stated: Stated) -> None:
         texts = dict(stated.categories)
         if stated.ids is not None and isinstance(stated.ids[0], str):
-            texts[_SCENARIO] = list(map(str, stated.ids))
+            texts[SCENARIO_ID] = list(map(str, stated.ids))
         for where, text, is_code in self._fillable():
             for placeholder in dict.fromkeys(placeholders(text, _known(stated.names))):
                 name, has = placeholder.name, f"{where} has {placeholder.text}"
-                if name == _SCENARIO and name not in stated.names and stated.ids is None:
+                if name == SCENARIO_ID and name not in stated.names and stated.ids is None:
                     raise ValueError(
                         f"{has}, but the inputs are no scenario table. Use {{{{run_id}}}}, or "
                         "Inputs.from_scenarios ([scenarios] in a study file)."
                     )
-                if name == _SCENARIO and name in stated.names and stated.ids is not None:
+                if name == SCENARIO_ID and name in stated.names and stated.ids is not None:
                     raise ValueError(
                         f"{has}, which is both the table's ids and one of its inputs. Give that "
                         "column as the ids, or rename it."
@@ -307,11 +307,11 @@ class CommandSimulator(ExternalSimulator):
 
 
 def _known(names: Sequence[str]) -> list[str]:
-    return [*names, "seed", "run_id", _SCENARIO]
+    return [*names, SEED, RUN_ID, SCENARIO_ID]
 
 
 def _values_of(runs: Runs) -> dict[str, Value]:
     """What the placeholders of one run stand for."""
-    own = {"seed": int(runs.seed[0]), "run_id": int(runs.run_id[0])}
-    scenario = {} if runs.ids is None else {_SCENARIO: runs.ids[0].item()}
+    own = {SEED: int(runs.seed[0]), RUN_ID: int(runs.run_id[0])}
+    scenario = {} if runs.ids is None else {SCENARIO_ID: runs.ids[0].item()}
     return scenario | runs.stated(0) | own

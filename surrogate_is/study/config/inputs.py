@@ -20,14 +20,14 @@ from surrogate_is.inputs.joint import check_input_count
 from surrogate_is.inputs.marginals import LARGEST_WHOLE, Constant, Marginal
 from surrogate_is.inputs.stated import CUTS, stated_marginal
 from surrogate_is.study.config.settings import expect
-from surrogate_is.study.exchange import RESERVED
 from surrogate_is.tabular.cells import is_failure
-from surrogate_is.tabular.columns import Table, header_key
+from surrogate_is.tabular.columns import Table
 from surrogate_is.tabular.footers import Footers
 from surrogate_is.tabular.reading import TableFile
 from surrogate_is.tabular.text import decodings, read_bytes
 from surrogate_is.tabular.writing import write_table
 from surrogate_is.utils.checks import Floats, check_keys, nearest
+from surrogate_is.utils.run_columns import RESERVED, header_key
 
 _MATRICES = ("correlation", "rank_correlation")
 # In TOML, a setting that is written below [inputs] falls into it, and would pass for a constant.

@@ -13,13 +13,13 @@ import numpy as np
 
 from surrogate_is.inputs import Inputs
 from surrogate_is.study.config.settings import expect
-from surrogate_is.study.exchange import RESERVED
-from surrogate_is.study.round_trip import SCENARIO_ID
 from surrogate_is.tabular import cells as reading
-from surrogate_is.tabular.columns import Table, header_key
+from surrogate_is.tabular.columns import Table
 from surrogate_is.tabular.footers import Footers
 from surrogate_is.tabular.reading import TableFile
 from surrogate_is.utils.checks import Floats, check_keys
+from surrogate_is.utils.parsing import readings
+from surrogate_is.utils.run_columns import RESERVED, SCENARIO_ID, header_key
 
 # What a column may be besides an input, and the headers that suggest it.
 _ROLES = {
@@ -160,9 +160,7 @@ def _holds_numbers(table: Table, column: int) -> bool:
     doubtful = table.cells(column, is_filled & np.isnan(table.numbers_or_nan(column)))
     shapes = Counter(reading.shapes_of(doubtful))
     words = sum(
-        count
-        for one, count in shapes.items()
-        if not (reading.readings(one) or reading.is_failure(one))
+        count for one, count in shapes.items() if not (readings(one) or reading.is_failure(one))
     )
     return bool(is_filled.any() and 2 * words <= is_filled.sum())
 

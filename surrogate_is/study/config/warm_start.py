@@ -13,13 +13,12 @@ from surrogate_is.inputs import Inputs
 from surrogate_is.provenance.manifest import listed
 from surrogate_is.study.config.settings import expect
 from surrogate_is.study.config.simulator import FileFunction
-from surrogate_is.study.exchange import added_names
-from surrogate_is.study.export import DONE
-from surrogate_is.study.round_trip import is_spelling
 from surrogate_is.tabular.columns import Table
 from surrogate_is.tabular.reading import read_table
 from surrogate_is.utils.checks import Floats, nearest
 from surrogate_is.utils.codes import Codes, with_text
+from surrogate_is.utils.parsing import is_spelling
+from surrogate_is.utils.run_columns import DONE, LOSS, added_names
 
 _SQLITE_MAGIC = b"SQLite format 3\0"
 
@@ -72,14 +71,14 @@ def read_earlier_runs(
     path: Path, names: tuple[str, ...], codes: Codes | None = None
 ) -> tuple[np.ndarray, Floats]:
     """The inputs and losses in a table, such as `export` writes."""
-    table, codes = _finished(read_table(path, [*names, "loss"]), names), codes or {}
+    table, codes = _finished(read_table(path, [*names, LOSS]), names), codes or {}
     columns = [
         _category_numbers(table, table.index(name), codes[name])
         if codes.get(name)
         else table.numbers(table.index(name))
         for name in names
     ]
-    return with_text(np.column_stack(columns), names, codes), table.numbers(table.index("loss"))
+    return with_text(np.column_stack(columns), names, codes), table.numbers(table.index(LOSS))
 
 
 def _finished(table: Table, names: tuple[str, ...]) -> Table:
@@ -87,7 +86,7 @@ def _finished(table: Table, names: tuple[str, ...]) -> Table:
     status = added_names(names)["status"]
     if not table.has(status):
         return table
-    lacks_loss = table.empty(table.index("loss")) & (table.text(table.index(status)) != DONE)
+    lacks_loss = table.empty(table.index(LOSS)) & (table.text(table.index(status)) != DONE)
     if count := np.count_nonzero(lacks_loss):
         warnings.warn(
             f"{table.path}: {count:,} failed or unfinished runs were left out.", stacklevel=1
