@@ -1,15 +1,14 @@
 """Rows of totals and other statistics under a table, which would pass for data.
 
-A name alone proves nothing, as Total is also a company. A row is left out only if its numbers or
-its place bear its name out. One that may be either is refused.
+Such a row has up to three signs: a statistic's *name*, its *value* for the other rows, and no *key*
+(a year, date or id) where they all have one. With a name and a second sign it is left out, with a
+warning. With one sign it is refused, unless data often shows that too: Total is also a firm.
 """
 
 import re
 import warnings
-from collections import Counter
-from collections.abc import Callable, Iterator, Sequence
-from dataclasses import dataclass, replace
-from functools import cached_property
+from collections.abc import Iterator, Sequence
+from functools import cache
 
 import numpy as np
 
@@ -19,233 +18,176 @@ from surrogate_is.utils.checks import Floats
 from surrogate_is.utils.rounding import SINGLE_PRECISION, last_place
 from surrogate_is.utils.totals import TOTAL
 
-# Each statistic's names, and the values that it may have for a column.
-_STATISTICS: dict[str, tuple[str, Callable[[Floats], Sequence[float]]]] = {
-    "sum": (rf"(?:grand |sub ?)?(?:{TOTAL})|zwischensumme|gesamtergebnis", lambda x: [x.sum()]),
-    "mean": (
-        r"mean|average|avg|mittel(?:wert)?|durchschnitt|moyenne|m[eé]dia|promedio|gemiddelde",
-        lambda x: [x.mean()],
-    ),
-    "deviation": (
-        r"(?:std?|standard) ?dev(?:iation)?(?: [sp])?|std|s ?d|sigma|stabw|standardabweichung"
-        r"|[eé]cart type|volatility",
-        lambda x: [x.std(), x.std(ddof=len(x) > 1)],
-    ),
-    "variance": (r"var|variance|varianz", lambda x: [x.var(), x.var(ddof=len(x) > 1)]),
-    "count": (r"count|n|anzahl|nombre|obs|observations", lambda x: [len(x)]),
-    "median": (r"median|m[eé]diane", lambda x: [np.median(x)]),
-    "extreme": (r"min|max|minimum|maximum", lambda x: [x.min(), x.max()]),
-    "other": (
-        r"skew(?:ness)?|kurt(?:osis)?|percentile|quantile?|quartile|(?:std|standard) err(?:or)?"
-        r"|p9\d|range|mode",
-        lambda x: [],
-    ),
-}
 _NAME = re.compile(
-    "|".join(rf"\b(?P<{kind}>{names})\b" for kind, (names, _) in _STATISTICS.items())
+    rf"\b(?:(?P<sum>(?:grand |sub ?)?(?:{TOTAL})|zwischensumme|gesamtergebnis)"
+    r"|(?P<mean>mean|average|avg|mittel(?:wert)?|durchschnitt|moyenne|m[eé]dia|promedio|gemiddelde)"
+    r"|(?P<other>skew(?:ness)?|kurt(?:osis)?|percentile|quantile?|quartile|p9\d|range|mode"
+    r"|(?:std|standard) err(?:or)?)|(?P<count>count|n|anzahl|nombre|obs|observations)"
+    r"|(?P<spread>(?:std?|standard) ?dev(?:iation)?(?: [sp])?|std|s ?d|sigma|stabw|volatility"
+    r"|standardabweichung|[eé]cart type|var|variance|varianz)"
+    r"|(?P<rank>min|max|minimum|maximum|m[eé]diane?))\b"
 )
-_NINES = str.maketrans("012345678", "9" * 9)
+_VALUES = {
+    "sum": lambda x: [x.sum()],
+    "mean": lambda x: [x.mean()],
+    "count": lambda x: [len(x)],
+    "spread": lambda x: [x.var(ddof=d) ** power for d in (0, len(x) > 1) for power in (0.5, 1)],
+    "rank": lambda x: [x.min(), x.max(), np.median(x)],
+}
 # Most of those names also belong to firms, people or places. These do not.
 _UNMISTAKABLE = re.compile(r"mean|average|median|variance|st\w*\W*dev", re.IGNORECASE)
 # No footer is longer than this. Further up, only subtotals are looked for.
 _FOOTER_ROWS = 30
-# A number without a name is taken for a statistic if data would come this close only so seldom.
+# Data meets a given number to within this share of its interquartile range too seldom to matter.
 _COINCIDENCE = 1e-4
-
-
-@dataclass(frozen=True)
-class _Label:
-    text: str
-    kind: str
-    is_whole: bool
-    """Whether the cell says nothing else, unlike "Total Energies" or "Total 2023"."""
+# A count below this is quite often the sum of the counts before it.
+_SMALL_COUNT = 10
 
 
 class Footers:
-    """Finds the statistics under a table. `key` is a column that numbers the real rows.
+    """Finds the statistics under a table. The column `key`, or else the first, numbers its rows.
 
     With `any_name`, real rows may have names among the numbered ones, as stress scenarios do.
     """
 
     def __init__(self, table: Table, key: int | None = None, *, any_name: bool = False) -> None:
-        self.table, self.has_own_key, self.any_name = table, key is not None, any_name
+        self.table, self.any_name = table, any_name
         self.key = key if key is not None else next(iter(table.used_columns), 0)
+        self._name, self._keyed = cache(self._find_name), cache(self._find_keyed)
 
     def rows_of_data(self, columns: Sequence[int]) -> Table:
         """The table without the statistics of `columns`."""
-        table = self.table
-        if len(table) < 2:
+        table, n = self.table, len(self.table)
+        if n < 2:
             return table
         values = np.column_stack([table.numbers_or_nan(column) for column in columns])
-        is_key = np.zeros(len(table), bool) if self.key in columns else self._is_key
-        start = self._first_suspect(values, is_key)
+        keyed = np.zeros(n, bool) if self.key in columns else self._keyed()
+        rows = sorted({0, int(keyed.argmin()), *range(n)[-_FOOTER_ROWS:], *_subtotals(values)})
+        start = next((row for row in rows if self._has_sign(row, values, keyed, columns[0])), None)
         if start is None:
             return table
-        filled = ~np.all([table.empty(column) for column in columns], axis=0)
-        footer = (start + np.flatnonzero(filled[start:])).tolist()
-        for row in self._unsure(footer, values[:start], values, is_key)[:1]:
-            row = start if is_key[row] else row
-            named = f" ({self._name_of(row)!r})" if self._name_of(row) else ""
+        is_filled = ~np.all([table.empty(column) for column in columns], axis=0)
+        footer = (start + np.flatnonzero(is_filled[start:])).tolist()
+        for row in self._unconfirmed(footer, values[:start], values, keyed)[:1]:
+            named = f" ({self._name(row)[1]!r})" if self._name(row)[1] else ""
             raise ValueError(
                 f"{table.path}, row {table.row_numbers[row]}{named}, may be data, or a total or "
                 "other statistic of the other rows. If it is a statistic, delete it. If it is "
                 "data, move it to the middle of the table, or name it like the other rows."
             )
         if footer:
-            listed = ", ".join(f"{table.row_numbers[row]} ({self._name_of(row)})" for row in footer)
+            listed = ", ".join(f"{table.row_numbers[row]} ({self._name(row)[1]})" for row in footer)
             warnings.warn(f"{table.path}: left out as statistics, row {listed}.", stacklevel=1)
         return table.take(slice(start))
 
-    @cached_property
-    def _labels(self) -> dict[int, _Label]:
-        """The rows that have a statistic's name in them."""
-        labels: dict[int, _Label] = {}
-        for column in filter(self.table.is_text, reversed(self.table.used_columns)):
-            cells = self.table.columns[column]
-            # In the order of characters, letters come after digits and signs.
-            is_text = (
-                np.isnan(self.table.numbers_or_nan(column)) if column == self.key else cells >= "A"
-            )
-            rows = np.flatnonzero(is_text)
-            texts = cells[rows].tolist()
-            # Ids differ only in their digits, so few texts are left to be searched.
-            forms = [text.translate(_NINES) for text in texts]
-            named = {form for form in set(forms) if _label(form)}
-            found = {
-                row: label
-                for row, text, form in zip(rows.tolist(), texts, forms, strict=True)
-                if form in named and (label := _label(text))
-            }
-            # A name that recurs is a category, unless its numbers say otherwise.
-            counts = Counter(label.text for label in found.values())
-            labels |= {
-                row: replace(label, is_whole=label.is_whole and counts[label.text] == 1)
-                for row, label in found.items()
-                if counts[label.text] <= max(_FOOTER_ROWS, len(cells) / 2)
-            }
-        return labels
-
-    @cached_property
-    def _is_key(self) -> np.ndarray:
-        """Where the key holds a year, date or id, if it is a column of those."""
-        cells, numbers = self.table.text(self.key), self.table.numbers_or_nan(self.key)
-        is_key, rows = numbers % 1 == 0, np.flatnonzero(np.isnan(numbers))
-        is_key[rows] = list(map(bool, map(re.compile(r"\d").search, cells[rows].tolist())))
-        for row, label in self._labels.items():
-            is_key[row] &= label.text != cells[row]
-        return is_key & ~np.strings.endswith(cells, "%")
-
-    def _first_suspect(self, values: Floats, is_key: np.ndarray) -> int | None:
-        n, labels = len(values), self._labels
-        if 0 in labels and not is_key[0] and n > 2:
-            is_apart = is_key[1:].all() and labels[0].is_whole
-            if is_apart or (labels[0].kind != "extreme" and self._fits(0, values[1:], values)):
-                return 0
-        keyed = int(np.argmin(np.append(is_key, False)))
-        # Only a named row is held to the running sums.
-        sums = np.nancumsum(values[: max(labels, default=0)], axis=0)
-        means = sums / np.isfinite(values[: len(sums)]).cumsum(axis=0).clip(min=1)
-        for row in sorted({*labels, *range(max(n - _FOOTER_ROWS, 0), n)} - {0}):
-            if row == keyed and row in labels and not self.any_name:
-                return row
-            if n - row <= _FOOTER_ROWS:
-                if self._is_suspect(row, values, is_key, keyed):
-                    return row
-            elif row > 1 and not is_key[row] and labels[row].kind in ("sum", "mean"):
-                expected = (sums if labels[row].kind == "sum" else means)[row - 1]
-                if (np.abs(values[row] - expected) <= SINGLE_PRECISION * np.abs(expected)).all():
-                    return row
-        return None
-
-    def _is_suspect(self, row: int, values: Floats, is_key: np.ndarray, keyed: int) -> bool:
-        """Whether a footer may start at `row`. The first `keyed` rows all have a key."""
-        label, above, n = self._labels.get(row), values[:row], len(values)
-        if row < keyed:
-            # It is a real row with a note, unless its key is that statistic of the keys too.
-            if label is None or row < 2 or not self._fits(row, above, values):
-                return False
-            keys = self.table.numbers_or_nan(self.key)[:, None]
-            is_telling = label.kind in ("sum", "mean") and not self.has_own_key
-            return is_telling or self._fits(row, keys[:row], keys)
-        name = self.table.cells(self.key, slice(row, row + 1))[0]
-        is_odd = row == keyed > 1 and not is_key[row:].any() and not self.any_name
-        if is_odd and re.search(r"[^\W\d]|%", name):
-            return not is_failure(name)
-        if label is None:
-            return n - row <= row and _is_sum_or_mean(above, values[row])
-        is_last = all(
-            later in self._labels or np.isnan(values[later]).all() for later in range(row, n)
-        )
-        if label.is_whole and (is_last or _UNMISTAKABLE.match(label.text)):
+    def _has_sign(self, row: int, values: Floats, keyed: np.ndarray, column: int) -> bool:
+        """Whether a footer may start at `row`. The first row is held to those below it."""
+        (kind, name), n = self._name(row), len(values)
+        others = slice(row) if row else slice(1, n)
+        can_tell = row > 1 or (row == 0 and n > 2 and kind != "rank" and not keyed[0])
+        if can_tell and _holds(kind, values[others], values[row]):
             return True
-        return row > 1 and self._fits(row, above, values)
+        if keyed[row]:
+            return False
+        if row and keyed[others].all() and not self.any_name:
+            is_word = re.search(r"[^\W\d]", name) and not is_failure(name)
+            is_odd = is_word or (not name and _holds("sum", values[others], values[row]))
+            if kind or (is_odd and row > 1 and not keyed[row:].any()):
+                return True
+        if not kind:
+            return n - row <= min(row, _FOOTER_ROWS) and self._is_beyond_chance(row, values, column)
+        is_last = all(self._name(at)[0] or np.isnan(values[at]).all() for at in range(row, n))
+        is_apart = (is_last or _UNMISTAKABLE.match(name)) if row else keyed[others].all()
+        # Neither Total Energies nor a category that recurs is a statistic by its name alone.
+        texts = (cells for at, cells in enumerate(self.table.columns) if self.table.is_text(at))
+        is_bare = is_apart and len(name) > 1 and _NAME.fullmatch(_words(name))
+        return bool(is_bare) and all(np.count_nonzero(cells == name) < 2 for cells in texts)
 
-    def _unsure(
-        self, footer: list[int], data: Floats, values: Floats, is_key: np.ndarray
+    def _unconfirmed(
+        self, footer: list[int], data: Floats, values: Floats, keyed: np.ndarray
     ) -> list[int]:
-        """The rows of a footer that could be data."""
+        """The rows of a footer that have no name, or else all if it has no second sign."""
         if not len(data) or len(footer) > _FOOTER_ROWS:
             return footer
-        labels, is_keyed = self._labels, is_key[: len(data)].all()
-        fitting = [row for row in footer if row in labels and self._fits(row, data, values)]
+        kinds = {row: self._name(row)[0] for row in footer}
+        held = [kind for row, kind in kinds.items() if _holds(kind, data, values[row])]
+        # A single row may well hold the largest or the median of the others, or their count.
+        has_value = len(footer) == 1 < len(data) and held in (["sum"], ["mean"], ["spread"])
+        is_sure = not keyed[footer].any() and (has_value or keyed[: len(data)].all())
+        unnamed = [row for row in footer if not kinds[row]]
+        return unnamed or ([] if is_sure or len(held) > 1 else footer)
 
-        def is_sure(row: int) -> bool:
-            # A level such as 25% names a quantile.
-            is_named = row in labels or self._name_of(row).endswith("%")
-            if is_keyed and is_named and not is_key[row]:
+    def _is_beyond_chance(self, row: int, values: Floats, column: int) -> bool:
+        """Whether a row with no name is a formula over a range, or too like the sum or mean."""
+        table, number, above = self.table, int(self.table.row_numbers[row]), values[:row]
+        if table.formulas and any(_holds(kind, above, values[row]) for kind in _VALUES):
+            own, first = (table.formulas(column).get(at, "") for at in table.row_numbers[[row, 0]])
+            if re.match("=.*:", own) and not first.startswith("="):
                 return True
-            if row not in fitting:
-                return is_named and len(fitting) > 1 and row > fitting[0] and not is_key[row]
-            # One row's value may well be the largest or the median of the others, or their count.
-            is_rare = labels[row].kind in ("sum", "mean", "deviation") and len(data) > 1
-            return len(fitting) > 1 or (is_rare and not is_key[row])
+        is_sum = _holds("sum", above, values[row])
+        if not (is_sum or _holds("mean", above, values[row])):
+            return False
+        pairs = list(_pairs(above, values[row]))
+        if any(np.count_nonzero(x) < 3 or value in x for x, value in pairs):
+            return False
+        spreads = [np.ptp(np.quantile(x, [0.25, 0.75])) / _rounding(x, value) for x, value in pairs]
+        if _COINCIDENCE * min(spreads) > 1:
+            return True
+        if not is_sum or any(abs(value) <= np.abs(x).max() for x, value in pairs):
+            return False
+        if is_small := all(abs(value) < _SMALL_COUNT and not (x % 1).any() for x, value in pairs):
+            advice = "as a small count may by chance. If it is a total, delete it"
+            warnings.warn(f"{table.path}: row {number} sums those above, {advice}.", stacklevel=1)
+        return not is_small
 
-        return [row for row in footer if not is_sure(row)]
+    def _find_name(self, row: int) -> tuple[str, str]:
+        """The kind of statistic that a row names and the cell that does, or else "" and its key."""
+        for column in filter(self.table.is_text, self.table.used_columns):
+            if found := _NAME.search(_words(cell := self.table.cells(column, [row])[0])):
+                return str(found.lastgroup), cell
+        key, first = self.table.cells(self.key, [row, 0])
+        is_quantile = key.endswith("%") and not first.endswith("%")
+        return "other" if is_quantile else "", key
 
-    def _fits(self, row: int, data: Floats, values: Floats) -> bool:
-        """Whether each number in a row is the statistic of `data` that its label names."""
-        statistic = _STATISTICS[self._labels[row].kind][1]
-        return bool(np.isfinite(values[row]).any()) and all(
-            len(column)
-            and any(abs(value - one) <= _rounding(column, value) for one in statistic(column))
-            for column, value in _pairs(data, values[row])
-        )
-
-    def _name_of(self, row: int) -> str:
-        if row in self._labels:
-            return self._labels[row].text
-        return self.table.cells(self.key, slice(row, row + 1))[0]
+    def _find_keyed(self) -> np.ndarray:
+        """Which rows have for a key a whole number, or text with a digit that is no statistic."""
+        numbers, cells = self.table.numbers_or_nan(self.key), self.table.text(self.key)
+        keyed, texts = numbers % 1 == 0, np.flatnonzero(np.isnan(numbers))
+        keyed[texts] = list(map(bool, map(re.compile(r"\d").search, cells[texts].tolist())))
+        keyed[-1] &= len(cells) < 5 or numbers[-1] != numbers[:-1].sum()  # 0 + 1 + 2 is the id 3.
+        for row in (0, *range(len(cells))[-_FOOTER_ROWS - 1 :]):
+            keyed[row] &= not (self._name(row)[0] and self._name(row)[1] == cells[row])
+        return keyed
 
 
-def _label(text: str) -> _Label | None:
-    words = " ".join(re.findall(r"[^\W_]+", text.casefold()))
-    found = _NAME.search(words)
-    return found and _Label(text, str(found.lastgroup), found[0] == words and len(words) > 1)
+def _words(text: str) -> str:
+    return " ".join(re.findall(r"[^\W_]+", text.casefold()))
+
+
+def _subtotals(values: Floats) -> list[int]:
+    """The rows that hold the sum or mean of all above them, and do not repeat the one before."""
+    x = values[:, 0]
+    sums, counts = np.nancumsum(x[:-1]), np.isfinite(x[:-1]).cumsum().clip(min=1)
+    is_close = np.isclose([sums, sums / counts], x[1:], SINGLE_PRECISION, 0).any(axis=0)
+    return (1 + np.flatnonzero(is_close & (x[1:] != x[:-1])))[:_FOOTER_ROWS].tolist()
 
 
 def _pairs(data: Floats, row: Floats) -> Iterator[tuple[Floats, float]]:
     """Each number in `row`, with the numbers of its column."""
     columns = zip(data.T, row.tolist(), strict=True)
-    return ((one[np.isfinite(one)], value) for one, value in columns if np.isfinite(value))
+    return ((x[np.isfinite(x)], value) for x, value in columns if np.isfinite(value))
+
+
+def _holds(kind: str, data: Floats, row: Floats) -> bool:
+    """Whether each number in `row` is a statistic of this kind for its column of `data`."""
+    is_known = kind in _VALUES and bool(np.isfinite(row).any())
+    return is_known and all(
+        len(x) and min(abs(value - s) for s in _VALUES[kind](x)) <= _rounding(x, value)
+        for x, value in _pairs(data, row)
+    )
 
 
 def _rounding(column: Floats, value: float) -> float:
     """Half of the last place of a statistic, which is shown no more coarsely than its data."""
-    places = [last_place(one) for one in (value, *column[-_FOOTER_ROWS:]) if one]
-    return min(places, default=0.0) / 2 + SINGLE_PRECISION * abs(value)
-
-
-def _is_sum_or_mean(above: Floats, row: Floats) -> bool:
-    """Whether a row without a name is too like the sum or mean of those above to be chance."""
-
-    def is_like(column: Floats, value: float) -> bool:
-        if np.count_nonzero(column) < 3:
-            return False
-        rounding = _rounding(column, value)
-        is_sum, is_mean = np.abs(value - np.array([column.sum(), column.mean()])) <= rounding
-        if not (is_sum or is_mean) or (np.abs(column - value) <= rounding).any():
-            return False
-        is_precise = rounding < _COINCIDENCE * np.ptp(np.quantile(column, [0.25, 0.75]))
-        return bool(is_precise or (is_sum and abs(value) > np.abs(column).max()))
-
-    return bool(np.isfinite(row).any()) and all(is_like(*pair) for pair in _pairs(above, row))
+    places = [last_place(number) for number in (value, *column[-_FOOTER_ROWS:]) if number]
+    return min(places, default=1.0) / 2 + SINGLE_PRECISION * abs(value)

@@ -1,6 +1,7 @@
 """Tables that a study names: which rows are data, and which files are too much."""
 
 import re
+from zipfile import ZipFile
 
 import numpy as np
 import openpyxl
@@ -61,6 +62,8 @@ def test_statistics_are_left_out_and_named(observed, text):
         (YEARS + "Keskiarvo,0.5\n", 5),
         (YEARS + ",0.09\n", 5),
         ("rate\n0.1\n0.2\n0.7\n0.3333333\n", 5),
+        ("rate\n3\n1\n0\n8\n12\n", 6),
+        ("claims,rate\n3,0.01\n1,0.02\n1,0.06\n2,0.04\n7,0.13\n", 6),
         ("firm,rate\nTotal,0.03\nNorth,0.01\nSouth,0.02\n", 2),
     ],
 )
@@ -83,6 +86,23 @@ def test_a_row_that_may_be_either_is_refused(observed, text, row):
 )
 def test_a_real_row_is_kept_whatever_its_name(observed, text):
     assert observed(text) == RATES
+
+
+def test_a_column_of_counts_is_data(observed):
+    with pytest.warns(UserWarning, match="row 11 sums those above"):
+        assert observed("rate\n0\n1\n0\n1\n0\n0\n1\n0\n0\n3\n") == [0, 1, 3]
+
+
+def test_a_formula_over_the_column_is_refused_whatever_its_value(observed, tmp_path):
+    book = openpyxl.Workbook()
+    for value in ("rate", 1, 2, 6, 3, "=AVERAGE(A2:A5)"):
+        book.active.append([value])
+    book.save(tmp_path / "uncalculated")
+    with ZipFile(tmp_path / "uncalculated") as source, ZipFile(tmp_path / "file", "w") as target:
+        for name in source.namelist():
+            target.writestr(name, re.sub(rb"<v ?/>|<v></v>", b"<v>3</v>", source.read(name)))
+    with pytest.raises(ValueError, match=r"row 6.* may be data"):
+        observed()
 
 
 @pytest.mark.parametrize("units", ["-,% p.a.", ",1/s", "[a],'000", "Year,Yearly rate\n,(EUR)"])
