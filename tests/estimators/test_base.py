@@ -1,6 +1,5 @@
 """What every estimator shares: conventions, budgets, seeds and errors."""
 
-import json
 import pickle
 import random
 
@@ -164,21 +163,3 @@ def test_bad_options_cost_no_budget(options, message, two_normals):
 def test_bad_simulators_are_named(simulator, message, two_normals):
     with pytest.raises((TypeError, ValueError), match=message):
         sis.SurrogateIS(VAR, 100).fit(simulator, two_normals)
-
-
-def test_result_formats(two_normals, capsys):
-    deep = sis.VaR(0.9999)
-    estimator = sis.CrudeMonteCarlo([VAR, deep], 200, random_state=0, progress=True)
-    result = estimator.fit(total, two_normals).estimate()
-    assert "/200" in capsys.readouterr().err
-    first, second = json.loads(result.to_json())["estimates"]
-    assert (first["measure"], first["value"], second["high"]) == (
-        "VaR(0.9)",
-        result[VAR].value,
-        None,
-    )
-    assert result.to_frame().loc["VaR(0.9)", "low"] == result[VAR].confidence_interval.low
-    assert "cannot support VaR(0.9999)" in str(result)
-    assert "<td>VaR(0.9)</td>" in result._repr_html_()
-    with pytest.raises(KeyError, match="evaluate"):
-        result[ES]

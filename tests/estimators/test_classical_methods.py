@@ -10,6 +10,7 @@ from sklearn.base import clone
 from sklearn.exceptions import NotFittedError
 
 import surrogate_is as sis
+from tests.helpers import total
 
 VAR, SHORTFALL = sis.VaR(0.99), sis.ExpectedShortfall(0.99)
 INPUTS = sis.Inputs([stats.norm(0, 3), stats.norm(0, 4)])
@@ -19,10 +20,6 @@ pytestmark = [
     pytest.mark.parametrize("method", [sis.AdaptiveIS, sis.StochasticApproximation]),
     pytest.mark.usefixtures("few_chunks"),
 ]
-
-
-def total(x):
-    return x.sum(axis=1)
 
 
 def run(method, loss=total, budget=4000, seed=0, **options):

@@ -126,12 +126,12 @@ def test_bad_constants_and_categories_are_named(law, message):
 
 
 @pytest.mark.parametrize("cells", [["1.5", "2.5"], ["1,5", "2,5"], ["1.5", "2.5", "n/a"]])
-def test_numerals_as_text_are_doubted(cells):
+def test_numerals_as_text_warn(cells):
     with pytest.warns(sis.RiskWarning, match="numbers"):
         sis.Inputs([cells])
 
 
-def test_two_spellings_of_a_category_are_doubted():
+def test_two_spellings_of_a_category_warn():
     with pytest.warns(sis.RiskWarning, match="both 'sand' and 'Sand '"):
         sis.Inputs([["sand", "clay", "Sand "]])
 

@@ -147,7 +147,7 @@ def test_impossible_laws_are_refused_with_the_reason(name, parameters, reason):
         sis.marginal(name, **parameters)
 
 
-def test_truncnorm_in_the_inputs_own_units_is_doubted():
+def test_truncnorm_in_the_inputs_own_units_warns():
     with pytest.warns(sis.RiskWarning, match=r"between 14.5 and 15.5.*low=9, high=11"):
         sis.Inputs({"width": stats.truncnorm(9, 11, loc=10, scale=0.5)})
     for sound in (stats.truncnorm(-2, 2, 10, 0.5), stats.truncnorm(0, np.inf, scale=3)):

@@ -126,7 +126,7 @@ def test_scores_of_hits_misses_and_no_answer():
     answers = [
         Answer(2.2, 2.004, 2.4, [], 9),  # It holds within the reference's own error.
         Answer(2.4, 2.2, 2.6, [], 9),
-        Answer(1.6, 1.4, 1.8, ["doubt"], 9),
+        Answer(1.6, 1.4, 1.8, ["a warning"], 9),
         Answer(math.nan, 0, 8, [], 9),
     ]
     cell = Cell.of([Outcome(answer, 1.0) for answer in answers], truth=2)

@@ -30,11 +30,11 @@ def test_the_book_is_continuous_where_an_option_is_knocked_in_or_out(position):
 def test_the_proxy_is_right_to_second_order():
     moves = 0.1 * market.moves(20)
     up, down = (np.array([loss_at(row) for row in sign * moves]) for sign in (1, -1))
-    guessed_up, guessed_down = book.delta_gamma(moves), book.delta_gamma(-moves)
+    proxy_up, proxy_down = book.delta_gamma(moves), book.delta_gamma(-moves)
     # Delta alone decides the odd part, and gamma the even part.
     for sign in (-1, 1):
-        part, guessed = up + sign * down, guessed_up + sign * guessed_down
-        assert np.abs(part - guessed).max() < 0.02 * np.abs(part).max()
+        part, proxy = up + sign * down, proxy_up + sign * proxy_down
+        assert np.abs(part - proxy).max() < 0.02 * np.abs(part).max()
 
 
 def test_the_book_is_valued_elsewhere_through_xlsx(cli, tmp_path):
@@ -63,7 +63,7 @@ def test_the_book_is_valued_elsewhere_through_xlsx(cli, tmp_path):
     status = json.loads(cli("status", study, "--json"))
     assert status["complete"] and len(set(valued)) == len(valued) == 100
     truths = compare.by_sorting(np.array([loss_at(row) for row in table]))
-    guesses = compare.by_sorting(book.delta_gamma(table))
-    for estimate, truth, guess in zip(status["estimates"], truths, guesses, strict=True):
+    proxies = compare.by_sorting(book.delta_gamma(table))
+    for estimate, truth, proxy in zip(status["estimates"], truths, proxies, strict=True):
         assert_agrees(SimpleNamespace(**estimate), truth)
-        assert estimate["high"] < guess
+        assert estimate["high"] < proxy

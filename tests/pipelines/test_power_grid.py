@@ -9,7 +9,7 @@ import pytest
 
 from pipelines.power_grid.model import line_loadings
 from surrogate_is.study.config.file import Study
-from tests.pipelines.test_real_simulators import PIPELINES, copy_of
+from tests.support.pipelines import PIPELINES, copy_of
 
 # From `python -m pipelines.power_grid.reference`.
 REFERENCE, REFERENCE_ERROR = 2.716e-3, 5.4e-5

@@ -9,14 +9,7 @@ import numpy as np
 import pytest
 from scipy import stats
 
-from tests.helpers import ROOT
-
-PIPELINES = ROOT / "pipelines"
-
-
-def copy_of(name, tmp_path):
-    ignored = shutil.ignore_patterns("*.store*", "*.runs")
-    return shutil.copytree(PIPELINES / name, tmp_path / name, ignore=ignored) / "study.toml"
+from tests.support.pipelines import copy_of
 
 
 @pytest.mark.skipif(

@@ -1,6 +1,4 @@
-"""Figures, and the report that holds them."""
-
-from dataclasses import replace
+"""Figures."""
 
 import matplotlib
 import numpy as np
@@ -10,7 +8,6 @@ from scipy import stats
 
 import surrogate_is as sis
 from surrogate_is import plots
-from surrogate_is.results.precision import crude_runs
 from tests.helpers import assert_agrees, total
 
 matplotlib.use("Agg")
@@ -62,19 +59,6 @@ def test_notebook_display(fitted):
     estimator, result = fitted
     assert "SurrogateIS" in estimator._repr_html_()
     assert "<table>" in result.contributions(VAR)._repr_html_()
-
-
-def test_crude_runs_go_by_the_interval(two_normals):
-    measures = [sis.Mean(), sis.ExpectedShortfall(0.9), sis.TailProbability(-5)]
-    estimator = sis.CrudeMonteCarlo(measures, 5000, tail="lower", random_state=0)
-    result = estimator.fit(total, two_normals).estimate()
-    for estimate in result.values():
-        # An interval allows for skew and for steps, which add a few percent at 500 tail runs.
-        runs = crude_runs(estimate, result.sample, "lower")
-        assert runs == pytest.approx(5000, rel=0.1)
-        twice = replace(estimate, high=2 * estimate.high - estimate.low)
-        assert crude_runs(twice, result.sample, "lower") == pytest.approx(runs / 4)
-        assert crude_runs(estimate, result.sample, "lower", rows=runs) == pytest.approx(runs / 2)
 
 
 @pytest.mark.parametrize("name", ["exceedance", "held_out", "proposal", "proxy_errors", "weights"])

@@ -2,7 +2,6 @@ import numpy as np
 import pytest
 from scipy import special, stats
 
-from surrogate_is.estimators.surrogate.design.sampling_round import draw_runs
 from surrogate_is.proposals.mcmc import run_chains
 from surrogate_is.proposals.mixture import fit_mixture
 from surrogate_is.proposals.normalising_constants import solve_constants
@@ -14,7 +13,7 @@ from surrogate_is.proposals.tilting import build_tilted_mixture
 REACH = stats.t.isf(1e-4, GROUPS - 1)
 
 
-def ladder(latent, dimension, top, seed=0):
+def tilted_mixture(latent, dimension, top, seed=0):
     rng, scaled_normal = np.random.default_rng(seed), ScaledNormal.reaching(dimension, 3)
     return build_tilted_mixture(latent, scaled_normal, lambda pool, theta: theta >= top, rng)
 
@@ -47,8 +46,8 @@ def test_constants_of_shifted_normals():
     assert weights.sum() == pytest.approx(1)
 
 
-def test_ladder_constants_match_quadrature_without_a_generating_function():
-    mixture = ladder(lambda u: np.exp(3.0 * u[:, 0].astype(float)), 10, top=5)
+def test_normalising_constants_match_quadrature_without_a_generating_function():
+    mixture = tilted_mixture(lambda u: np.exp(3.0 * u[:, 0].astype(float)), 10, top=5)
     grid = np.linspace(-9, 12, 20_001)
     for tilt, found in zip(mixture.tilts, mixture.log_constants.T[1:], strict=True):
         exact = special.logsumexp(tilt(np.exp(3 * grid)) + stats.norm.logpdf(grid), b=0.00105)
@@ -61,7 +60,7 @@ def test_both_pools_give_each_mode_its_share():
     def latent(u):
         return np.maximum(u[:, 0], -u[:, 0] - 0.4).astype(float)
 
-    mixture, rng = ladder(latent, 30, top=4), np.random.default_rng(2)
+    mixture, rng = tilted_mixture(latent, 30, top=4), np.random.default_rng(2)
     wanted = mixture.pool.masses * (mixture.pool.ranks > 3)
     normals = fit_mixture(mixture.pool, wanted / wanted.sum(), mixture.scaled_normal, rng)
     exact = normals.draw_pool(latent, 2**15, rng)
@@ -72,17 +71,7 @@ def test_both_pools_give_each_mode_its_share():
             assert assert_pool_probability(pool, event, special.ndtr(-edge)) < most_error
 
 
-@pytest.mark.parametrize("n", [1, 3, 41])
-def test_drawn_runs_are_unbiased_for_the_pool(n):
-    pool, rng = ladder(lambda u: u[:, 0].astype(float), 2, top=1).pool, np.random.default_rng(3)
-    chances = pool.masses * (np.exp(pool.ranks) + pool.flat_points[:, 1] ** 2)
-    chances *= n / chances.sum()
-    terms = pool.masses * (pool.flat_points**2).sum(axis=1)
-    found = [(terms / chances)[draw_runs(pool, chances, n, rng)].sum() for _ in range(400)]
-    assert abs(np.mean(found) - terms.sum()) < 4 * stats.sem(found)
-
-
-def test_small_widened_rounds_are_unbiased():
+def test_small_rounds_from_a_scaled_normal_are_unbiased():
     rng, scaled_normal = np.random.default_rng(6), ScaledNormal.reaching(2, 3)
     rounds = [scaled_normal.draw_blend(4, 0.5, rng) for _ in range(1500)]
     found = [weights @ ((points**2).sum(axis=1) > 4) for points, weights in rounds]

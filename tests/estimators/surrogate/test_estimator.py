@@ -11,7 +11,7 @@ from sklearn.preprocessing import StandardScaler
 
 import surrogate_is as sis
 from tests.helpers import Counted, assert_agrees, assert_covers, distorted_mean, numbers, total
-from tests.measures.test_measures import NORMAL_VALUES
+from tests.support.normal import NORMAL_VALUES
 
 pytestmark = pytest.mark.usefixtures("few_chunks")
 

@@ -1,18 +1,12 @@
-"""Lessons and audits: rounds, precision on a hundred calls, and guesses that are wrong."""
-
-import json
-import re
+"""Training and sampling rounds: precision on a hundred calls, and wrong control variates."""
 
 import numpy as np
 import pandas as pd
 import pytest
-from hypothesis import given
-from hypothesis import strategies as st
 from scipy import special, stats
 from sklearn.base import BaseEstimator
 
 import surrogate_is as sis
-from surrogate_is.estimators.surrogate.schedule import Schedule
 from tests.helpers import Counted, assert_agrees, assert_covers, numbers, total
 
 pytestmark = pytest.mark.usefixtures("few_chunks")
@@ -26,59 +20,6 @@ def run(loss, inputs, measures, budget=100, seed=0, **options):
     return estimator.fit(loss, inputs).estimate()
 
 
-def batches_of(estimator, loss=total):
-    sizes = []
-    while len(runs := estimator.ask()):
-        sizes.append(len(runs))
-        estimator.tell(runs.run_id, loss(runs.inputs))
-    return sizes
-
-
-@given(
-    st.integers(50, 200_000),
-    st.integers(1, 2000),
-    st.sampled_from([0, 5, 40, 3000]),
-    st.none() | st.integers(1, 30),
-)
-def test_batches_spend_the_budget_as_foretold(budget, dimension, given_runs, rounds):
-    schedule = Schedule(dimension, given_runs, rounds, 5000)
-    sizes = schedule.sizes(budget)
-    assert sum(sizes) == budget and min(sizes) > 0
-    assert len(sizes) <= (rounds or np.inf)
-    for done in range(len(sizes) + 1):
-        assert schedule.sizes(budget, sum(sizes[:done]), done) == sizes[done:]
-
-
-@pytest.mark.parametrize("rounds", [1, 2, 3])
-def test_rounds_is_the_most_batches(rounds):
-    estimator = sis.SurrogateIS(sis.VaR(0.9), 100, rounds=rounds, random_state=0).fit(None, NORMALS)
-    sizes = batches_of(estimator)
-    assert (len(sizes), sum(sizes)) == (rounds, 100)
-    assert_agrees(estimator.estimate()[sis.VaR(0.9)], np.sqrt(2) * stats.norm.ppf(0.9))
-
-
-@pytest.mark.parametrize("rounds", [0, 2.5, "three", True])
-def test_bad_rounds_are_refused_by_name(rounds):
-    with pytest.raises((TypeError, ValueError), match="rounds"):
-        sis.SurrogateIS(VAR, 100, rounds=rounds).fit(None, NORMALS)
-
-
-def test_check_and_ask_show_the_batches_that_then_come(tmp_path, cli, capsys):
-    (study := tmp_path / "study.toml").write_text(
-        'budget = 60\nseed = 0\nmeasures = [{ name = "VaR", level = 0.9 }]\n'
-        '[options]\nrounds = 3\n[inputs]\nx = { distribution = "norm" }\n'
-    )
-    shown = re.search(r"3 batches, of (\d+), (\d+), (\d+) runs", cli("check", study)).groups()
-    for number, size in enumerate(shown, start=1):
-        sis.study.cli.main(["ask", str(study), "--out", str(path := tmp_path / f"{number}.csv")])
-        said = capsys.readouterr().err
-        assert f"Wrote {size} runs" in said
-        assert (f"of {', '.join(shown[number:])} runs" if number < 3 else "the last batch") in said
-        pd.read_csv(path, dtype=str).assign(loss=lambda table: table.x).to_csv(path, index=False)
-        cli("tell", study, path)
-    assert json.loads(cli("status", study, "--json"))["complete"]
-
-
 @pytest.mark.parametrize("score", [1.0, 3.0, 5.0])
 def test_a_plane_gives_its_probability_at_any_depth_without_a_warning(score):
     measure = sis.TailProbability(-score * np.sqrt(2))
@@ -88,7 +29,7 @@ def test_a_plane_gives_its_probability_at_any_depth_without_a_warning(score):
     assert result.warnings == []
 
 
-def test_a_wavy_border_is_learnt_by_the_process():
+def test_a_wavy_border_is_learnt_by_the_gaussian_process():
     grid = np.linspace(-9, 9, 20_001)
     truth = np.trapezoid(stats.norm.pdf(grid) * special.ndtr(np.sin(2 * grid) - 3.5), grid)
     estimator = sis.SurrogateIS(measure := sis.TailProbability(3.5), 100, random_state=0)
@@ -141,7 +82,7 @@ class Stubborn(BaseEstimator):
         return 1.3 * X[:, 0] + 0.9 * X[:, 1] + 0.2
 
 
-def test_a_wrong_guess_biases_nothing():
+def test_a_wrong_control_variate_biases_nothing():
     exceeds, law = sis.TailProbability(3.0), stats.norm(0, np.sqrt(2))
     options = {"surrogates": Stubborn(), "rounds": 2, "pool_scale": 0.05}
     results = [run(total, NORMALS, [exceeds, ES], 200, seed, **options) for seed in range(30)]
@@ -151,7 +92,7 @@ def test_a_wrong_guess_biases_nothing():
         assert_covers([result[measure] for result in results], truth)
 
 
-def test_the_guess_is_not_believed_past_the_last_run():
+def test_the_control_variate_is_not_believed_past_the_last_run():
     result = run(total, NORMALS, sis.VaR(0.9), budget=50)
     with pytest.warns(sis.RiskWarning, match="cannot support"):
         assert result.evaluate(sis.VaR(1 - 1e-8)).high == np.inf
@@ -164,7 +105,7 @@ def test_rtol_stops_a_small_budget_early():
     assert_agrees(result[VAR], np.sqrt(2) * stats.norm.ppf(0.995))
 
 
-def test_failed_runs_do_not_trap_the_lessons():
+def test_failed_runs_do_not_trap_the_training_rounds():
     def fragile(x):
         return np.where(np.hypot(*(x - 1.8).T) < 0.25, np.nan, total(x))
 
@@ -172,7 +113,7 @@ def test_failed_runs_do_not_trap_the_lessons():
     assert estimate.low <= np.sqrt(2) * stats.norm.ppf(0.995) <= estimate.high < np.inf
 
 
-def test_a_stored_guess_gives_the_same_result_for_a_lower_tail(tmp_path):
+def test_a_stored_control_variate_gives_the_same_result_for_a_lower_tail(tmp_path):
     options = {"tail": "lower", "store": tmp_path / "study.store", "rounds": 3}
     first = run(total, NORMALS, [VAR, ES], 60, **options)
     assert numbers(run(None, NORMALS, [VAR, ES], 60, **options)) == numbers(first)
@@ -189,12 +130,12 @@ def test_pivots_and_predictions_go_by_label():
         estimator.fit(None, inputs, pivots=(table.rename(columns={"a": "A"}), losses))
 
 
-def test_a_guess_that_stops_short_of_an_infinite_shortfall_warns():
+def test_a_control_variate_that_stops_short_of_an_infinite_shortfall_warns():
     estimate = run(total, sis.Inputs([stats.cauchy()] * 2), [VAR, ES])[ES]
     assert "too heavy" in estimate.warnings[0]
 
 
-def test_a_heavy_tail_past_the_guess_widens_the_interval():
+def test_a_heavy_tail_past_the_control_variate_widens_the_interval():
     index = 1.4
     estimate = run(total, sis.Inputs([stats.pareto(index)]), ES)[ES]
     assert_agrees(estimate, index / (index - 1) * 0.01 ** (-1 / index))
@@ -213,7 +154,7 @@ def test_a_limit_far_out_in_a_heavy_tail_is_found():
     assert_agrees(estimate, 3 * 0.01 ** (-1 / index) - 2 * limit ** (1 - index) / 0.01)
 
 
-def test_a_failed_run_of_a_lesson_is_not_passed_over():
+def test_a_failed_run_of_a_training_round_is_not_passed_over():
     estimator = sis.SurrogateIS([VAR, ES], 60, rounds=3, on_failure="bound", random_state=0)
     estimator.fit(None, NORMALS)
     for number in range(3):

@@ -8,7 +8,8 @@ from sklearn.linear_model import LinearRegression
 
 import surrogate_is as sis
 from surrogate_is.surrogates.regressors.gaussian_process import GaussianProcess
-from tests.estimators.surrogate.test_scenario_tables import (
+from tests.helpers import assert_agrees, total
+from tests.support.scenario_table import (
     IDS,
     MEASURES,
     ROWS,
@@ -20,7 +21,6 @@ from tests.estimators.surrogate.test_scenario_tables import (
     loss,
     quick,
 )
-from tests.helpers import assert_agrees, total
 
 pytestmark = pytest.mark.usefixtures("few_chunks")
 
@@ -135,7 +135,7 @@ def test_a_proxy_finds_the_few_rows_that_have_a_loss():
     assert np.count_nonzero(result.sample.losses) >= 2
 
 
-def test_last_quarters_runs_teach_the_changed_model(tmp_path):
+def test_last_quarters_runs_train_a_surrogate_of_the_changed_model(tmp_path):
     store, frame = tmp_path / "old.store", pd.DataFrame(ROWS, columns=["a", "b", "c"])
     old = sis.CrudeMonteCarlo(VAR, 300, random_state=0, store=store)
     earlier = old.fit(loss, sis.Inputs.from_scenarios(frame)).estimate()

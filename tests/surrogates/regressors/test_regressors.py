@@ -37,7 +37,7 @@ def test_ridge_is_weighted_least_squares_when_the_signal_is_strong():
     np.testing.assert_allclose(LeaveOneOutRidge().fit(x, y, weights).coef_, expected, atol=1e-4)
 
 
-def test_hinges_find_a_rare_step():
+def test_mars_finds_a_rare_step():
     x = np.random.default_rng(2).normal(size=(300, 3)) * 1.5
     model = MARS(random_state=0).fit(x, x[:, 0] + 5 * (x[:, 2] > 2.7))
     (step,) = [factor for term in model.terms_ for factor in term if factor.kind != "line"]
@@ -57,7 +57,7 @@ def test_network_jacobian_matches_differences(pieces):
     np.testing.assert_allclose(jacobian, np.array(differences) / 1e-2, atol=2e-3)
 
 
-def test_a_process_finds_the_inputs_that_matter_and_knows_its_errors():
+def test_a_gaussian_process_finds_the_inputs_that_matter_and_knows_its_errors():
     rng = np.random.default_rng(0)
     X = rng.normal(size=(2100, 5))
     y = np.sin(2 * X[:, 0]) * X[:, 1] + 0.1 * rng.normal(size=len(X))
@@ -71,7 +71,7 @@ def test_a_process_finds_the_inputs_that_matter_and_knows_its_errors():
     )
 
 
-def test_a_process_leaves_each_run_out_exactly():
+def test_a_gaussian_process_leaves_each_run_out_exactly():
     rng = np.random.default_rng(1)
     X, y = rng.normal(size=(30, 2)), rng.normal(size=30)
     process = GaussianProcess(wary_noise=0.1).fit(X, y)
