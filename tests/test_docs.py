@@ -1,5 +1,6 @@
 """The manual's examples run, its links lead somewhere, and the README's output is real."""
 
+import math
 import re
 import shlex
 from pathlib import Path
@@ -8,6 +9,9 @@ import matplotlib
 import pytest
 
 import surrogate_is as sis
+from tests.helpers import (
+    reach,
+)
 
 ROOT = Path(__file__).parents[1]
 PAGES = [ROOT / "README.md", *sorted(ROOT.glob("docs/*.md"))]
@@ -53,7 +57,9 @@ def test_the_readme_shows_what_its_example_prints(cli, tmp_path, monkeypatch):
     assert re.sub(r"[\d. ]", "", shown.strip()) == re.sub(r"[\d. ]", "", str(result))
     for measure, estimate in result.items():
         value, error = re.search(rf"{re.escape(repr(measure))} +(\S+) +(\S+)", shown).groups()
-        assert abs(float(value) - estimate.value) < 4 * (float(error) + estimate.standard_error)
+        assert abs(float(value) - estimate.value) < reach(df=7) * math.hypot(
+            float(error), estimate.standard_error
+        )
 
 
 @pytest.mark.parametrize("page", PAGES, ids=lambda page: page.name)

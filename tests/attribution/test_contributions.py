@@ -5,7 +5,15 @@ import pytest
 from scipy import stats
 
 import surrogate_is as sis
-from tests.helpers import Counted, total
+from tests.helpers import (
+    DOMINANT,
+    STILL_LEARNING,
+    Counted,
+    assert_errors_match,
+    may_warn,
+    reach,
+    total,
+)
 
 pytestmark = pytest.mark.usefixtures("few_chunks")
 
@@ -28,14 +36,16 @@ def by_line(x):
 
 @pytest.fixture(scope="module", params=["upper", "lower"])
 def result(request):
-    estimator = sis.SurrogateIS(list(SCORES), 1000, tail=request.param, random_state=0)
+    estimator = sis.SurrogateIS(list(SCORES), 300, tail=request.param, random_state=0)
     return estimator.fit(by_line, INPUTS).estimate()
 
 
 def assert_within_errors(pairs, truths):
     values, errors = np.array(list(pairs)).T
-    assert (np.abs(values - truths) < 4 * errors).all(), (values, errors, truths)
-    assert (errors < 0.2).all()
+    # An error may be judged from 8 groups alone.
+    allowed = reach(df=7, checks=len(values)) * errors
+    assert (np.abs(values - truths) < allowed).all(), (values, errors, truths)
+    assert (allowed < 0.8).all()
 
 
 @pytest.mark.parametrize("measure", SCORES, ids=repr)
@@ -72,30 +82,45 @@ def test_the_scenario_is_the_design_point(result):
     assert list(found.to_frame().index) == ["b", "a", "c"]
 
 
+@pytest.mark.slow
 def test_error_bars_match_the_scatter_between_runs():
     runs = [
         sis.CrudeMonteCarlo(ES, 5000, random_state=s).fit(total, INPUTS).estimate()
-        for s in range(60)
+        for s in range(100)
     ]
     for measure in (VAR, ES):
         values, errors = np.array([run.contributions(measure).inputs["a"][:2] for run in runs]).T
-        # The deviation of 60 values is itself off by 9%.
-        assert np.sqrt(np.mean(errors**2)) / values.std(ddof=1) == pytest.approx(1, abs=0.33)
+        assert_errors_match(values, errors)
 
 
-def test_a_two_sided_input_has_a_share_and_two_scenarios():
-    inputs, loss = (
-        sis.Inputs([stats.norm()] * 5),
-        Counted(lambda x: np.abs(x[:, 0]) + 0.3 * x[:, 1]),
-    )
-    result = sis.SurrogateIS(VAR, 600, random_state=0).fit(loss, inputs).estimate()
-    found = result.contributions(VAR)
+@may_warn(STILL_LEARNING, DOMINANT)
+@pytest.mark.parametrize(
+    ("method", "budget", "runs_per_side"),
+    [
+        (sis.CrudeMonteCarlo, 60_000, 250),
+        pytest.param(sis.SurrogateIS, 600, 20, marks=pytest.mark.slow),
+    ],
+)
+def test_a_two_sided_input_has_a_share_and_two_scenarios(method, budget, runs_per_side):
+    inputs = sis.Inputs([stats.norm()] * 5)
+    loss = Counted(lambda x: np.abs(x[:, 0]) + 0.3 * x[:, 1])
+    found = method(VAR, budget, random_state=0).fit(loss, inputs).estimate().contributions(VAR)
     driver = found.inputs["x1"]
-    assert abs(driver.mean) < 4 * driver.mean_error
+    assert abs(driver.mean) < reach(df=7) * driver.mean_error
     assert driver.share > 0.75
-    left, right = sorted(scenario.inputs["x1"] for scenario in found.scenarios)
-    assert (left, right) == pytest.approx(np.array([-1, 1]) * result[VAR].value / 1.09, abs=0.15)
-    assert (found.lines, len(loss.rows)) == ({}, 600)
+    assert (found.lines, len(loss.rows)) == ({}, budget)
+
+    # Each side is a plane with a tail of 0.5%, and its design point is the plane's nearest.
+    length = np.hypot(1, 0.3)
+    design_point = stats.norm.isf(0.005) / length
+    # A scenario is a mean of runs that the plane scatters by 0.3 / length in x1, and the band of
+    # losses that they come from by 0.2. The correction for curvature, where chance sets it off,
+    # is three standard errors of a slope, times the 4 / sqrt(8) deviations that it extrapolates.
+    scatter = reach(checks=2) * np.hypot(0.3 / length, 0.2) + 3 * 0.2 * 4 / np.sqrt(8)
+    sides = sorted(scenario.inputs["x1"] for scenario in found.scenarios)
+    assert sides == pytest.approx(
+        [-design_point, design_point], abs=scatter / np.sqrt(runs_per_side)
+    )
 
 
 def test_measures_of_an_event_and_inputs_from_a_transform():
@@ -105,7 +130,8 @@ def test_measures_of_an_event_and_inputs_from_a_transform():
     )
     for measure in (sis.TailProbability(Z), sis.TailExpectation(0.99, np.exp)):
         found = result.contributions(measure).inputs
-        assert found["x1"].mean == pytest.approx(SCORES[ES], abs=4 * 0.46 / np.sqrt(200))
+        # Each of 200 runs in the tail adds a deviation of 0.46, that of the quantile included.
+        assert found["x1"].mean == pytest.approx(SCORES[ES], abs=reach() * 0.46 / np.sqrt(200))
         assert found["x1"].share > 0.9
     with pytest.raises(ValueError, match="nothing to explain"):
         result.contributions(sis.TailProbability(99))

@@ -5,7 +5,19 @@ import pytest
 from scipy import stats
 
 import surrogate_is as sis
-from tests.helpers import Counted, numbers, total
+from tests.helpers import (
+    DOMINANT,
+    FAILED,
+    STILL_LEARNING,
+    UNSUPPORTED,
+    Counted,
+    assert_agrees,
+    may_warn,
+    numbers,
+    total,
+)
+
+pytestmark = may_warn(FAILED, "runs failed, and a recursion")
 
 VAR = sis.VaR(0.95)
 MEASURES = [
@@ -39,14 +51,24 @@ def test_the_interval_holds_every_way_that_failed_runs_could_have_ended(tail, tw
             assert bounded[measure].low <= estimate.value <= bounded[measure].high
 
 
-@pytest.mark.parametrize("method", ["SurrogateIS", "AdaptiveIS", "StochasticApproximation"])
-def test_every_estimator_goes_on_and_still_covers(method, two_normals):
-    result = run(np.nan, two_normals, getattr(sis, method), [VAR], budget=1000)
+@may_warn(STILL_LEARNING, DOMINANT)
+@pytest.mark.parametrize(
+    "method", [pytest.param(sis.SurrogateIS, marks=pytest.mark.slow), sis.AdaptiveIS]
+)
+def test_an_estimator_goes_on_and_still_covers(method, two_normals):
+    result = run(np.nan, two_normals, method, [VAR], budget=1000)
     assert result.n_calls == 1000
-    assert result[VAR].low <= stats.norm.ppf(0.95, scale=5) <= result[VAR].high
-    assert any("failed" in warning for warning in result.warnings)
+    assert_agrees(result[VAR], stats.norm.ppf(0.95, scale=5))
+    assert FAILED in "".join(result.warnings)
 
 
+def test_a_recursion_goes_on_but_bounds_nothing(two_normals):
+    result = run(np.nan, two_normals, sis.StochasticApproximation, [VAR], budget=1000)
+    assert (result.n_calls, result[VAR].confidence_interval) == (1000, (-np.inf, np.inf))
+    assert "a recursion cannot bound" in "".join(result.warnings)
+
+
+@may_warn(UNSUPPORTED)
 def test_too_many_failures_leave_the_quantile_unbounded(two_normals):
     assert run(np.nan, two_normals, measures=[sis.VaR(0.995)])[sis.VaR(0.995)].high == np.inf
 

@@ -5,11 +5,14 @@ import pytest
 from scipy import stats
 
 import surrogate_is as sis
-from tests.helpers import total
+from tests.helpers import (
+    total,
+)
 from tests.support.scenario_table import MEASURES, ROWS, Recorded, ends, exact, quick
-from tests.support.two_lines import VAR, Z, is_near, lines, normals
+from tests.support.two_lines import VAR, Z, assert_near, lines, normals
 
 
+@pytest.mark.usefixtures("few_chunks")
 def test_each_output_and_tail_gets_its_own_runs(tmp_path):
     truths = {
         VAR: 10 + 5 * Z,
@@ -24,12 +27,16 @@ def test_each_output_and_tail_gets_its_own_runs(tmp_path):
     while len(runs := opened(None).ask()):
         opened(None).tell(runs.run_id, lines(runs.inputs))
     result = opened(None).estimate()
-    assert all(is_near(result[one], truth, 0.03) for one, truth in truths.items())
+    for measure, truth in truths.items():
+        assert_near(result[measure], truth, 0.03)
     assert result == quick(120, measures=list(truths)).fit(lines, normals()).estimate()
     near = result.runs_near(VAR.of("motor"), 2)
     assert (near.losses == near.inputs[:, 0]).all() and not result.warnings
-    with pytest.warns(sis.RiskWarning, match="not placed for the upper tail of the output 'home'"):
+    with pytest.warns(sis.RiskWarning) as caught:
         result.evaluate(VAR.of("home"))
+    assert "not placed for the upper tail of the output 'home'" in "".join(
+        str(one.message) for one in caught
+    )
 
 
 @pytest.mark.parametrize("method", [sis.SurrogateIS, sis.CrudeMonteCarlo])

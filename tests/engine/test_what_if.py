@@ -6,7 +6,15 @@ from scipy import stats
 from sklearn.linear_model import LinearRegression
 
 import surrogate_is as sis
-from tests.helpers import total
+from tests.helpers import (
+    DOMINANT,
+    STILL_LEARNING,
+    UNSUPPORTED,
+    assert_agrees,
+    assert_unbiased,
+    may_warn,
+    total,
+)
 from tests.support.scenario_table import (
     MEASURES,
     ROWS,
@@ -17,7 +25,7 @@ from tests.support.scenario_table import (
     loss,
     quick,
 )
-from tests.support.two_lines import VAR, Z, is_near, lines, normals
+from tests.support.two_lines import VAR, Z, assert_near, lines, normals
 
 
 @pytest.fixture(scope="module")
@@ -31,10 +39,14 @@ def study():
 def test_a_what_if_needs_no_new_runs(study, spread, correlation):
     result = study.what_if(normals(spread, correlation=correlation))
     deviation = np.sqrt(spread**2 + 16 - 8 * correlation * spread)
-    assert is_near(result[VAR], 10 + deviation * Z) and is_near(result[VAR.of("motor")], spread * Z)
+    assert_near(result[VAR], 10 + deviation * Z)
+    assert_near(result[VAR.of("motor")], spread * Z)
     assert result.n_calls == 100 and not result.warnings
 
 
+@may_warn("cannot speak", UNSUPPORTED)
+@may_warn(STILL_LEARNING, DOMINANT)
+@pytest.mark.slow
 @pytest.mark.usefixtures("few_chunks")
 def test_the_runs_correct_a_poor_control_variate_without_bias():
     def kinked(x):
@@ -42,14 +54,15 @@ def test_the_runs_correct_a_poor_control_variate_without_bias():
 
     # A probability is a plain weighted sum, so it has no bias at all.
     measure, wider, values = sis.TailProbability(9), normals(3.6), []
-    for seed in range(15):
+    for seed in range(25):
         estimator = quick(200, seed, measure, rounds=2).fit(kinked, normals())
         estimator.estimate()
         values.append(estimator.what_if(wider)[measure].value)
     truth = stats.halfnorm(scale=4).expect(lambda b: stats.norm.sf(9 - b, scale=3.6))
-    assert abs(np.mean(values) - truth) < 4 * stats.sem(values) < truth / 3
+    assert_unbiased(values, truth, resolves=truth / 3)
 
 
+@may_warn(UNSUPPORTED, DOMINANT)
 @pytest.mark.parametrize(
     ("other", "cause"),
     [
@@ -65,6 +78,7 @@ def test_runs_that_cannot_speak_for_a_law_ask_for_calls(study, other, cause):
     assert "cannot speak" in result.warnings[0]
 
 
+@may_warn("Changes cannot be checked")
 def test_further_runs_are_stored_with_the_study(tmp_path):
     simulator, bounded = Recorded(total), sis.Inputs({"a": stats.uniform(), "b": stats.norm(0, 4)})
 
@@ -73,7 +87,8 @@ def test_further_runs_are_stored_with_the_study(tmp_path):
 
     base = opened().estimate()
     answers = [opened().what_if(normals(mean=mean), calls=30) for mean in (0, 20)]
-    assert is_near(answers[0][VAR], 5 * Z) and is_near(answers[1][VAR], 20 + 5 * Z)
+    assert_near(answers[0][VAR], 5 * Z)
+    assert_near(answers[1][VAR], 20 + 5 * Z)
     assert opened().what_if(normals(), calls=30) == answers[0] and opened().estimate() == base
     assert (len(simulator.rows), answers[0].n_calls) == (120, 90)
     assert len(set(base.sample.seed) | set(answers[0].sample.seed)) == 90
@@ -88,6 +103,7 @@ def test_the_studys_runs_keep_their_place_in_a_what_ifs_scenarios():
     assert sorted(np.sign(one.inputs["b"]) for one in scenarios) == [-1, 1]
 
 
+@may_warn(STILL_LEARNING, DOMINANT)
 @pytest.mark.parametrize(
     "estimator", [quick(100), sis.CrudeMonteCarlo(MEASURES, 2000, random_state=0)]
 )
@@ -97,10 +113,10 @@ def test_other_weights_on_a_table_value_no_row_twice(estimator):
     truth = exact(loss(ROWS), np.sqrt(WEIGHTS))
     for calls in (0, 300, 5000):
         result = estimator.what_if(other, calls)
-        errors = np.array([one.standard_error for one in result.values()])
-        assert (np.abs(ends(result)[0] - truth) <= 4 * errors + 1e-9).all()
+        for estimate, own in zip(result.values(), truth, strict=True):
+            assert_agrees(estimate, own)
         assert len(set(simulator.rows)) == len(simulator.rows) == result.n_calls
-    assert not errors.any()
+    assert not any(one.standard_error for one in result.values())
 
 
 def test_a_what_if_refuses_other_inputs_and_methods(study):
@@ -118,13 +134,14 @@ def test_categories_have_no_order():
     estimator = sis.SurrogateIS(VAR, 50, rounds=2, surrogates=LinearRegression(), random_state=0)
     simulator = sis.FunctionSimulator(lambda soil, load: shifts[soil] + load, vectorized=False)
     result = estimator.fit(simulator, soils).estimate()
-    assert is_near(result[VAR], 5 + stats.norm.isf(0.02))
+    assert_near(result[VAR], 5 + stats.norm.isf(0.02))
     assert estimator.surrogate_.predict([["c", 1.0]]) == pytest.approx([-2])
     # Without "a" the numbers of the categories move, and the loss must follow their names.
     fewer = sis.Inputs({"soil": ["b", "c"], "load": stats.norm()})
-    assert is_near(estimator.what_if(fewer)[VAR], 5 + stats.norm.isf(0.01))
+    assert_near(estimator.what_if(fewer)[VAR], 5 + stats.norm.isf(0.01))
 
 
+@may_warn("not placed for", "table is too small", UNSUPPORTED, DOMINANT)
 @pytest.mark.parametrize("is_table", [False, True])
 def test_too_few_calls_for_every_output_still_give_an_answer(is_table):
     def law(spread):

@@ -8,6 +8,14 @@ import surrogate_is as sis
 from surrogate_is.estimators.adaptive.quantiles import KINDS, WeightedVaR
 from surrogate_is.estimators.adaptive.search import Search
 from surrogate_is.samples.sample import Sample
+from tests.helpers import (
+    DOMINANT,
+    FALSE_ALARM,
+    UNSUPPORTED,
+    assert_agrees,
+    assert_unbiased,
+    may_warn,
+)
 
 pytestmark = pytest.mark.usefixtures("few_chunks")
 
@@ -24,7 +32,7 @@ def first(x):
 def test_the_shift_finds_the_least_variance(thresholds):
     estimator = sis.AdaptiveIS(VAR, 20_000, thresholds=thresholds, random_state=0)
     estimate = estimator.fit(first, NORMALS).estimate()[VAR]
-    assert estimate.value == pytest.approx(Z, abs=4 * estimate.standard_error)
+    assert_agrees(estimate, Z, df=np.inf)
 
     def second_moment(shift):
         return np.exp(shift @ shift) * stats.norm.sf(Z + shift[0])
@@ -41,9 +49,10 @@ def test_the_shift_stays_within_the_first_principal_component():
     means = inputs.transform([estimator.shift_])[0]
     assert means == pytest.approx(np.full(3, means[0]))
     assert means[0] > 2
-    assert estimate.value == pytest.approx(Z, abs=4 * estimate.standard_error)
+    assert_agrees(estimate, Z, df=np.inf)
 
 
+@may_warn(DOMINANT)
 def test_a_tail_on_two_sides_is_not_halved():
     measure = sis.TailProbability(2.5)
     values = [
@@ -53,13 +62,13 @@ def test_a_tail_on_two_sides_is_not_halved():
         .value
         for seed in range(20)
     ]
-    assert np.mean(values) == pytest.approx(2 * stats.norm.sf(2.5), abs=4 * stats.sem(values))
+    assert_unbiased(values, 2 * stats.norm.sf(2.5), resolves=stats.norm.sf(2.5))
 
 
 def test_the_defensive_share_serves_the_mean_beside_the_tail():
     estimator = sis.AdaptiveIS([VAR, sis.Mean()], 20_000, random_state=0)
     estimate = estimator.fit(lambda x: np.exp(first(x) / 2), NORMALS).estimate()[sis.Mean()]
-    assert estimate.value == pytest.approx(np.exp(1 / 8), abs=4 * estimate.standard_error)
+    assert_agrees(estimate, np.exp(1 / 8), df=np.inf)
 
 
 @pytest.mark.parametrize(("slope", "start"), [(-10.0, 0.0), (-1.0, 2.5)])
@@ -81,6 +90,8 @@ def test_the_three_quantiles_follow_their_definitions(kind, expected):
     assert WeightedVaR(0.75, kind).bounds(sample, 0.95).value == expected
 
 
+@pytest.mark.slow
+@may_warn(DOMINANT, UNSUPPORTED)
 @pytest.mark.parametrize("kind", KINDS)
 def test_settling_picks_the_lower_end_of_a_gap(kind):
     measure = sis.VaR(0.9)
@@ -91,14 +102,15 @@ def test_settling_picks_the_lower_end_of_a_gap(kind):
             .fit(lambda x: first(x) + 10 * (first(x) > stats.norm.ppf(0.9)), NORMALS)
             .estimate()[measure]
             .value
-            for seed in range(20)
+            for seed in range(40)
         ]
 
     # Unsettled, each run is a coin toss. Settled, it takes an error of two deviations to jump.
-    assert np.sum(np.array(values(False)) > 10) >= stats.binom.ppf(0.001, 20, 0.5)
-    assert np.sum(np.array(values(True)) > 10) <= stats.binom.isf(0.001, 20, stats.norm.sf(2))
+    assert np.sum(np.array(values(False)) > 10) >= stats.binom.ppf(FALSE_ALARM, 40, 0.5)
+    assert np.sum(np.array(values(True)) > 10) <= stats.binom.isf(FALSE_ALARM, 40, stats.norm.sf(2))
 
 
+@may_warn(DOMINANT, UNSUPPORTED)
 def test_an_unreached_threshold_is_reported():
     with pytest.warns(sis.RiskWarning, match="extreme threshold, 50"):
         sis.AdaptiveIS(VAR, 200, thresholds=(1, 50), random_state=0).fit(first, NORMALS).estimate()

@@ -9,6 +9,13 @@ from scipy import stats
 import surrogate_is as sis
 from surrogate_is.estimators.approximation.recursion import Recursion
 from surrogate_is.estimators.approximation.tilts import Esscher
+from tests.helpers import (
+    FALSE_ALARM,
+    assert_agrees,
+    assert_unbiased,
+    may_warn,
+    reach,
+)
 
 pytestmark = pytest.mark.usefixtures("few_chunks")
 
@@ -28,7 +35,7 @@ def fit(measures, budget, loss=first, inputs=NORMAL, **options):
 
 def assert_near(estimate, exact):
     assert estimate.standard_error < 0.1 * abs(exact)
-    assert estimate.value == pytest.approx(exact, abs=4 * estimate.standard_error)
+    assert_agrees(estimate, exact, df=np.inf)
 
 
 @pytest.mark.parametrize(
@@ -74,17 +81,32 @@ def test_a_batch_of_one_is_the_papers_recursion():
     )
 
 
-def test_single_steps_converge():
-    measure = sis.VaR(0.95)
-    assert_near(fit(measure, 1500, batch_size=1).estimate()[measure], stats.norm.ppf(0.95))
+@pytest.mark.parametrize("shift", [None, "translation"])
+def test_single_steps_converge(shift):
+    measure, z = sis.VaR(0.95), stats.norm.ppf(0.95)
+    estimate = fit(measure, 1500, batch_size=1, shift=shift).estimate()[measure]
+    assert_agrees(estimate, z, df=np.inf)
+    # A shift that is learnt from single runs can overshoot, and then the interval is wide.
+    if shift is None:
+        # The average of the iterates is as good as the quantile of the runs after the warm-up.
+        # So few steps may leave as much again of the start.
+        error = np.sqrt(2 * 0.05 * 0.95 / 1100) / stats.norm.pdf(z)
+        assert estimate.value == pytest.approx(z, abs=reach() * error)
 
 
 def test_importance_sampling_comes_near_the_best_shifts_variance():
     z = stats.norm.ppf(VAR.level)
-    best = np.sqrt(np.exp(z**2) * stats.norm.sf(2 * z) - 0.005**2) / stats.norm.pdf(z)
+
+    def error(shift):
+        variance = np.exp(shift**2) * stats.norm.sf(z + shift) - 0.005**2
+        return np.sqrt(variance / 40_000) / stats.norm.pdf(z)
+
     estimator = fit(VAR, 44_100, warmup=2000, adaptive=False)
-    assert estimator.estimate()[VAR].standard_error < 1.5 * best / np.sqrt(40_000)
-    frozen = estimator.shift_
+    estimate, frozen = estimator.estimate()[VAR], estimator.shift_
+    assert error(frozen.item()) < 1.5 * error(z)
+    # The stated error takes in the miss that the runs show, which is itself random. Without a
+    # shift it would be eight times the best.
+    assert estimate.standard_error < np.hypot(1, reach()) * error(frozen.item())
     estimator.estimate(budget=50_000)
     np.testing.assert_array_equal(estimator.shift_, frozen)
 
@@ -98,6 +120,7 @@ def test_dates_in_a_block_share_one_shift():
     assert blocks[:2].min() > 3 * np.abs(blocks[2:]).max()
 
 
+@may_warn("not settled")
 def test_memory_does_not_grow_with_the_run():
     estimator = fit(VAR, 2100, batch_size=500, warmup=500)
     estimator.estimate()
@@ -111,20 +134,21 @@ def test_the_esscher_transform_moves_an_nig_laws_skew():
     tilt, theta = Esscher(inputs), np.array([1.2])
     points = tilt.draw(theta, 20_000, rng)
     x, tilted = inputs.transform(points)[:, 0], stats.norminvgauss(2, 1.4)
-    assert x.mean() == pytest.approx(tilted.mean(), abs=4 * stats.sem(x))
+    assert_unbiased(x, tilted.mean())
     ratios = np.exp(tilt.cumulants(theta)[0] - tilt.statistic(points) @ theta)
     terms = ratios * (points[:, 0] > 2)
-    assert terms.mean() == pytest.approx(stats.norm.sf(2), abs=4 * stats.sem(terms))
+    assert_unbiased(terms, stats.norm.sf(2))
 
 
 def test_atoms_widen_the_interval_and_are_reported():
     counts = stats.poisson(20)
     with pytest.warns(sis.RiskWarning, match="atoms"):
-        result = fit([VAR, SHORTFALL], 20_000, inputs=sis.Inputs([counts])).estimate()
+        inputs = sis.Inputs([counts])
+        result = fit([VAR, SHORTFALL], 20_000, inputs=inputs, confidence=1 - FALSE_ALARM).estimate()
     start = counts.ppf(SHORTFALL.level)
     shortfall = start + counts.expect(lambda k: np.maximum(k - start, 0)) / 0.01
-    assert result[VAR].low <= counts.ppf(VAR.level) <= result[VAR].high
-    assert result[SHORTFALL].low <= shortfall <= result[SHORTFALL].high
+    assert_agrees(result[VAR], counts.ppf(VAR.level))
+    assert_agrees(result[SHORTFALL], shortfall)
 
 
 @pytest.mark.parametrize(

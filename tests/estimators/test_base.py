@@ -5,11 +5,21 @@ import random
 
 import numpy as np
 import pytest
+from scipy import stats
 from sklearn.base import clone
 from sklearn.exceptions import NotFittedError
 
 import surrogate_is as sis
-from tests.helpers import Counted, numbers, total
+from tests.helpers import (
+    DOMINANT,
+    STILL_LEARNING,
+    Counted,
+    assert_agrees,
+    may_warn,
+    numbers,
+    reach,
+    total,
+)
 
 VAR, ES = sis.VaR(0.9), sis.ExpectedShortfall(0.9)
 
@@ -36,6 +46,8 @@ def test_scikit_learn_conventions(estimator, two_normals):
     )
 
 
+@pytest.mark.slow
+@may_warn(STILL_LEARNING, DOMINANT)
 def test_one_seed_gives_one_result_for_any_n_jobs(estimator, two_normals):
     simulator = sis.FunctionSimulator(noisy, vectorized=False, stochastic=True)
     before = pickle.dumps((np.random.get_state(), random.getstate()))  # noqa: NPY002
@@ -60,18 +72,22 @@ def test_extending_repeats_nothing(estimator, two_normals):
     first = estimator.fit(loss, two_normals).estimate()
     assert numbers(estimator.estimate()) == numbers(first)
     assert estimator.estimate(budget=101).n_calls == 101
-    longer = estimator.estimate(budget=800)
-    assert longer.n_calls == len(loss.rows) == 800
-    assert longer[ES].standard_error < first[ES].standard_error
-    with pytest.raises(ValueError, match="already has 800"):
-        estimator.estimate(budget=500)
+    longer = estimator.estimate(budget=400)
+    assert longer.n_calls == len(loss.rows) == 400
+    assert len(np.unique(loss.rows, axis=0)) == len(longer.sample) == 400
+    assert_agrees(longer[ES], 5 * stats.norm.pdf(stats.norm.ppf(0.9)) / 0.1)
+    # A hundred crude runs have an error of 0.96 and four hundred one of 0.48, known to 15%.
+    assert longer[ES].standard_error < 0.48 * np.exp(0.15 * reach())
+    with pytest.raises(ValueError, match="already has 400"):
+        estimator.estimate(budget=300)
 
 
 def test_rtol_stops_early_or_says_why_not(estimator, two_normals):
     result = estimator.set_params(budget=50_000).fit(total, two_normals).estimate(rtol=0.1)
     assert result.n_calls < 5000
     assert all(one.high - one.low <= 0.2 * one.value for one in result.values())
-    result = estimator.set_params(budget=100).fit(total, two_normals).estimate(rtol=1e-9)
+    with pytest.warns(sis.RiskWarning, match="rtol=1e-09"):
+        result = estimator.set_params(budget=100).fit(total, two_normals).estimate(rtol=1e-9)
     assert "rtol=1e-09" in result.warnings[-1]
 
 

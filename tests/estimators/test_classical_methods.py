@@ -10,11 +10,19 @@ from sklearn.base import clone
 from sklearn.exceptions import NotFittedError
 
 import surrogate_is as sis
-from tests.helpers import total
+from tests.helpers import (
+    DOMINANT,
+    UNSUPPORTED,
+    assert_covers,
+    may_warn,
+    total,
+)
 
 VAR, SHORTFALL = sis.VaR(0.99), sis.ExpectedShortfall(0.99)
 INPUTS = sis.Inputs([stats.norm(0, 3), stats.norm(0, 4)])
 EXACT = {VAR: 5 * stats.norm.ppf(0.99), SHORTFALL: 500 * stats.norm.pdf(stats.norm.ppf(0.99))}
+# What a study of a few hundred runs may say.
+TOO_SHORT = may_warn("not settled", "few runs dominate", DOMINANT, UNSUPPORTED)
 
 pytestmark = [
     pytest.mark.parametrize("method", [sis.AdaptiveIS, sis.StochasticApproximation]),
@@ -27,14 +35,16 @@ def run(method, loss=total, budget=4000, seed=0, **options):
     return estimator.fit(loss, INPUTS).estimate()
 
 
+@may_warn("few runs dominate", DOMINANT)
+@pytest.mark.slow
 def test_intervals_cover(method):
     results = [run(method, seed=seed) for seed in range(60)]
     for measure, exact in EXACT.items():
         assert all(np.isfinite(result[measure].confidence_interval).all() for result in results)
-        covered = sum(result[measure].low <= exact <= result[measure].high for result in results)
-        assert covered >= stats.binom.ppf(0.001, 60, 0.95)
+        assert_covers([result[measure] for result in results], exact)
 
 
+@may_warn("few runs dominate", DOMINANT)
 @pytest.mark.parametrize(("factor", "tail"), [(1e-9, "upper"), (1e9, "upper"), (-1.0, "lower")])
 def test_the_loss_may_have_any_units_and_either_sign(method, factor, tail):
     plain, scaled = run(method), run(method, lambda x: factor * total(x), tail=tail)
@@ -44,6 +54,7 @@ def test_the_loss_may_have_any_units_and_either_sign(method, factor, tail):
         assert list(scaled[measure].confidence_interval) == pytest.approx(ends)
 
 
+@TOO_SHORT
 def test_ask_and_tell_survive_pickling_and_match_a_direct_run(method):
     estimator = method([VAR, SHORTFALL], 503, random_state=0).fit(None, INPUTS)
     while len(runs := estimator.ask()):
@@ -55,6 +66,7 @@ def test_ask_and_tell_survive_pickling_and_match_a_direct_run(method):
     assert dict(result) == dict(run(method, budget=503))
 
 
+@TOO_SHORT
 def test_a_run_can_be_extended_until_it_is_precise(method):
     estimator = method(VAR, 1000, random_state=0).fit(total, INPUTS)
     estimator.estimate()
@@ -63,6 +75,7 @@ def test_a_run_can_be_extended_until_it_is_precise(method):
     assert result[VAR].high - result[VAR].low <= 0.02 * result[VAR].value
 
 
+@may_warn(UNSUPPORTED)
 def test_a_constant_loss_is_returned_with_a_warning(method):
     with pytest.warns(sis.RiskWarning, match="same loss"):
         result = run(method, lambda x: np.full(len(x), 3.0), budget=300)
@@ -75,10 +88,11 @@ def test_failed_runs_in_the_tail_cannot_hide_it(method):
 
     with pytest.warns(sis.RiskWarning, match="fail"):
         result = run(method, fragile, on_failure="bound")
-    assert result[SHORTFALL].low <= EXACT[SHORTFALL]
+    assert -np.inf < result[SHORTFALL].low <= EXACT[SHORTFALL]
     assert result[SHORTFALL].high == np.inf
 
 
+@TOO_SHORT
 def test_a_study_resumes_from_its_store(method, tmp_path):
     def reopened():
         return method([VAR, SHORTFALL], 300, random_state=0, store=tmp_path / "s").fit(None, INPUTS)

@@ -10,12 +10,19 @@ from sklearn.exceptions import NotFittedError
 
 import surrogate_is as sis
 from surrogate_is.estimators.twisting.allocation import optimal_weights
+from tests.helpers import (
+    FALSE_ALARM,
+    assert_agrees,
+    assert_covers,
+    may_warn,
+)
 
 pytestmark = pytest.mark.usefixtures("few_chunks")
 
 CAPITAL = sis.EconomicCapital(0.999)
 SUM = sis.models.IndependentSum(stats.expon(), 8)
 EXACT = SUM.law.ppf(0.999) - 8
+SECTIONS = 10
 
 
 class Normal:
@@ -39,6 +46,8 @@ def fit(measures=CAPITAL, model=SUM, seed=0, **options):
     return sis.ExponentialTwisting(measures, random_state=seed, **options).fit(model)
 
 
+@pytest.mark.slow
+@may_warn("too few draws")
 @pytest.mark.parametrize(
     ("name", "options"),
     [
@@ -54,9 +63,8 @@ def test_errors_match_the_exact_ones_and_intervals_cover(name, options):
     draws = len(fitted[0].estimate().sample)
     errors = np.array([estimate.value / EXACT - 1 for estimate in estimates])
     chi_square = draws * errors @ errors / SUM.relative_errors(0.001)[name] ** 2
-    assert stats.chi2.ppf(0.001, repeats) < chi_square < stats.chi2.isf(0.001, repeats)
-    covered = sum(estimate.low <= EXACT <= estimate.high for estimate in estimates)
-    assert covered >= stats.binom.ppf(0.001, repeats, 0.95)
+    assert FALSE_ALARM / 2 < stats.chi2.cdf(chi_square, repeats) < 1 - FALSE_ALARM / 2
+    assert_covers(estimates, EXACT)
 
 
 @pytest.mark.parametrize("level", [0.9, 0.999, 1 - 1e-8])
@@ -67,7 +75,7 @@ def test_a_users_model_is_searched_and_estimated(level):
     assert (estimator.share_, result.n_calls, result.warnings) == (1, 2000, [])
     assert estimator.threshold_ == pytest.approx(z, abs=0.3)
     for measure, exact in zip(measures, (z, stats.norm.pdf(z) / (1 - level)), strict=True):
-        assert result[measure].value == pytest.approx(exact, abs=5 * result[measure].standard_error)
+        assert_agrees(result[measure], exact, df=SECTIONS - 1)
 
 
 @pytest.mark.parametrize("probability", [0.0005, 0.2])
@@ -78,10 +86,11 @@ def test_the_search_brackets_quantiles_off_the_papers_rungs(probability):
     assert estimate.value == pytest.approx(stats.binom.ppf(var.level, 200, probability), abs=1)
 
 
+@may_warn("too few draws")
 def test_a_deep_level_does_not_leave_a_mild_one_unsampled():
     mild = sis.TailProbability(2.0)
     estimate = fit([sis.VaR(1 - 1e-8), mild], Normal()).estimate()[mild]
-    assert estimate.value == pytest.approx(stats.norm.sf(2), abs=5 * estimate.standard_error)
+    assert_agrees(estimate, stats.norm.sf(2), df=SECTIONS - 1)
     assert estimate.standard_error < np.sqrt(stats.norm.sf(2) / 2000)
 
 
@@ -92,7 +101,7 @@ def test_the_median_variant_and_a_later_measure():
         (result[measure], SUM.law.ppf(0.999) - SUM.law.median()),
         (result.evaluate(sis.VaR(0.99)), SUM.law.ppf(0.99)),
     ):
-        assert estimate.value == pytest.approx(exact, abs=5 * estimate.standard_error)
+        assert_agrees(estimate, exact, df=SECTIONS - 1)
 
 
 def test_batching_and_sectioning_follow_their_formulas():
@@ -123,6 +132,7 @@ def test_optimal_weights_minimise_the_variance():
     assert optimal_weights(twisted, plain) == pytest.approx(found, abs=1e-5)
 
 
+@may_warn("too few draws")
 @pytest.mark.parametrize(
     ("options", "message"),
     [
@@ -141,9 +151,10 @@ def test_a_run_can_be_pickled_and_extended_until_it_is_precise():
     estimator = fit()
     before = estimator.estimate()
     assert dict(clone(estimator).fit(SUM).estimate()) == dict(before)
-    after = pickle.loads(pickle.dumps(estimator)).estimate(budget=10**6, rtol=0.01)
-    assert 2000 < after.n_calls < 10**5
-    assert after[CAPITAL].high - after[CAPITAL].low <= 0.02 * after[CAPITAL].value
+    # The first half-width is about 2.2%, and ten sections put it under 0.5% once in 50,000.
+    after = pickle.loads(pickle.dumps(estimator)).estimate(budget=10**7, rtol=0.005)
+    assert 2000 < after.n_calls < 10**6
+    assert after[CAPITAL].high - after[CAPITAL].low <= 0.01 * after[CAPITAL].value
     with pytest.raises(NotFittedError):
         clone(estimator).estimate()
 

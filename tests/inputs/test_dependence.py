@@ -10,7 +10,13 @@ from scipy import stats
 
 import surrogate_is as sis
 from surrogate_is.study.config.inputs import make_inputs
-from tests.helpers import total
+from tests.helpers import (
+    DOMINANT,
+    STILL_LEARNING,
+    assert_agrees,
+    may_warn,
+    total,
+)
 
 THREE = [stats.norm()] * 3
 RANKS = [[1, 0, 0.7], [0, 1, 0.7], [0.7, 0.7, 1]]
@@ -87,6 +93,7 @@ def test_a_study_gets_a_large_nearest_matrix_as_a_file(tmp_path, monkeypatch):
     np.testing.assert_allclose(correlation_of(inputs), 1.05 * np.eye(21) - 0.05, atol=1e-6)
 
 
+@may_warn(STILL_LEARNING, DOMINANT)
 def test_the_tail_of_a_sum_under_clayton_matches_an_independent_sampler():
     # Marshall and Olkin's frailty construction.
     theta, n, rng = 2.0, 2_000_000, np.random.default_rng(1)
@@ -100,7 +107,7 @@ def test_the_tail_of_a_sum_under_clayton_matches_an_independent_sampler():
     measure = sis.TailProbability(threshold)
     estimator = sis.SurrogateIS(measure, 100, tail="lower", random_state=0)
     estimate = estimator.fit(total, inputs).estimate()[measure]
-    assert abs(estimate.value - truth) < 4 * np.hypot(estimate.standard_error, np.sqrt(truth / n))
+    assert_agrees(estimate, truth, truth_error=np.sqrt(truth / n))
     assert estimate.standard_error < 0.1 * truth
 
 

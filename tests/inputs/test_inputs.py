@@ -4,6 +4,9 @@ import pytest
 from scipy import integrate, special, stats
 
 import surrogate_is as sis
+from tests.helpers import (
+    FALSE_ALARM,
+)
 
 SCORES = np.array([-8.5, -6, -2, 0.3, 3, 6, 8.5])
 
@@ -68,7 +71,7 @@ def test_observed_values_and_listed_atoms_keep_their_shares():
 def test_copulas_have_their_joint_tail_and_keep_the_marginals(df):
     matrix, n = [[1, 0.5], [0.5, 1]], 200_000
     x = sis.Inputs([stats.uniform(), stats.expon()], matrix, df=df).sample(n, random_state=1)
-    assert stats.kstest(x[:, 1], "expon").pvalue > 1e-3
+    assert stats.kstest(x[:, 1], "expon").pvalue > FALSE_ALARM
     if df:
         joint = stats.multivariate_t(shape=matrix, df=df, seed=0).cdf([stats.t.ppf(0.01, df)] * 2)
     else:

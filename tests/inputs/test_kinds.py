@@ -9,7 +9,9 @@ from scipy import stats
 import surrogate_is as sis
 from surrogate_is.study.config.inputs import make_inputs
 from surrogate_is.utils.codes import without_text
-from tests.helpers import assert_agrees
+from tests.helpers import (
+    assert_agrees,
+)
 
 LAWS = {"load": stats.norm(), "g": 9.81, "soil": ["sand", "sand", "clay"], "piles": [2, 4], "n": 3}
 SITE = sis.Inputs(LAWS)
@@ -28,7 +30,7 @@ def test_a_per_run_function_gets_each_kind_as_it_was_stated():
         return inputs["load"] + inputs["piles"] * (inputs["soil"] == "clay")
 
     result = crude(2000).fit(sis.FunctionSimulator(loss, vectorized=False), SITE).estimate()
-    assert_agrees(result[MEAN], 1.0)
+    assert_agrees(result[MEAN], 1.0, df=np.inf)
     assert {tuple(map(type, one.values())) for one in seen} == {(float, float, str, int, int)}
     assert {(one["g"], one["n"]) for one in seen} == {(9.81, 3)}
     assert SITE.dimension == 3
@@ -38,7 +40,7 @@ def test_arrays_hold_categories_as_text_and_are_otherwise_floats():
     def loss(x):
         return x[:, 0] + x[:, 3] * (x[:, 2] == "clay")
 
-    assert_agrees(crude(2000).fit(loss, SITE).estimate()[MEAN], 1.0)
+    assert_agrees(crude(2000).fit(loss, SITE).estimate()[MEAN], 1.0, df=np.inf)
     x = SITE.sample(50, random_state=0)
     assert set(x[:, 2]) == {"clay", "sand"}
     numbers = without_text("x", x, SITE.names, SITE.codes).astype(float)
@@ -64,20 +66,23 @@ def test_which_inputs_are_whole(law, is_whole):
 
 def test_constants_alone_serve_a_stochastic_simulator():
     simulator = sis.FunctionSimulator(lambda x, seed: x[:, 0] + seed / 2**31, stochastic=True)
-    assert_agrees(crude(500).fit(simulator, sis.Inputs({"g": 9.81})).estimate()[MEAN], 10.31)
+    assert_agrees(
+        crude(500).fit(simulator, sis.Inputs({"g": 9.81})).estimate()[MEAN], 10.31, df=np.inf
+    )
 
 
 def test_ask_gives_text_and_tell_checks_its_echo():
-    estimator = crude().fit(None, SITE)
+    # Forty runs are all on sand once in ten million.
+    estimator = crude(40).fit(None, SITE)
     runs = estimator.ask()
     assert set(runs.inputs[:, 2]) == {"clay", "sand"}
-    table = pd.DataFrame(runs.inputs, columns=runs.names).assign(loss=np.arange(20.0))
+    table = pd.DataFrame(runs.inputs, columns=runs.names).assign(loss=np.arange(40.0))
     with pytest.raises(ValueError, match=r"is '\w+', but run \d+ has soil = '\w+'"):
         estimator.tell(runs.run_id, table.assign(soil=sorted(table.soil)))
     estimator.tell(runs.run_id[:1], table.iloc[0])
     estimator.tell(runs.run_id[:9], table[["soil", "loss"]][:9])
     estimator.tell(runs.run_id, table.assign(run_id=runs.run_id))
-    assert estimator.estimate()[MEAN].value == pytest.approx(9.5)
+    assert estimator.estimate()[MEAN].value == pytest.approx(19.5)
 
 
 def frank(theta):

@@ -9,6 +9,9 @@ from scipy import special, stats
 
 import surrogate_is as sis
 from surrogate_is.inputs.ratios import NoRatio, log_ratio, recoded
+from tests.helpers import (
+    assert_unbiased,
+)
 
 NORMAL = stats.norm()
 
@@ -137,5 +140,8 @@ def test_reweighted_draws_have_the_new_laws_moments(kind):
     weighted = moments(x) * np.exp(log_ratio(new, old, x))[:, None]
     direct = moments(draws(new, 100_000, seed=1))
     errors = np.hypot(stats.sem(weighted), stats.sem(direct))
-    assert (np.abs(weighted.mean(axis=0) - direct.mean(axis=0)) < 4 * errors).all()
+    # The direct mean is far the more precise, and the weighted terms are skewed.
+    for terms, truth, error in zip(weighted.T, direct.mean(axis=0), stats.sem(direct), strict=True):
+        assert error < stats.sem(terms) / 4
+        assert_unbiased(terms, truth)
     assert (np.abs(moments(x).mean(axis=0) - direct.mean(axis=0)) > 4 * errors).any()

@@ -8,19 +8,34 @@ from scipy import stats
 
 import surrogate_is as sis
 from surrogate_is.samples.sample import Sample
-from tests.helpers import assert_covers
+from tests.helpers import (
+    HEAVY,
+    UNSUPPORTED,
+    assert_covers,
+    assert_errors_match,
+    may_warn,
+)
 from tests.support.normal import NORMAL_VALUES
 
+QUICK = [sis.VaR(0.99), sis.ExpectedShortfall(0.975)]
 
+
+# Among 200 samples, one may look heavy-tailed or stop short by chance.
+@may_warn(HEAVY, UNSUPPORTED)
 @pytest.mark.parametrize("shift", [0.0, 0.7], ids=["crude", "weighted"])
-@pytest.mark.parametrize("measure", NORMAL_VALUES, ids=repr)
+@pytest.mark.parametrize(
+    "measure",
+    [one if one in QUICK else pytest.param(one, marks=pytest.mark.slow) for one in NORMAL_VALUES],
+    ids=repr,
+)
 def test_intervals_cover_and_standard_errors_match(measure, shift):
     draws = np.random.default_rng(1).normal(shift, 1, (200, 2000))
-    estimates = [sis.evaluate(measure, x, np.exp(shift**2 / 2 - shift * x)) for x in draws]
+    estimates = [
+        sis.evaluate(measure, x, np.exp(shift**2 / 2 - shift * x), weights_are="ratios")
+        for x in draws
+    ]
     assert_covers(estimates, NORMAL_VALUES[measure])
-    stated = np.sqrt(np.mean([estimate.standard_error**2 for estimate in estimates]))
-    # The deviation of 200 values is itself off by 5%, so four of those are allowed.
-    assert stated / np.std([estimate.value for estimate in estimates]) == pytest.approx(1, abs=0.2)
+    assert_errors_match(*np.array([(one.value, one.standard_error) for one in estimates]).T)
 
 
 def test_crude_var_interval_is_the_order_statistic_one():
@@ -29,6 +44,7 @@ def test_crude_var_interval_is_the_order_statistic_one():
     assert estimate.high == pytest.approx(stats.binom.ppf(0.975, 2000, 0.99) + 1, abs=1)
 
 
+@may_warn(UNSUPPORTED)
 def test_a_quantile_among_the_last_few_runs_is_interpolated_unless_losses_tie():
     losses, var = np.arange(1.0, 101), sis.VaR(0.981)
     for values, expected in (

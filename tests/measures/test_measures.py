@@ -9,8 +9,17 @@ from hypothesis import given
 from hypothesis import strategies as st
 
 import surrogate_is as sis
-from tests.helpers import assert_agrees
+from tests.helpers import (
+    DOMINANT,
+    HEAVY,
+    UNSUPPORTED,
+    assert_agrees,
+    may_warn,
+)
 from tests.support.normal import NORMAL, shortfall
+
+# A value is exact on a dozen losses, however little they say of a law.
+on_few_losses = may_warn(UNSUPPORTED, DOMINANT, HEAVY)
 
 DISTORTIONS = [
     sis.VaR(0.8),
@@ -37,9 +46,10 @@ def value(measure, losses, **options):
 )
 def test_power_distortions_of_an_exponential(measure, truth):
     losses = np.random.default_rng(2).exponential(3, 50_000)
-    assert_agrees(sis.evaluate(measure, losses, 3 * np.exp(-2 * losses / 3)), truth)
+    assert_agrees(sis.evaluate(measure, losses, 3 * np.exp(-2 * losses / 3)), truth, df=np.inf)
 
 
+@on_few_losses
 def test_var_is_the_lower_quantile_and_shortfall_is_exact_with_atoms():
     for level in (0.5, 0.9, 0.95, 0.99, 0.995):
         assert value(sis.VaR(level), np.arange(1, 1001)) == round(1000 * level)
@@ -50,12 +60,14 @@ def test_var_is_the_lower_quantile_and_shortfall_is_exact_with_atoms():
     assert value(sis.TailProbability(10), losses) == pytest.approx(0.01)
 
 
+@on_few_losses
 @given(samples, st.sampled_from(DISTORTIONS), st.sampled_from([1e-9, 3.0, 1e12]))
 def test_distortions_follow_shifts_and_scales(losses, measure, scale):
     expected = value(measure, losses) + 7
     assert value(measure, scale * (losses + 7)) / scale == pytest.approx(expected, abs=1e-9)
 
 
+@on_few_losses
 @given(samples, samples, st.sampled_from(DISTORTIONS))
 def test_distortions_are_monotone_and_add_over_comonotone_losses(first, second, measure):
     assert value(measure, np.maximum(first, second)) >= value(measure, first) - 1e-9
@@ -63,11 +75,13 @@ def test_distortions_are_monotone_and_add_over_comonotone_losses(first, second, 
     assert value(measure, np.sort(first) + np.sort(second)) == pytest.approx(apart, abs=1e-6)
 
 
+@on_few_losses
 @given(samples, samples, st.sampled_from(CONCAVE))
 def test_concave_distortions_are_subadditive(first, second, measure):
     assert value(measure, first + second) <= value(measure, first) + value(measure, second) + 1e-6
 
 
+@on_few_losses
 @given(samples, st.sampled_from(DISTORTIONS))
 def test_a_weight_counts_like_repeats(losses, measure):
     repeats = np.arange(12) % 3
@@ -85,7 +99,7 @@ def test_lower_tail_reports_on_the_own_scale():
         sis.TailProbability(8): NORMAL.cdf(-2),
         sis.TailExpectation(0.99, lambda y: 2 * y): 20 - 2 * shortfall(0.99),
     }.items():
-        assert_agrees(sis.evaluate(measure, profits, tail="lower"), truth)
+        assert_agrees(sis.evaluate(measure, profits, tail="lower"), truth, df=np.inf)
 
 
 def test_measures_are_frozen_hashable_values():

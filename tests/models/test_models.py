@@ -8,6 +8,10 @@ from scipy import integrate, special, stats
 
 import surrogate_is as sis
 from surrogate_is import models
+from tests.helpers import (
+    FALSE_ALARM,
+    assert_unbiased,
+)
 
 pytestmark = pytest.mark.usefixtures("few_chunks")
 
@@ -20,8 +24,9 @@ def losses_of(model, size):
     return crude.fit(model.simulator, model.inputs).estimate().sample.losses
 
 
-def assert_mean(values, expected):
-    assert np.mean(values) == pytest.approx(expected, abs=4 * stats.sem(values))
+def assert_share(events, probability):
+    # The test below makes eight of these checks.
+    assert stats.binomtest(events.sum(), len(events), probability).pvalue > FALSE_ALARM / 8
 
 
 def chance_that_all_default(df):
@@ -53,14 +58,15 @@ def test_a_pickled_model_gives_the_same_losses(model):
     np.testing.assert_array_equal(losses_of(pickle.loads(pickle.dumps(model)), 50), losses)
 
 
+@pytest.mark.slow
 @pytest.mark.parametrize("df", [None, 3])
 def test_defaults_have_their_own_and_their_joint_probabilities(df):
     portfolio = models.CreditPortfolio(**SMALL, loadings=LOADINGS, df=df)
     for losses in losses_of(portfolio, 20_000), portfolio.draw(100_000, np.random.default_rng(0)):
         # The exposures are powers of two, so a loss spells out who defaulted.
         for exposure, probability in zip(*SMALL.values(), strict=True):
-            assert_mean(losses // exposure % 2, probability)
-        assert_mean(losses == 7, chance_that_all_default(df))
+            assert_share(losses // exposure % 2 == 1, probability)
+        assert_share(losses == 7, chance_that_all_default(df))
 
 
 @pytest.mark.parametrize("df", [None, 3])
@@ -75,7 +81,7 @@ def test_the_credit_twist_is_unbiased_and_far_more_precise(df, random_recovery):
     # Uniform costs pass 6.2 on a corner of their box, a simplex with edges of 0.8.
     exact = chance_that_all_default(df) * (0.8**3 / 6 / 8 if random_recovery else 1)
     terms = (losses > 6.2) * np.exp(log_ratios)
-    assert_mean(terms, exact)
+    assert_unbiased(terms, exact)
     assert terms.var() < exact / 10
 
 
@@ -84,14 +90,14 @@ def test_the_benchmark_has_the_papers_mean_and_reads_loadings_from_a_file(tmp_pa
     portfolio = models.CreditPortfolio.benchmark(tmp_path / "loadings.txt")
     assert portfolio.inputs.names == ("factor1", "factor2")
     assert portfolio.mean == pytest.approx(104.02, abs=0.005)
-    assert_mean(losses_of(portfolio, 3000), 104.02)
+    assert_unbiased(losses_of(portfolio, 3000), 104.02)
 
 
 def test_the_sector_portfolio_has_the_published_shape():
     portfolio = models.CreditPortfolio.sectors()
     assert portfolio.loadings.shape == (2000, 14)
     assert np.linalg.eigvalsh(portfolio.correlation)[-2:] / 14 == pytest.approx([0.09, 0.75])
-    assert_mean(losses_of(portfolio, 2000), portfolio.mean)
+    assert_unbiased(losses_of(portfolio, 2000), portfolio.mean)
 
 
 @pytest.mark.parametrize(
@@ -105,19 +111,19 @@ def test_one_input_books_have_their_exact_quantile(model, score, expected):
 
 def test_a_long_call_and_a_short_put_obey_parity():
     book = models.OptionBook(assets=2, calls=1, puts=-1, call_strike=110)
-    assert_mean(losses_of(book, 20_000), 2 * (120 * np.exp(0.05 / 4) - 110))
+    assert_unbiased(losses_of(book, 20_000), 2 * (120 * np.exp(0.05 / 4) - 110))
 
 
 def test_a_plant_with_free_gas_is_a_strip_of_forwards():
     free = {"heat_rate": 1e-12, "generation_cost": 0, "strike": 1e9, "rate": 0, "call_premium": 0}
     plant = models.PowerPlant(**free, plant_premium=0, power_volatility=2)
     variances = 2**2 * (1 - np.exp(-20 * np.arange(1, 31) / 365)) / 20
-    assert_mean(losses_of(plant, 20_000), 40 * np.exp(variances / 2).sum())
+    assert_unbiased(losses_of(plant, 20_000), 40 * np.exp(variances / 2).sum())
 
 
 def test_the_insurer_without_savings_loses_its_mean_claims_less_its_mean_income():
     model = models.AssetLiabilityModel(reserves=0, equity_share=1)
-    assert_mean(losses_of(model, 50_000), 1000 * (1 - np.exp(0.04)) - 8 * np.exp(-0.025))
+    assert_unbiased(losses_of(model, 50_000), 1000 * (1 - np.exp(0.04)) - 8 * np.exp(-0.025))
 
 
 def test_the_insurers_guarantee_stops_policyholders_from_sharing_a_crash():

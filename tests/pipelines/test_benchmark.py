@@ -20,7 +20,10 @@ from pipelines.benchmark.laws import GridLaw
 from pipelines.benchmark.problems import PROBLEMS
 from pipelines.benchmark.scoring import Truth
 from pipelines.benchmark.shapes import long_run
-from tests.helpers import Counted
+from tests.helpers import (
+    FALSE_ALARM,
+    Counted,
+)
 
 pytestmark = pytest.mark.usefixtures("few_chunks")
 
@@ -33,7 +36,10 @@ def test_each_law_is_that_of_its_loss(name):
     rng, law = np.random.default_rng(0), problem.law()
     losses = problem.losses(problem.inputs.sample(size, rng), rng)
     for tail in (0.2, 0.01, 0.001):
-        assert stats.binomtest(np.sum(losses > law.quantile(tail)), size, tail).pvalue > 1e-4
+        assert (
+            stats.binomtest(np.sum(losses > law.quantile(tail)), size, tail).pvalue
+            > FALSE_ALARM / 3
+        )
 
 
 def test_a_long_run_gives_a_known_law():

@@ -12,6 +12,10 @@ from pipelines.papers import (
     sun_hong,
 )
 from pipelines.tables import make_parser, print_tables
+from tests.helpers import (
+    FALSE_ALARM,
+    reach,
+)
 
 pytestmark = pytest.mark.usefixtures("few_chunks")
 
@@ -23,21 +27,27 @@ def variances():
 
 
 def test_sun_and_hongs_variances_are_the_observed_and_the_reported_ones(variances):
-    low, high = stats.chi2.ppf([0.0005, 0.9995], 99) / 99
+    risk = FALSE_ALARM / 2 / len(variances)
+    low, high = stats.chi2.ppf([risk, 1 - risk], 99) / 99
     for row in variances:
         assert low < row["observed"] / row["paper's formula"] < high
         # One sample's estimate of a variance is good to 40%, and this is the mean of 100.
-        assert row["reported"] == pytest.approx(row["paper's formula"], rel=4 * 0.04)
+        assert row["reported"] == pytest.approx(
+            row["paper's formula"], rel=reach(checks=len(variances)) * 0.04
+        )
 
 
 def test_ratios_under_one_in_the_tail_reduce_both_variances(variances):
-    crude = {row["measure"]: row["observed"] for row in variances if not row["shift"]}
+    # The test above ties these formulas to the observed variances, which are good only to 14%.
+    crude = {row["measure"]: row["paper's formula"] for row in variances if not row["shift"]}
     shifted = [row for row in variances if row["shift"]]
     assert len(shifted) == 4
     for row in shifted:
         shift = abs(row["shift"])
         largest_ratio = np.exp(shift**2 / 2 - shift * stats.norm.ppf(sun_hong.LEVEL))
-        assert row["observed"] < largest_ratio * crude[row["measure"]] < crude[row["measure"]]
+        assert (
+            row["paper's formula"] < largest_ratio * crude[row["measure"]] < crude[row["measure"]]
+        )
 
 
 def test_egloff_and_leippold_quickly():
@@ -61,8 +71,10 @@ def test_li_kaplan_and_nakayama_quickly():
     for row in exact.rows[3::4]:
         assert row["double, optimal"] <= row["measure-specific"] * (1 + 1e-9) < row["defensive"]
         assert min(row["plain"], row["importance"], row["double"]) > 1e10
-    assert credit.rows[0]["RMSE"] < 4 * credit.rows[0]["paper's RMSE"]
-    assert black_box.rows[0]["RMSE"] < 4 * credit.rows[0]["paper's RMSE"]
+    # Each is the error of one study of 2,000 runs, against a reference from 5,000.
+    allowed = reach() * credit.rows[0]["paper's RMSE"] * np.sqrt(1 + 2000 / 5000)
+    assert credit.rows[0]["RMSE"] < allowed
+    assert black_box.rows[0]["RMSE"] < allowed
 
 
 def test_the_comparison_prints_a_row_for_each_estimator(monkeypatch, capsys):
@@ -73,4 +85,7 @@ def test_the_comparison_prints_a_row_for_each_estimator(monkeypatch, capsys):
     rows = [line.split(" | ") for line in capsys.readouterr().out.splitlines()[4:-1]]
     errors = {row[1]: float(row[2]) for row in rows}
     assert len(errors) == 5
-    assert errors["ExponentialTwisting"] < errors["CrudeMonteCarlo"]
+    # Three crude studies may be lucky, so their error comes from theory. Twisting's is a sixth.
+    law = stats.gamma(8)
+    crude_error = np.sqrt(0.005 * 0.995 / 300) / law.pdf(law.isf(0.005)) / law.isf(0.005)
+    assert errors["ExponentialTwisting"] < 100 * crude_error

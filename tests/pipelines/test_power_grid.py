@@ -1,14 +1,17 @@
 """The study under pipelines/power_grid, on pandapower itself."""
 
 import json
+from types import SimpleNamespace
 
-import numpy as np
 import pandapower
 import pandapower.networks
 import pytest
 
 from pipelines.power_grid.model import line_loadings
 from surrogate_is.study.config.file import Study
+from tests.helpers import (
+    assert_agrees,
+)
 from tests.support.pipelines import PIPELINES, copy_of
 
 # From `python -m pipelines.power_grid.reference`.
@@ -27,7 +30,6 @@ def test_a_hundred_runs_agree_with_the_long_reference(cli, tmp_path):
     status = json.loads(cli("run", copy_of("power_grid", tmp_path), "--json"))
     (estimate,) = status["estimates"]
     assert status["n_calls"] == 100
-    error = np.hypot(estimate["standard_error"], REFERENCE_ERROR)
-    assert abs(estimate["value"] - REFERENCE) < 4 * error
+    assert_agrees(SimpleNamespace(**estimate), REFERENCE, truth_error=REFERENCE_ERROR)
     # Plain Monte Carlo would need 4,000 runs for this.
     assert estimate["standard_error"] < 0.3 * REFERENCE

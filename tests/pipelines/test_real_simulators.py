@@ -4,11 +4,15 @@ import json
 import os
 import runpy
 import shutil
+from types import SimpleNamespace
 
 import numpy as np
 import pytest
 from scipy import stats
 
+from tests.helpers import (
+    assert_agrees,
+)
 from tests.support.pipelines import copy_of
 
 
@@ -25,7 +29,7 @@ def test_circuit_delay_matches_its_closed_form(cli, tmp_path):
     )
     for estimate, truth in zip((var, shortfall), truths, strict=True):
         # ngspice's time step of 2 microseconds costs it about (step / RC)^2.
-        assert abs(estimate["value"] - truth) < 4 * estimate["standard_error"] + 1e-5 * truth
+        assert_agrees(SimpleNamespace(**estimate), truth, truth_error=(2e-6 / 1e-3) ** 2 * truth)
         assert estimate["standard_error"] < 2e-3 * truth
 
 

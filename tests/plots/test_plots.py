@@ -8,7 +8,12 @@ from scipy import stats
 
 import surrogate_is as sis
 from surrogate_is import plots
-from tests.helpers import assert_agrees, total
+from tests.helpers import (
+    UNSUPPORTED,
+    assert_agrees,
+    may_warn,
+    total,
+)
 
 matplotlib.use("Agg")
 VAR = sis.VaR(0.99)
@@ -92,6 +97,7 @@ def test_a_tornado_ranks_the_what_ifs_and_cuts_one_that_dwarfs_the_rest():
     assert 11 < ax.get_xlim()[1] < 100
 
 
+@may_warn(UNSUPPORTED)
 def test_categories_are_shown_by_name():
     inputs = sis.Inputs({"soil": ["clay"] * 3 + ["$and$"], "load": stats.norm()})
     estimator = sis.CrudeMonteCarlo(VAR, 100, random_state=0)

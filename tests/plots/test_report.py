@@ -15,7 +15,12 @@ from scipy import stats
 import surrogate_is as sis
 from surrogate_is.plots.report import render_report
 from surrogate_is.study.cli import main
-from tests.helpers import total
+from tests.helpers import (
+    DOMINANT,
+    UNSUPPORTED,
+    may_warn,
+    total,
+)
 
 VAR = sis.VaR(0.99)
 TRAP = "<script>alert(1)</script>$x_{$"
@@ -47,7 +52,7 @@ correlation = [[1, 0.35, 0], [0.35, 1, 0], [0, 0, 1]]
 MODEL = f"""
 def loss(seed, **x):
     del x["soil"]
-    if seed % 47 == 0:
+    if seed in FAILING:
         raise OSError({TRAP!r})
     return x
 """
@@ -93,7 +98,9 @@ def of_study(tmp_path_factory):
     folder = tmp_path_factory.mktemp("report")
     study, out = folder / "<i>.toml", folder / "report.html"
     study.write_text(STUDY)
-    study.with_name("model.py").write_text(MODEL)
+    # A run's seed depends on the study's seed alone, so just these two will fail.
+    runs = sis.CrudeMonteCarlo(VAR, 100, random_state=11).fit(None, sis.Inputs([1.0])).ask()
+    study.with_name("model.py").write_text(f"{MODEL}FAILING = {runs.seed[[30, 70]].tolist()}")
     report = ["report", str(study), "--out"]
     assert main([*report, str(out)]) == 1, "there is nothing to report yet"
     assert main(["run", str(study)]) == 0
@@ -163,6 +170,7 @@ def test_a_proxy_stands_beside_the_corrected_figure(of_table):
     assert float(page.tables[0][1][-1]) == pytest.approx(result[VAR].table_error, abs=0.5)
 
 
+@may_warn(UNSUPPORTED, DOMINANT)
 @pytest.mark.parametrize(
     ("estimator", "sentence"),
     [
@@ -191,7 +199,11 @@ def test_every_estimator_has_one_that_opens_with_the_answer(estimator, sentence,
 def test_a_table_that_is_valued_in_full_is_said_to_be_exact():
     inputs = sis.Inputs.from_scenarios(np.arange(1.0, 101)[:, None])
     text = Page(report_of(sis.SurrogateIS(sis.VaR(0.8), 100).fit(total, inputs))[1]).text
-    assert "is 80, which is exact for that table" in text and "first guess" not in text
+    assert (
+        "is 80, which is exact for that table" in text
+        and "control variate" not in text
+        and "first guess" not in text
+    )
 
 
 @pytest.fixture(scope="module")

@@ -8,9 +8,14 @@ from surrogate_is.proposals.normalising_constants import solve_constants
 from surrogate_is.proposals.normals import ScaledNormal
 from surrogate_is.proposals.pool import GROUPS
 from surrogate_is.proposals.tilting import build_tilted_mixture
+from tests.helpers import (
+    FALSE_ALARM,
+    assert_unbiased,
+    reach,
+)
 
-# The groups' spread has seven degrees of freedom.
-REACH = stats.t.isf(1e-4, GROUPS - 1)
+# An error is judged from the groups' spread, and a test checks up to seven of them.
+REACH = reach(df=GROUPS - 1, checks=7)
 
 
 def tilted_mixture(latent, dimension, top, seed=0):
@@ -32,8 +37,8 @@ def test_chains_reach_a_tilted_normal_in_any_dimension(dimension):
     draws, rate = run_chains(
         lambda u: 2 * u[:, 0], starts, rng, step=0.5, burn_in=80, draws=1, thin=1
     )
-    assert stats.kstest(draws[:, 0, 0], stats.norm(2).cdf).pvalue > 1e-3
-    assert stats.kstest(draws[:, 0, 1], stats.norm.cdf).pvalue > 1e-3
+    assert stats.kstest(draws[:, 0, 0], stats.norm(2).cdf).pvalue > FALSE_ALARM / 2
+    assert stats.kstest(draws[:, 0, 1], stats.norm.cdf).pvalue > FALSE_ALARM / 2
     assert 0.2 < rate < 0.5
 
 
@@ -75,4 +80,4 @@ def test_small_rounds_from_a_scaled_normal_are_unbiased():
     rng, scaled_normal = np.random.default_rng(6), ScaledNormal.reaching(2, 3)
     rounds = [scaled_normal.draw_blend(4, 0.5, rng) for _ in range(1500)]
     found = [weights @ ((points**2).sum(axis=1) > 4) for points, weights in rounds]
-    assert abs(np.mean(found) - np.exp(-2)) < 4 * stats.sem(found)
+    assert_unbiased(found, np.exp(-2))

@@ -5,7 +5,10 @@ import json
 import pytest
 
 import surrogate_is as sis
-from tests.helpers import total
+from tests.helpers import (
+    UNSUPPORTED,
+    total,
+)
 
 VAR, ES = sis.VaR(0.9), sis.ExpectedShortfall(0.9)
 
@@ -13,7 +16,8 @@ VAR, ES = sis.VaR(0.9), sis.ExpectedShortfall(0.9)
 def test_result_formats(two_normals, capsys):
     deep = sis.VaR(0.9999)
     estimator = sis.CrudeMonteCarlo([VAR, deep], 200, random_state=0, progress=True)
-    result = estimator.fit(total, two_normals).estimate()
+    with pytest.warns(sis.RiskWarning, match=UNSUPPORTED):
+        result = estimator.fit(total, two_normals).estimate()
     assert "/200" in capsys.readouterr().err
     first, second = json.loads(result.to_json())["estimates"]
     assert (first["measure"], first["value"], second["high"]) == (

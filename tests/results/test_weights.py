@@ -4,6 +4,9 @@ import numpy as np
 import pytest
 
 import surrogate_is as sis
+from tests.helpers import (
+    may_warn,
+)
 
 LOSSES = np.arange(1, 101)
 
@@ -12,6 +15,7 @@ def is_warned_of(estimate):
     return any("weights_are" in warning for warning in estimate.warnings)
 
 
+@may_warn("weights are in doubt")
 @pytest.mark.parametrize(
     ("weights", "warns"),
     [(np.full(100, 0.01, dtype="float32"), False), (np.full(100, 0.009), True)],

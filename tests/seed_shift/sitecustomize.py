@@ -16,12 +16,12 @@ SHIFT = int(os.environ.get("SEED_SHIFT") or 0)
 
 
 def is_constant(frame):
-    """Whether the package or a pipeline spells the seed out, as in `default_rng(0)`.
+    """Whether the package or the option book spells the seed out, as in `default_rng(0)`.
 
     Such a seed defines a portfolio with reference values, or a probe that stores remember.
     """
-    package = frame.f_globals.get("__name__", "").partition(".")[0]
-    return package in ("surrogate_is", "pipelines") and re.search(
+    module = frame.f_globals.get("__name__", "")
+    return module.startswith(("surrogate_is.", "pipelines.option_book.")) and re.search(
         r"default_rng\(\d+\)", linecache.getline(frame.f_code.co_filename, frame.f_lineno)
     )
 

@@ -26,7 +26,7 @@ gravity = 9.81
 """
 SIMULATOR = '[simulator]\nfunction = "model.py:loss"\n'
 MODEL = """def loss(weight, piles, soil, gravity):
-    if piles == FAILING:
+    if weight == FAILING:
         raise ValueError("no convergence")
     return {"motor": weight * gravity, "fire": piles + (soil == "clay")}
 """
@@ -78,12 +78,15 @@ def test_a_method_that_forgets_its_batches_exports_them_all(cli, tmp_path):
 
 
 def test_a_failed_study_is_exported_and_serves_as_pivots(cli, study):
-    study.with_name("model.py").write_text(MODEL + "FAILING = 1")
+    study.with_name("twin.toml").write_text(study.read_text())
+    cli("ask", study.with_name("twin.toml"), "--out", study.with_name("twin.csv"))
+    weights = pd.read_csv(study.with_name("twin.csv"), dtype=str)["weight"]
+    study.with_name("model.py").write_text(f"{MODEL}FAILING = {weights[30]}")
     assert "no convergence" in cli("run", study, fails=True)
     runs = exported(cli, study)
     done, failed, waiting = (runs[runs["status"] == one] for one in ("done", "failed", "waiting"))
     assert min(len(done), len(failed), len(waiting)) > 0
-    assert set(failed["piles"]) == {1}
+    assert failed["run_id"].tolist() == [30]
     assert failed["failure"].str.contains("no convergence").all()
     assert runs["loss"].count() == len(done)
     assert runs["run_weight"].isna().all()

@@ -3,6 +3,7 @@
 from scipy import stats
 
 import surrogate_is as sis
+from tests.helpers import assert_agrees
 
 VAR = sis.VaR(0.995)
 Z = stats.norm.ppf(0.995)
@@ -17,5 +18,6 @@ def normals(spread=3, mean=0, correlation=0):
     return sis.Inputs(marginals, [[1, correlation], [correlation, 1]])
 
 
-def is_near(estimate, truth, share=0.01):
-    return abs(estimate.value - truth) < 4 * estimate.standard_error < 4 * share * abs(truth)
+def assert_near(estimate, truth, share=0.01):
+    assert_agrees(estimate, truth)
+    assert estimate.standard_error < share * abs(truth), estimate

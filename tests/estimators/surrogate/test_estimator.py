@@ -10,7 +10,20 @@ from sklearn.pipeline import make_pipeline
 from sklearn.preprocessing import StandardScaler
 
 import surrogate_is as sis
-from tests.helpers import Counted, assert_agrees, assert_covers, distorted_mean, numbers, total
+from tests.helpers import (
+    DOMINANT,
+    HEAVY,
+    NO_SKILL,
+    STILL_LEARNING,
+    Counted,
+    assert_agrees,
+    assert_covers,
+    assert_unbiased,
+    distorted_mean,
+    may_warn,
+    numbers,
+    total,
+)
 from tests.support.normal import NORMAL_VALUES
 
 pytestmark = pytest.mark.usefixtures("few_chunks")
@@ -29,6 +42,7 @@ def noise(seed):
     return np.array([np.random.default_rng(one).normal() for one in seed])
 
 
+@pytest.mark.slow
 @pytest.mark.parametrize("sampler", ["auto", "mcmc"])
 def test_every_measure_from_one_run(sampler, two_normals):
     result = run(lambda x: total(x) / 5, two_normals, list(NORMAL_VALUES), 1000, sampler=sampler)
@@ -39,6 +53,8 @@ def test_every_measure_from_one_run(sampler, two_normals):
     assert result.warnings == []
 
 
+@pytest.mark.slow
+@may_warn(STILL_LEARNING, DOMINANT)
 def test_intervals_cover_with_a_noisy_simulator():
     simulator = sis.FunctionSimulator(
         lambda x, seed: 4 * x[:, 0] + 3 * noise(seed), stochastic=True
@@ -49,16 +65,21 @@ def test_intervals_cover_with_a_noisy_simulator():
     ]
     for measure, truth in ((VAR, SUM_VAR), (ES, SUM_ES)):
         assert_covers([result[measure] for result in results], truth)
-        values = [result[measure].value for result in results]
-        assert abs(np.mean(values) - truth) < 4 * stats.sem(values)
+        assert_unbiased([result[measure].value for result in results], truth, resolves=0.1 * truth)
 
 
+@pytest.mark.slow
 def test_intervals_cover_with_an_exact_surrogate(two_normals):
     results = [run(total, two_normals, budget=50, seed=seed, rounds=3) for seed in range(30)]
     assert_covers([result[VAR] for result in results], SUM_VAR)
     assert_covers([result[ES] for result in results], SUM_ES)
+    # Wide intervals would cover too. Fifty crude runs have an error of a quarter of this VaR.
+    for measure in (VAR, ES):
+        assert np.median([one[measure].high - one[measure].low for one in results]) < SUM_VAR / 40
 
 
+@pytest.mark.slow
+@may_warn(STILL_LEARNING, DOMINANT)
 def test_one_in_a_million_and_a_far_reaching_distortion():
     deep, far, law = sis.VaR(1 - 1e-6), sis.PowerTail(0.99, 0.5), stats.gamma(6)
     result = run(total, sis.Inputs([stats.expon()] * 6), [deep, far], budget=600)
@@ -67,17 +88,21 @@ def test_one_in_a_million_and_a_far_reaching_distortion():
     assert result[deep].standard_error < 0.01 * result[deep].value
 
 
+@pytest.mark.slow
 def test_a_rare_threshold_is_found(two_normals):
     estimate = run(total, two_normals, sis.TailProbability(25))[sis.TailProbability(25)]
     assert_agrees(estimate, special.ndtr(-5))
     assert estimate.standard_error < 0.05 * estimate.value
 
 
+@pytest.mark.slow
+@may_warn(STILL_LEARNING, DOMINANT)
 def test_t_copula():
     inputs = sis.Inputs([stats.t(4)] * 2, [[1, 0.5], [0.5, 1]], df=4)
     assert_agrees(run(total, inputs)[VAR], np.sqrt(3) * stats.t.ppf(0.995, 4))
 
 
+@pytest.mark.slow
 def test_paths_from_a_transform():
     inputs = sis.Inputs.from_transform(lambda u: np.exp(0.1 * u.cumsum(axis=1)[:, 4::5]), 25)
     assert_agrees(run(lambda x: x[:, -1], inputs)[VAR], np.exp(0.1 * SUM_VAR))
@@ -95,6 +120,7 @@ def test_lower_tail_with_own_surrogates(two_normals):
     assert own[1].random_state is None
 
 
+@pytest.mark.slow
 @pytest.mark.parametrize("scale", [1e-9, 1e12])
 def test_scale_does_not_matter(scale, two_normals):
     estimate = run(lambda x: scale * (total(x) + 50), two_normals)[ES]
@@ -102,12 +128,16 @@ def test_scale_does_not_matter(scale, two_normals):
     assert estimate.standard_error < 0.05 * scale
 
 
+@may_warn(NO_SKILL)
 def test_constant_loss(two_normals):
-    result = run(lambda x: np.full(len(x), 7.0), two_normals, budget=1200)
+    with pytest.warns(sis.RiskWarning, match="same loss"):
+        result = run(lambda x: np.full(len(x), 7.0), two_normals, budget=1200)
     assert numbers(result) == [(7, 0, 7, 7)] * 2
     assert "same loss" in result.warnings[0]
 
 
+@pytest.mark.slow
+@may_warn(STILL_LEARNING, DOMINANT)
 def test_capped_loss(two_normals):
     result = run(lambda x: np.minimum(total(x), 10), two_normals)
     assert result[VAR].value == result[VAR].high == 10
@@ -117,6 +147,8 @@ def test_capped_loss(two_normals):
     assert all(one.high - one.low < crude_gap / 10 for one in result.values())
 
 
+@pytest.mark.slow
+@may_warn(STILL_LEARNING, DOMINANT)
 def test_mostly_zero_loss(two_normals):
     # Nearly all of the error is the pool's, so Student's t sets how far it may go.
     result = run(lambda x: np.maximum(total(x) - 15, 0), two_normals, budget=500, confidence=0.9999)
@@ -125,23 +157,28 @@ def test_mostly_zero_loss(two_normals):
     assert 0.99 * truth < result[ES].low <= truth <= result[ES].high < 1.01 * truth
 
 
+@may_warn(STILL_LEARNING, DOMINANT)
 def test_discrete_loss():
     result, law = run(total, sis.Inputs([stats.poisson(2), stats.poisson(3)])), stats.poisson(5)
     assert result[VAR].value == law.ppf(0.995)
     assert_agrees(result[ES], np.minimum(law.sf(np.arange(60)) / 0.01, 1).sum())
 
 
+@pytest.mark.slow
 def test_pure_noise_warns_and_does_no_harm(two_normals):
     simulator = sis.FunctionSimulator(lambda x, seed: noise(seed), stochastic=True)
-    with pytest.warns(sis.RiskWarning, match="no skill"):
+    with pytest.warns(sis.RiskWarning, match=NO_SKILL):
         result = run(simulator, two_normals, sis.VaR(0.95), budget=500)
     assert_agrees(result[sis.VaR(0.95)], stats.norm.ppf(0.95))
     assert 1 / (result.sample.weights**2).sum() > 0.85 * 500
 
 
+@pytest.mark.slow
+@may_warn(STILL_LEARNING, DOMINANT)
 def test_an_infinite_shortfall_warns():
-    result = run(total, sis.Inputs([stats.pareto(0.8)]))
-    assert "too heavy" in result[ES].warnings[0]
+    with pytest.warns(sis.RiskWarning, match=HEAVY):
+        result = run(total, sis.Inputs([stats.pareto(0.8)]))
+    assert HEAVY in "".join(result[ES].warnings) and HEAVY not in "".join(result[VAR].warnings)
     assert result[ES].high == np.inf
     assert_agrees(result[VAR], 0.005**-1.25)
 
@@ -156,9 +193,11 @@ class Needle(BaseEstimator):
         return np.tanh(X[:, 0] / 3) + 50 * (np.abs(X[:, 1] - 2) < 3e-3)
 
 
+@pytest.mark.slow
+@may_warn(STILL_LEARNING, DOMINANT)
 def test_a_tail_that_the_surrogate_invents_does_not_enter_the_estimate(two_normals):
     result = run(lambda x: x[:, 0], two_normals, sis.VaR(0.9999), surrogates=Needle())
-    assert result[sis.VaR(0.9999)].low <= 3 * stats.norm.isf(1e-4) <= result[sis.VaR(0.9999)].high
+    assert_agrees(result[sis.VaR(0.9999)], 3 * stats.norm.isf(1e-4))
 
 
 def test_fit_spends_only_the_pivots(two_normals):
@@ -170,7 +209,8 @@ def test_fit_spends_only_the_pivots(two_normals):
     assert estimator.estimate().n_calls == len(loss.rows) == 300
 
 
-@pytest.mark.parametrize("transformed", [False, True])
+@may_warn(STILL_LEARNING, DOMINANT)
+@pytest.mark.parametrize("transformed", [False, pytest.param(True, marks=pytest.mark.slow)])
 def test_given_pivots_are_free_and_stay_out_of_the_estimate(transformed, two_normals):
     inputs = sis.Inputs.from_transform(lambda u: u * [3, 4], 2) if transformed else two_normals
     x, loss = inputs.sample(100, random_state=1), Counted()
@@ -182,6 +222,8 @@ def test_given_pivots_are_free_and_stay_out_of_the_estimate(transformed, two_nor
     assert_agrees(result[VAR], SUM_VAR)
 
 
+@pytest.mark.slow
+@may_warn(STILL_LEARNING, DOMINANT)
 def test_many_separate_tail_regions_are_covered():
     scales = np.linspace(0.6, 1.7, 6)
     turn = stats.ortho_group.rvs(12, random_state=np.random.default_rng(1))[:, :6]
@@ -193,9 +235,16 @@ def test_many_separate_tail_regions_are_covered():
     survival = 1 - special.ndtr(grid[:, None] / scales + 2.8).prod(axis=1)
     truth = grid[0] + np.trapezoid(np.minimum(survival / 0.01, 1), grid)
     inputs = sis.Inputs([stats.norm()] * 12)
-    assert_covers([run(worst, inputs, ES, seed=seed)[ES] for seed in range(8)], truth)
+    estimates = [run(worst, inputs, ES, seed=seed)[ES] for seed in range(8)]
+    assert_covers(estimates, truth)
+    # Wide intervals would cover too, so they must be narrower than those of 300 crude runs.
+    excess = (grid - grid[np.argmax(survival < 0.01)]).clip(min=0)
+    crude_error = np.sqrt(np.trapezoid(2 * excess * survival, grid) / 300) / 0.01
+    assert np.median([one.high - one.low for one in estimates]) < 2 * 1.96 * crude_error
 
 
+@pytest.mark.slow
+@may_warn(STILL_LEARNING, DOMINANT)
 def test_heavy_tailed_gains_do_not_blind_the_surrogate():
     returns = stats.t(3, scale=0.1)
     inputs = sis.Inputs([returns, stats.norm(0, 0.1)])
@@ -211,3 +260,9 @@ def test_heavy_tailed_gains_do_not_blind_the_surrogate():
         result = run(lambda x: x[:, 1] - np.expm1(x[:, 0].clip(max=50)), inputs, seed=seed)
         assert_agrees(result[VAR], truth)
         assert result[VAR].standard_error < crude_error / 10
+
+
+def test_a_small_study_by_mcmc(two_normals):
+    result = run(total, two_normals, budget=60, rounds=2, sampler="mcmc")
+    assert_agrees(result[VAR], SUM_VAR)
+    assert_agrees(result[ES], SUM_ES)

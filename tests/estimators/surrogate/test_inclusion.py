@@ -4,12 +4,14 @@ import numpy as np
 import pytest
 from hypothesis import given
 from hypothesis import strategies as st
-from scipy import stats
 
 from surrogate_is.estimators.surrogate.design.sampling_round import draw_runs
 from surrogate_is.estimators.surrogate.design.table_round import inclusion_probabilities
 from surrogate_is.proposals.normals import ScaledNormal
 from surrogate_is.proposals.tilting import build_tilted_mixture
+from tests.helpers import (
+    assert_unbiased,
+)
 
 
 @given(st.lists(st.floats(1e-12, 1e3), min_size=2, max_size=30), st.integers(1, 30))
@@ -29,4 +31,4 @@ def test_drawn_runs_are_unbiased_for_the_pool(n):
     included *= n / included.sum()
     terms = pool.masses * (pool.flat_points**2).sum(axis=1)
     found = [(terms / included)[draw_runs(pool, included, n, rng)].sum() for _ in range(400)]
-    assert abs(np.mean(found) - terms.sum()) < 4 * stats.sem(found)
+    assert_unbiased(found, terms.sum(), resolves=terms.sum() / 2)

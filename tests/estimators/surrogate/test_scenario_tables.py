@@ -5,10 +5,19 @@ import pickle
 import numpy as np
 import pandas as pd
 import pytest
-from scipy import stats
 
 import surrogate_is as sis
-from tests.helpers import assert_agrees, assert_covers
+from tests.helpers import (
+    DOMINANT,
+    FAILED,
+    FALSE_ALARM,
+    STILL_LEARNING,
+    UNSUPPORTED,
+    assert_agrees,
+    assert_covers,
+    assert_unbiased,
+    may_warn,
+)
 from tests.support.scenario_table import (
     IDS,
     MEASURES,
@@ -37,21 +46,23 @@ def test_a_budget_that_covers_the_table_gives_its_exact_measure(method, weights)
     assert "More valuations would add nothing" in str(result)
 
 
+@pytest.mark.slow
+@may_warn(STILL_LEARNING, DOMINANT)
 @pytest.mark.parametrize("weights", [None, WEIGHTS])
 @pytest.mark.parametrize(
     "make", [quick, lambda seed: sis.CrudeMonteCarlo(MEASURES, 1500, random_state=seed)]
 )
 def test_intervals_hold_the_tables_own_measure(make, weights):
     inputs, truth = sis.Inputs.from_scenarios(ROWS, weights=weights), exact(loss(ROWS), weights)
-    values, lows, highs = np.stack(
-        [ends(make(seed=seed).fit(loss, inputs).estimate()) for seed in range(25)], axis=1
-    )
-    held = ((lows <= truth + 1e-9) & (truth - 1e-9 <= highs)).sum(axis=0)
-    assert (held >= stats.binom.ppf(1e-3, 25, 0.95)).all()
+    results = [make(seed=seed).fit(loss, inputs).estimate() for seed in range(25)]
+    for measure, own in zip(MEASURES, truth, strict=True):
+        assert_covers([result[measure] for result in results], own)
     # Shortfall is nearly a mean, so it has no bias to speak of.
-    assert abs(values[:, 1].mean() - truth[1]) < 4 * stats.sem(values[:, 1])
+    values = [result[SHORTFALL].value for result in results]
+    assert_unbiased(values, truth[1], resolves=0.1 * truth[1])
 
 
+@may_warn(STILL_LEARNING, DOMINANT)
 def test_the_default_comes_within_the_tables_error_and_values_no_row_twice():
     simulator, frame = Recorded(), pd.DataFrame(ROWS, IDS, ["a", "b", "c"])
     estimator = sis.SurrogateIS(MEASURES, 80, rounds=4, random_state=0)
@@ -68,18 +79,21 @@ def test_the_default_comes_within_the_tables_error_and_values_no_row_twice():
     assert near.to_frame()["scenario_id"].tolist() == near.ids.tolist()
 
 
+@may_warn(STILL_LEARNING, DOMINANT, UNSUPPORTED)
 def test_a_failed_row_is_allowed_for_and_never_tried_again():
     worst = ROWS[loss(ROWS).argsort()[-25:], 0]
     simulator = Recorded(lambda x: np.where(np.isin(x[:, 0], worst), np.nan, loss(x)))
-    estimator = quick(100, on_failure="bound").fit(simulator, sis.Inputs.from_scenarios(ROWS))
-    result = estimator.estimate()
-    assert len(set(simulator.rows)) == 100 and "Runs failed" in str(result)
-    assert result[VAR].low <= exact(loss(ROWS))[0] <= result[VAR].high
+    estimator = quick(100, on_failure="bound", confidence=1 - FALSE_ALARM)
+    with pytest.warns(sis.RiskWarning, match=FAILED):
+        result = estimator.fit(simulator, sis.Inputs.from_scenarios(ROWS)).estimate()
+    assert len(set(simulator.rows)) == 100 and FAILED in str(result)
+    assert -np.inf < result[VAR].low <= exact(loss(ROWS))[0] <= result[VAR].high
     failed = result.sample.run_id[np.isnan(result.sample.losses)]
     estimator.tell(failed, loss(result.sample.inputs[failed]))
     assert_agrees(estimator.estimate()[SHORTFALL], exact(loss(ROWS))[1])
 
 
+@may_warn(STILL_LEARNING, DOMINANT)
 def test_ask_and_tell_keep_ids_through_a_store_and_a_changed_table_is_noticed(tmp_path):
     def opened(rows=ROWS, ids=IDS, weights=None):
         return quick(store=tmp_path / "s").fit(None, sis.Inputs.from_scenarios(rows, ids, weights))
@@ -107,6 +121,8 @@ def test_other_estimators_say_that_tables_are_not_for_them(method):
         method(VAR, 5000).fit(loss, sis.Inputs.from_scenarios(ROWS))
 
 
+@pytest.mark.slow
+@may_warn(STILL_LEARNING, DOMINANT)
 def test_shortfall_holds_where_a_few_far_rows_carry_the_variance():
     table = np.random.default_rng(0).standard_t(3, (3000, 2))
 
@@ -116,3 +132,7 @@ def test_shortfall_holds_where_a_few_far_rows_carry_the_variance():
     inputs, truth = sis.Inputs.from_scenarios(table), exact(convex(table))[1]
     results = [quick(50, seed, rounds=2).fit(convex, inputs).estimate() for seed in range(20)]
     assert_covers([result[SHORTFALL] for result in results], truth)
+    # Wide intervals would cover too, so they must be narrower than those of 50 crude runs.
+    excess = (convex(table) - np.quantile(convex(table), 0.98)).clip(min=0)
+    widths = [result[SHORTFALL].high - result[SHORTFALL].low for result in results]
+    assert np.median(widths) < 2 * 1.96 * excess.std() / 0.02 / np.sqrt(50)

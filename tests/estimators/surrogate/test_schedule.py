@@ -12,7 +12,12 @@ from scipy import stats
 
 import surrogate_is as sis
 from surrogate_is.estimators.surrogate.schedule import Schedule
-from tests.helpers import assert_agrees, total
+from tests.helpers import (
+    DOMINANT,
+    assert_agrees,
+    may_warn,
+    total,
+)
 
 pytestmark = pytest.mark.usefixtures("few_chunks")
 
@@ -43,6 +48,7 @@ def test_batches_spend_the_budget_as_foretold(budget, dimension, given_runs, rou
         assert schedule.sizes(budget, sum(sizes[:done]), done) == sizes[done:]
 
 
+@may_warn(DOMINANT)
 @pytest.mark.parametrize("rounds", [1, 2, 3])
 def test_rounds_is_the_most_batches(rounds):
     estimator = sis.SurrogateIS(sis.VaR(0.9), 100, rounds=rounds, random_state=0).fit(None, NORMALS)

@@ -7,7 +7,20 @@ from scipy import special, stats
 from sklearn.base import BaseEstimator
 
 import surrogate_is as sis
-from tests.helpers import Counted, assert_agrees, assert_covers, numbers, total
+from tests.helpers import (
+    DOMINANT,
+    FAILED,
+    HEAVY,
+    STILL_LEARNING,
+    UNSUPPORTED,
+    Counted,
+    assert_agrees,
+    assert_covers,
+    assert_unbiased,
+    may_warn,
+    numbers,
+    total,
+)
 
 pytestmark = pytest.mark.usefixtures("few_chunks")
 
@@ -29,6 +42,7 @@ def test_a_plane_gives_its_probability_at_any_depth_without_a_warning(score):
     assert result.warnings == []
 
 
+@may_warn(STILL_LEARNING, DOMINANT)
 def test_a_wavy_border_is_learnt_by_the_gaussian_process():
     grid = np.linspace(-9, 9, 20_001)
     truth = np.trapezoid(stats.norm.pdf(grid) * special.ndtr(np.sin(2 * grid) - 3.5), grid)
@@ -39,6 +53,8 @@ def test_a_wavy_border_is_learnt_by_the_gaussian_process():
     assert result[measure].standard_error < 0.02 * truth
 
 
+@pytest.mark.slow
+@may_warn(STILL_LEARNING, DOMINANT)
 def test_a_branch_that_the_body_does_not_hint_at_is_found():
     def worst(x):
         return np.maximum(x[:, 0], -3 * x[:, 1] - 6)
@@ -52,6 +68,8 @@ def test_a_branch_that_the_body_does_not_hint_at_is_found():
     assert np.median([result[measure].low for result in results]) > special.ndtr(-3)
 
 
+@pytest.mark.slow
+@may_warn(STILL_LEARNING, DOMINANT)
 def test_a_loss_that_is_largest_beside_a_step_down():
     def ledge(x):
         return np.exp(x[:, 0] + x[:, 1]) * (x[:, 0] < 0.6)
@@ -82,19 +100,21 @@ class Stubborn(BaseEstimator):
         return 1.3 * X[:, 0] + 0.9 * X[:, 1] + 0.2
 
 
+@pytest.mark.slow
+@may_warn(STILL_LEARNING, DOMINANT)
 def test_a_wrong_control_variate_biases_nothing():
     exceeds, law = sis.TailProbability(3.0), stats.norm(0, np.sqrt(2))
     options = {"surrogates": Stubborn(), "rounds": 2, "pool_scale": 0.05}
     results = [run(total, NORMALS, [exceeds, ES], 200, seed, **options) for seed in range(30)]
     for measure, truth in ((exceeds, law.sf(3)), (ES, 2 * law.pdf(law.isf(0.01)) / 0.01)):
-        values = [result[measure].value for result in results]
-        assert abs(np.mean(values) - truth) < 4 * stats.sem(values)
+        assert_unbiased([result[measure].value for result in results], truth, resolves=0.2 * truth)
         assert_covers([result[measure] for result in results], truth)
 
 
+@may_warn(DOMINANT)
 def test_the_control_variate_is_not_believed_past_the_last_run():
     result = run(total, NORMALS, sis.VaR(0.9), budget=50)
-    with pytest.warns(sis.RiskWarning, match="cannot support"):
+    with pytest.warns(sis.RiskWarning, match=UNSUPPORTED):
         assert result.evaluate(sis.VaR(1 - 1e-8)).high == np.inf
 
 
@@ -105,12 +125,15 @@ def test_rtol_stops_a_small_budget_early():
     assert_agrees(result[VAR], np.sqrt(2) * stats.norm.ppf(0.995))
 
 
+@may_warn(FAILED, STILL_LEARNING, DOMINANT)
 def test_failed_runs_do_not_trap_the_training_rounds():
     def fragile(x):
         return np.where(np.hypot(*(x - 1.8).T) < 0.25, np.nan, total(x))
 
-    estimate = run(fragile, NORMALS, VAR, on_failure="bound")[VAR]
-    assert estimate.low <= np.sqrt(2) * stats.norm.ppf(0.995) <= estimate.high < np.inf
+    result = run(fragile, NORMALS, VAR, on_failure="bound")
+    # The hole holds a quarter of the tail. Rounds that kept going back would spend far more on it.
+    assert np.isnan(result.sample.losses).mean() < 0.25
+    assert_agrees(result[VAR], np.sqrt(2) * stats.norm.ppf(0.995))
 
 
 def test_a_stored_control_variate_gives_the_same_result_for_a_lower_tail(tmp_path):
@@ -130,23 +153,34 @@ def test_pivots_and_predictions_go_by_label():
         estimator.fit(None, inputs, pivots=(table.rename(columns={"a": "A"}), losses))
 
 
+@pytest.mark.slow
+@may_warn(STILL_LEARNING, DOMINANT, UNSUPPORTED)
 def test_a_control_variate_that_stops_short_of_an_infinite_shortfall_warns():
-    estimate = run(total, sis.Inputs([stats.cauchy()] * 2), [VAR, ES])[ES]
-    assert "too heavy" in estimate.warnings[0]
+    with pytest.warns(sis.RiskWarning, match=HEAVY):
+        estimate = run(total, sis.Inputs([stats.cauchy()] * 2), [VAR, ES])[ES]
+    assert HEAVY in "".join(estimate.warnings)
 
 
+@pytest.mark.slow
+@may_warn(HEAVY, STILL_LEARNING, DOMINANT)
 def test_a_heavy_tail_past_the_control_variate_widens_the_interval():
     index = 1.4
     estimate = run(total, sis.Inputs([stats.pareto(index)]), ES)[ES]
     assert_agrees(estimate, index / (index - 1) * 0.01 ** (-1 / index))
 
 
+@may_warn(DOMINANT)
 def test_a_flag_that_few_runs_raise_is_warned_of():
-    result = run(lambda x: 1.0 * (total(x) > 4), NORMALS, sis.TailProbability(0.5), rounds=1)
-    assert 0 < result.sample.losses.sum() < 10
-    assert "Nearly all runs gave one loss" in result.warnings[0]
+    estimator = sis.SurrogateIS(sis.TailProbability(0.5), 100, rounds=1, random_state=0)
+    runs = estimator.fit(None, NORMALS).ask()
+    sums = total(runs.inputs)
+    estimator.tell(runs.run_id, 1.0 * (sums >= np.sort(sums)[-3]))
+    with pytest.warns(sis.RiskWarning, match="Nearly all runs gave one loss, and the 3 that"):
+        estimator.estimate()
 
 
+@pytest.mark.slow
+@may_warn(HEAVY, STILL_LEARNING, DOMINANT)
 def test_a_limit_far_out_in_a_heavy_tail_is_found():
     # The limit takes 7% off the shortfall, though only a thousandth of the tail passes it.
     index, limit = 1.5, 2000.0
@@ -161,7 +195,9 @@ def test_a_failed_run_of_a_training_round_is_not_passed_over():
         losses = total((runs := estimator.ask()).inputs)
         losses[: number == 1] = np.nan
         estimator.tell(runs.run_id, losses)
-    result = estimator.estimate()
-    assert "Runs failed: 1 of 60, standing for a probability near 0" in result.warnings[-1]
+    with pytest.warns(
+        sis.RiskWarning, match=f"{FAILED}: 1 of 60, standing for a probability near 0"
+    ):
+        result = estimator.estimate()
     assert result[ES].high == np.inf
     assert_agrees(result[VAR], np.sqrt(2) * stats.norm.ppf(0.995))

@@ -8,7 +8,16 @@ from sklearn.linear_model import LinearRegression
 
 import surrogate_is as sis
 from surrogate_is.surrogates.regressors.gaussian_process import GaussianProcess
-from tests.helpers import assert_agrees, total
+from tests.helpers import (
+    DOMINANT,
+    FALSE_ALARM,
+    NO_SKILL,
+    STILL_LEARNING,
+    UNSUPPORTED,
+    assert_agrees,
+    may_warn,
+    total,
+)
 from tests.support.scenario_table import (
     IDS,
     MEASURES,
@@ -22,7 +31,8 @@ from tests.support.scenario_table import (
     quick,
 )
 
-pytestmark = pytest.mark.usefixtures("few_chunks")
+# These losses are too rough for a surrogate to learn from so few runs.
+pytestmark = [pytest.mark.usefixtures("few_chunks"), may_warn(STILL_LEARNING, DOMINANT)]
 
 
 @pytest.mark.parametrize(
@@ -60,16 +70,21 @@ def test_a_proxy_guides_a_law_too(two_normals):
     def rough(x):
         return x.sum(axis=1) + 2 * np.sin(5 * x[:, 0] * x[:, 1])
 
-    truth = exact(rough(two_normals.sample(2 * 10**6, 0)))
+    truths = exact(rough(two_normals.sample(2 * 10**6, 0)))
     estimator = sis.SurrogateIS(MEASURES, 50, rounds=2, random_state=0)
     result = estimator.fit(rough, two_normals, proxy=lambda x: 2 * rough(x) + 5).estimate()
-    # The reference's own standard error is 0.015.
-    assert ends(result)[0] == pytest.approx(truth, abs=0.08)
+    for measure, truth in zip(MEASURES, truths, strict=True):
+        # Two million crude runs have an error of 0.015, and so fifty have one of 3.
+        assert_agrees(result[measure], truth, truth_error=0.015)
+        assert result[measure].standard_error < 3 / 30
     with pytest.raises(ValueError, match="proxy gave nan at a=-"):
         estimator.fit(rough, two_normals, proxy=lambda x: np.log(x[:, 0]))
 
 
-@pytest.mark.parametrize("surrogates", [None, LinearRegression()])
+@may_warn(UNSUPPORTED)
+@pytest.mark.parametrize(
+    "surrogates", [pytest.param(None, marks=pytest.mark.slow), LinearRegression()]
+)
 @pytest.mark.parametrize("is_table", [True, False])
 def test_a_useless_proxy_changes_nothing(is_table, surrogates):
     def noise(x):
@@ -88,10 +103,12 @@ def pocket_beside(pivots):
     def is_inside(x, centre):
         return (np.abs(x[:, 0] - centre) < 0.1) & (np.abs(x[:, 2] + centre) < 0.1)
 
-    centre = next(one for one in (0.5, -0.5, 0.0) if not is_inside(pivots, one).any())
+    # Twenty pivots meet one of these places once in ten, and so all five once in 100,000.
+    centre = next(one for one in (0.5, -0.5, 0.0, 0.25, -0.25) if not is_inside(pivots, one).any())
     return lambda x: 12.0 * is_inside(x, centre)
 
 
+@pytest.mark.slow
 @pytest.mark.parametrize("is_table", [True, False])
 def test_a_proxy_shows_a_tail_that_no_pivot_has_met(is_table):
     law = sis.Inputs([stats.norm()] * 3)
@@ -108,9 +125,12 @@ def test_a_proxy_shows_a_tail_that_no_pivot_has_met(is_table):
 
     found = estimator.fit(model, inputs, proxy=proxy).estimate()[SHORTFALL]
     assert found.low > exact(total(rows))[1]
-    assert_agrees(found, exact(model(rows))[1])
+    losses = model(rows)
+    excess = (losses - np.quantile(losses, 0.98)).clip(min=0)
+    assert_agrees(found, exact(losses)[1], truth_error=0 if is_table else stats.sem(excess) / 0.02)
 
 
+@pytest.mark.slow
 @pytest.mark.parametrize("seed", range(5))
 def test_a_proxy_cannot_hide_a_part_of_the_tail(seed):
     def model(x):
@@ -122,11 +142,12 @@ def test_a_proxy_cannot_hide_a_part_of_the_tail(seed):
     estimator.fit(model, sis.Inputs.from_scenarios(rows), proxy=np.where(is_hidden, 0.0, losses))
     result, is_tail = estimator.estimate(), losses > np.quantile(losses, SHORTFALL.level)
     assert_agrees(result[SHORTFALL], exact(losses)[1])
-    # If a third of the runs reach the tail, its hidden rows get their share, by a test at 0.1%.
-    least = stats.binom.ppf(0.001, 80 // 3, is_hidden[is_tail].mean())
+    # If a third of the runs reach the tail, its hidden rows get their share.
+    least = stats.binom.ppf(FALSE_ALARM, 80 // 3, is_hidden[is_tail].mean())
     assert (is_tail & is_hidden)[result.sample.ids].sum() >= least > 0
 
 
+@may_warn("Nearly all runs gave one loss", UNSUPPORTED, NO_SKILL)
 def test_a_proxy_finds_the_few_rows_that_have_a_loss():
     estimator, inputs = quick(measures=SHORTFALL), sis.Inputs.from_scenarios(ROWS)
     pocket = pocket_beside(estimator.fit(None, inputs).ask().inputs)
@@ -135,6 +156,7 @@ def test_a_proxy_finds_the_few_rows_that_have_a_loss():
     assert np.count_nonzero(result.sample.losses) >= 2
 
 
+@may_warn(UNSUPPORTED)
 def test_last_quarters_runs_train_a_surrogate_of_the_changed_model(tmp_path):
     store, frame = tmp_path / "old.store", pd.DataFrame(ROWS, columns=["a", "b", "c"])
     old = sis.CrudeMonteCarlo(VAR, 300, random_state=0, store=store)
@@ -158,8 +180,9 @@ def test_last_quarters_runs_train_a_surrogate_of_the_changed_model(tmp_path):
         estimator.fit(changed, inputs, pivots=tmp_path / "none.store")
 
 
+@may_warn(UNSUPPORTED)
 @pytest.mark.parametrize("is_table", [True, False])
-def test_a_process_is_fitted_in_double_precision(is_table, monkeypatch):
+def test_a_gaussian_process_is_fitted_in_double_precision(is_table, monkeypatch):
     # In single precision, rounding outweighs its jitter and the Cholesky factor can fail.
     kinds, fit = set(), GaussianProcess.fit
 

@@ -11,6 +11,9 @@ from surrogate_is.surrogates.regressors.mars import MARS
 from surrogate_is.surrogates.regressors.network import Network, _with_ones
 from surrogate_is.surrogates.regressors.ridge import LeaveOneOutRidge
 from surrogate_is.surrogates.regressors.spline import AdditiveSpline
+from tests.helpers import (
+    reach,
+)
 
 
 @pytest.mark.parametrize(
@@ -58,14 +61,15 @@ def test_network_jacobian_matches_differences(pieces):
 
 
 def test_a_gaussian_process_finds_the_inputs_that_matter_and_knows_its_errors():
-    rng = np.random.default_rng(0)
-    X = rng.normal(size=(2100, 5))
-    y = np.sin(2 * X[:, 0]) * X[:, 1] + 0.1 * rng.normal(size=len(X))
-    process = GaussianProcess().fit(X[:100], y[:100])
-    assert process.lengths_[:2].max() < process.lengths_[2:].min()
-    errors = (process.predict(X[100:]) - y[100:]) / process.deviation(X[100:])
-    # A variance from 100 runs is good to 14%, so a deviation to 7%.
-    assert errors.std() == pytest.approx(1, abs=4 * 0.07)
+    rng, spreads = np.random.default_rng(0), []
+    for X in rng.normal(size=(8, 1100, 5)):
+        y = np.sin(2 * X[:, 0]) * X[:, 1] + 0.1 * rng.normal(size=len(X))
+        process = GaussianProcess().fit(X[:100], y[:100])
+        assert process.lengths_[:2].max() < process.lengths_[2:].min()
+        spreads.append(np.std((process.predict(X[100:]) - y[100:]) / process.deviation(X[100:])))
+    # A deviation from 100 runs is good to 7%, and to 10% with fitted lengths. Fitting them also
+    # makes it about 7% too small.
+    assert abs(np.log(spreads).mean()) < 0.07 + reach() * 0.1 / np.sqrt(8)
     assert np.sqrt(process.covariance(X[-5:]).diagonal()) == pytest.approx(
         process.deviation(X[-5:])
     )
