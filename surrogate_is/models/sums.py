@@ -80,8 +80,8 @@ class IndependentSum(Model):
         """
         tail = check_between("tail_probability", tail_probability, 1e-100, 0.25)
         share = check_probability("share", share)
-        quantile, aim = float(self.law.isf(tail)), self._mean_at_entropy(-math.log(tail))
-        plain, twisted, mixed = (self._covariance(tail, aim, s) for s in (0.0, 1.0, share))
+        quantile, twisted_mean = float(self.law.isf(tail)), self._mean_at_entropy(-math.log(tail))
+        plain, twisted, mixed = (self._covariance(tail, twisted_mean, s) for s in (0.0, 1.0, share))
 
         def double(weights: Floats) -> float:
             rest = 1 - weights
@@ -130,24 +130,27 @@ class IndependentSum(Model):
             reach *= 2
         return optimize.brentq(excess, self._mean, self._mean + reach, xtol=1e-12 * reach)
 
-    def _covariance(self, tail: float, aim: float, share: float) -> Floats:
+    def _covariance(self, tail: float, twisted_mean: float, share: float) -> Floats:
         """Of one run's errors in the quantile and in minus the mean, if `share` are twisted."""
         law, quantile, deviation = self.law, self.law.isf(tail), math.sqrt(self._variance)
-        log_height = -law.logpdf(quantile)
-        slope = tail * math.exp(log_height)
+        # The sparsity is one over the density at the quantile.
+        log_sparsity = -law.logpdf(quantile)
+        slope = tail * math.exp(log_sparsity)
 
         def moment(power: int, start: float, end: float, log_factor: float) -> float:
             y = np.linspace(start, end, _NODES)[1:]
             with np.errstate(divide="ignore"):
-                mixture = np.logaddexp(np.log(share) - self._log_ratio(y, aim), np.log1p(-share))
-            heights = y**power * np.exp(law.logpdf(y) - mixture + log_factor)
+                mixture = np.logaddexp(
+                    np.log(share) - self._log_ratio(y, twisted_mean), np.log1p(-share)
+                )
+            integrand = y**power * np.exp(law.logpdf(y) - mixture + log_factor)
             # The node at `start` is extrapolated, because a gamma density can be infinite at 0.
-            edge = 3 * heights[0] - 3 * heights[1] + heights[2]
-            return float(integrate.simpson(np.append(edge, heights), dx=y[1] - y[0]))
+            edge = 3 * integrand[0] - 3 * integrand[1] + integrand[2]
+            return float(integrate.simpson(np.append(edge, integrand), dx=y[1] - y[0]))
 
-        bottom = max(law.support()[0], 2 * self._mean - aim - 12 * deviation)
+        bottom = max(law.support()[0], 2 * self._mean - twisted_mean - 12 * deviation)
         top = quantile + 50 * slope
         square = moment(2, bottom, quantile, 0.0) + moment(2, quantile, top, 0.0)
-        cross = slope * self._mean - moment(1, quantile, top, log_height)
-        steps = moment(0, quantile, top, 2 * log_height)
+        cross = slope * self._mean - moment(1, quantile, top, log_sparsity)
+        steps = moment(0, quantile, top, 2 * log_sparsity)
         return np.array([[steps - slope**2, cross], [cross, square - self._mean**2]])

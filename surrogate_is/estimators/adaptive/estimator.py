@@ -25,7 +25,7 @@ class AdaptiveIS(Estimator):
     Parameters
     ----------
     measures : Measure or list of Measure
-        The shift aims at the deepest.
+        The shift is tuned for the one with the smallest tail probability.
     budget : int, default=2000
     thresholds : (float or None, float or None), optional
         A moderate and an extreme loss. The search bridges from the first to the second. By
@@ -129,7 +129,7 @@ class AdaptiveIS(Estimator):
                 "may be None."
             )
         moderate, extreme = (
-            None if one is None else sign * check_number("each of thresholds", one) for one in given
+            None if x is None else sign * check_number("each of thresholds", x) for x in given
         )
         if moderate is not None and extreme is not None and moderate > extreme:
             raise ValueError(f"thresholds={given!r} has the worse loss first. Swap the two.")

@@ -17,11 +17,20 @@ from surrogate_is.samples.distribution import WeightedDistribution
 from surrogate_is.store.ledger import Batch, Round
 from surrogate_is.utils.checks import Floats
 
+# Fewer runs than this give a gradient that is mostly noise.
 _SMALLEST_BATCH = 50
+# Each batch adds this part of the runs so far, so the number of rounds grows only logarithmically.
+_GROWTH_DIVISOR = 10
+# A rest of less than half a batch joins the batch before it.
+_LAST_BATCH_FACTOR = 1.5
+# The default moderate threshold leaves ten of the first batch's runs beyond it.
 _MODERATE_TAIL = 0.2
 # The extreme threshold waits for the shift, so that this share of a batch always lies beyond it.
 _LEAST_SHARE_BEYOND = 0.15
+# The running quantile comes from this many rounds, as older ones were drawn further from it.
 _RECENT_ROUNDS = 5
+# An iterate's weight grows as this power of the runs so far, so that the average forgets the start.
+_AVERAGING_POWER = 1.5
 
 
 @dataclass(frozen=True)
@@ -50,11 +59,15 @@ class AdaptivePlan(Plan):
         self.score = -float(special.ndtri(min(m.tail_probability() for m in task.upper_measures)))
 
     def propose(self, rounds: Sequence[Round], budget: int, rng: np.random.Generator) -> Batch:
+        """Draw from the defensive mixture s N(0, I) + (1 - s) N(shift, I).
+
+        The likelihood ratio of a point z is 1 / (s + (1 - s) exp(z . shift - |shift|^2 / 2)).
+        """
         spent, dimension = calls_in(rounds), self.task.inputs.dimension
         origin = np.zeros(self.settings.components or dimension)
-        search, thresholds = self._learn(rounds) if rounds else (Search(origin, origin), None)
-        size = max(_SMALLEST_BATCH, spent // 10)
-        if spent + 1.5 * size > budget:
+        search, thresholds = self._step(rounds) if rounds else (Search(origin, origin), None)
+        size = max(_SMALLEST_BATCH, spent // _GROWTH_DIVISOR)
+        if spent + _LAST_BATCH_FACTOR * size > budget:
             size = budget - spent
         shift = search.average if self.directions is None else self.directions @ search.average
         share = self.settings.defensive_share
@@ -93,53 +106,60 @@ class AdaptivePlan(Plan):
                 "not guide the shift. Give milder thresholds, or leave them out."
             )
 
-    def _losses(self, one: Round) -> Floats:
+    def _losses(self, round_: Round) -> Floats:
         """Larger is worse. A failed run is taken for the worst, since it may well be."""
-        losses = self.task.sign * one.losses
+        losses = self.task.sign * round_.losses
         return np.where(np.isnan(losses), np.nan_to_num(losses, nan=-1e300).max(), losses)
 
-    def _learn(self, rounds: Sequence[Round]) -> tuple[Search, list[float]]:
-        """The search after the last round's step, and the two thresholds that the step used."""
+    def _step(self, rounds: Sequence[Round]) -> tuple[Search, list[float]]:
+        """The search after the last round's step, and the two thresholds that the step used.
+
+        The step descends b m(moderate) + (1 - b) m(extreme), where m(q) is the second moment of
+        the estimator of P(loss > q): the bridge of (4.48), here with each term's logarithm.
+        """
         last = rounds[-1]
         search, losses = Search.from_notes(last.batch.notes["search"]), self._losses(last)
         points = last.batch.points
         if self.directions is not None:
             points = points @ self.directions
         thresholds, bridge = self._thresholds(rounds), bridge_weight(last.end)
-        slope, trust = np.zeros(len(search.iterate)), 0.0
+        slope, damping = np.zeros(len(search.iterate)), 0.0
         for share, threshold in zip((bridge, 1 - bridge), thresholds, strict=True):
             beyond = losses > threshold
             if not beyond.any() and np.ptp(losses):
                 # A capped loss has its whole tail on one value.
                 beyond = losses == threshold
-            part, part_trust = gradient(search.iterate, points[beyond], last.batch.weights[beyond])
-            slope, trust = slope + share * part, trust + share * part_trust
-        # Weights that grow this fast let the average forget where the search began.
-        weight = len(losses) * last.end**1.5
-        return search.advance(slope, trust, weight, radius=self.score + 1), thresholds
+            part, part_damping = gradient(
+                search.iterate, points[beyond], last.batch.weights[beyond]
+            )
+            slope, damping = slope + share * part, damping + share * part_damping
+        weight = len(losses) * last.end**_AVERAGING_POWER
+        return search.advance(slope, damping, weight, radius=self.score + 1), thresholds
 
     def _thresholds(self, rounds: Sequence[Round]) -> list[float]:
+        """The bridge's q1 and q2. By default q2 is the running estimate of the quantile."""
         moderate, extreme = self.settings.moderate, self.settings.extreme
         if moderate is None:
             moderate = float(np.quantile(self._losses(rounds[0]), 1 - _MODERATE_TAIL))
         if extreme is None:
             recent = rounds[-_RECENT_ROUNDS:]
-            weights = np.concatenate([one.batch.weights * one.batch.precision for one in recent])
+            weights = np.concatenate([r.batch.weights * r.batch.precision for r in recent])
             distribution = WeightedDistribution(
-                np.concatenate([self._losses(one) for one in recent]),
-                weights / sum(one.batch.precision for one in recent),
+                np.concatenate([self._losses(r) for r in recent]),
+                weights / sum(r.batch.precision for r in recent),
             )
-            aim = distribution.quantile(
+            quantile = distribution.quantile(
                 min(measure.tail_probability(distribution) for measure in self.task.upper_measures)
             )
-            reach = np.quantile(self._losses(rounds[-1]), 1 - _LEAST_SHARE_BEYOND)
-            extreme = min(aim, float(reach))
+            reachable = np.quantile(self._losses(rounds[-1]), 1 - _LEAST_SHARE_BEYOND)
+            extreme = min(quantile, float(reachable))
         return [min(moderate, extreme), extreme]
 
     def _expected_gain(self, length: float) -> float:
         """How many crude runs one run is worth at a shift of this length, were the loss linear.
 
-        Equal weights would let the first, unshifted runs dominate the error.
+        Equal weights would let the first, unshifted runs dominate the error. With p = Phi(-c) for
+        the level's normal score c, it is p (1 - p) / (exp(length^2) Phi(-c - length) - p^2).
         """
         length, tail = min(length, self.score), special.ndtr(-self.score)
         second_moment = math.exp(length**2) * special.ndtr(-self.score - length)
@@ -149,7 +169,8 @@ class AdaptivePlan(Plan):
 def principal_directions(inputs: Inputs) -> Floats:
     """As columns, the directions of the normals that move the inputs most, strongest first.
 
-    For normal inputs these are the principal components. Other inputs are linearised.
+    For normal inputs these are the principal components. Other inputs are linearised. The shift is
+    then confined to the first k columns, as in (5.9).
     """
     axes = np.eye(inputs.dimension)
     slopes = (inputs.transform(axes) - inputs.transform(-axes)) / 2

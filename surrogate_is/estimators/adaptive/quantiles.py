@@ -19,12 +19,13 @@ _SAFETY = 1.1
 class WeightedVaR(VaR):
     """VaR by one of the `KINDS` of weighted distribution function.
 
-    "right" sums the weights above a loss, "left" those up to it, and "self-normalised" divides
-    either by their total.
+    "right" sums the weights above a loss (4.29), "left" those up to it (4.28), and
+    "self-normalised" divides either by their total (4.25).
 
     Where no loss falls between two values and the level lies exactly in that gap, a sample's
     quantile jumps between them for ever. `settled` lowers the level by the largest error that the
-    distribution function keeps making, so that the estimate converges to the lower value.
+    distribution function keeps making, so that the estimate converges to the lower value. That
+    is sqrt(2 log log n) standard errors, and does the work of the normalisation in Theorem 4.2.
     """
 
     kind: str = "right"

@@ -1,7 +1,7 @@
 """Stochastic approximation of the best mean shift, with adaptive truncation and averaging.
 
 The inputs are made from independent standard normals. In those coordinates the Fisher metric of a
-shifted normal is the identity, so the plain gradient is the paper's.
+shifted normal is the identity, so the plain gradient is the paper's, (4.11) and (4.13).
 """
 
 import math
@@ -13,7 +13,12 @@ from scipy import special
 
 from surrogate_is.utils.checks import Floats
 
-_LONGEST_FIRST_STEP = 3.0
+# Step t has the size (1 + t / 4)^(-2/3). Polyak averaging needs a power between 1/2 and 1, and the
+# 4 keeps the first few steps long.
+_STEP_DELAY, _STEP_POWER = 4, 2 / 3
+# A step of more than 3 (1 + t)^(-1/6) standard deviations is truncated. The limit shrinks more
+# slowly than the steps do, so that truncations come to an end.
+_LONGEST_FIRST_STEP, _LIMIT_POWER = 3.0, 1 / 6
 # A gradient from fewer effective runs than this, per coordinate, is mostly noise.
 _RUNS_PER_COORDINATE = 1.5
 
@@ -24,7 +29,7 @@ class Search:
 
     Attributes
     ----------
-    iterate, average : ndarray
+    iterate, average : ndarray of shape (k,)
         The recursion's own point, and its Polyak average, at which the runs are drawn.
     averaged : float
         The total weight behind `average`.
@@ -50,15 +55,24 @@ class Search:
         """The state as JSON values."""
         return vars(self) | {"iterate": self.iterate.tolist(), "average": self.average.tolist()}
 
-    def advance(self, gradient: Floats, trust: float, weight: float, radius: float) -> "Search":
+    def advance(self, gradient: Floats, damping: float, weight: float, radius: float) -> "Search":
         """Step against `gradient`, or start afresh if the step is too long or leaves the ball.
 
-        `trust` in [0, 1] damps the step, `weight` is the new point's in the average, and `radius`
-        is that of the first ball.
+        This is the recursion (4.5) with the adaptive truncation of Algorithm 4.1.
+
+        Parameters
+        ----------
+        gradient : ndarray of shape (k,)
+        damping : float
+            The factor in [0, 1] that `gradient` holds, and so how much the step counts.
+        weight : float
+            The new iterate's weight in the average.
+        radius : float
+            That of the first ball. Each truncation adds 1.
         """
-        step = (1 + self.steps / 4) ** (-2 / 3) * gradient
+        step = (1 + self.steps / _STEP_DELAY) ** -_STEP_POWER * gradient
         iterate = self.iterate - step
-        longest = _LONGEST_FIRST_STEP * (1 + self.steps) ** (-1 / 6)
+        longest = _LONGEST_FIRST_STEP * (1 + self.steps) ** -_LIMIT_POWER
         if np.linalg.norm(step) > longest or np.linalg.norm(iterate) > radius + self.truncations:
             restart = self.average * min(1.0, radius / (np.linalg.norm(self.average) or radius))
             return replace(
@@ -66,26 +80,35 @@ class Search:
             )
         averaged = self.averaged + weight
         average = self.average + weight / averaged * (iterate - self.average)
-        return Search(iterate, average, averaged, self.steps + trust, self.truncations)
+        return Search(iterate, average, averaged, self.steps + damping, self.truncations)
 
 
 def gradient(shift: Floats, points: Floats, weights: Floats) -> tuple[Floats, float]:
     """The damped gradient of the log second moment of a tail event's estimator, and the damping.
 
-    `points` are the runs in the event, and `weights` their likelihood ratios as they were drawn.
-    The logarithm's Hessian is the identity plus the event's covariance, at any depth. Dividing by
-    it along the gradient lets one step size serve all levels.
+    The second moment's gradient is the mean of (4.47). Divided by the second moment it is
+    shift - sum_i s_i z_i, with shares s_i proportional to w_i exp(-z_i . shift). The logarithm's
+    Hessian is the identity plus the event's covariance, at any level. Dividing by it along the
+    gradient lets one step size serve all levels.
+
+    Parameters
+    ----------
+    shift : ndarray of shape (k,)
+    points : ndarray of shape (n, k)
+        The runs z_i in the event.
+    weights : ndarray of shape (n,)
+        Their likelihood ratios w_i as they were drawn, up to a factor.
     """
     if not len(points):
         return np.zeros(len(shift)), 0.0
     shares = special.softmax(np.log(weights.clip(min=1e-300)) - points @ shift)
-    trust = 1 / (1 + _RUNS_PER_COORDINATE * len(shift) * float(shares @ shares))
+    damping = 1 / (1 + _RUNS_PER_COORDINATE * len(shift) * float(shares @ shares))
     slope = shift - shares @ points
     # A tail on several sides makes the second moment steep, and a full step would pick one side.
     along = points @ slope / (np.linalg.norm(slope) or 1.0)
-    return trust * slope / (1 + float(np.var(along))), trust
+    return damping * slope / (1 + float(np.var(along))), damping
 
 
 def bridge_weight(n_calls: int) -> float:
-    """How much the moderate threshold still counts beside the extreme one."""
+    """How much the moderate threshold still counts beside the extreme one: b(n) of (4.48)."""
     return 1 / math.log(n_calls + 1)

@@ -11,7 +11,9 @@ from surrogate_is.estimators.approximation.recursion import Recursion
 from surrogate_is.samples.intervals import Bounds, critical_value, skewed_bounds
 from surrogate_is.samples.sample import Spread
 
+# With fewer runs beyond the quantile, nothing shows the slope of the tail.
 _FEWEST_RUNS_BEYOND = 5
+# Below this, Student's quantiles explode and say only that there were few runs.
 _FEWEST_DEGREES_OF_FREEDOM = 2.0
 # Further than this factor from its level, the recursion has not yet arrived.
 _LARGEST_MISS = 2.5
@@ -23,7 +25,11 @@ def unbounded(value: float) -> Bounds:
 
 
 def quantile_bounds(recursion: Recursion, confidence: float) -> Bounds:
-    """The Ruppert-Polyak average of the quantile's iterates."""
+    """The Ruppert-Polyak average of the quantile's iterates, (20).
+
+    Its variance is that of the estimated tail probability over the squared density (Theorems 2.4
+    and 3.2). The density comes from the runs within the window beyond each iterate.
+    """
     totals = recursion.totals
     value = totals.origin + totals.quantile / totals.weight
     if totals.runs_beyond < _FEWEST_RUNS_BEYOND or not totals.near:
@@ -32,11 +38,11 @@ def quantile_bounds(recursion: Recursion, confidence: float) -> Bounds:
     if abs(miss) > math.log(_LARGEST_MISS):
         return unbounded(value)
     # The loss over which the tail probability falls by a factor of e.
-    reach = totals.exposure / totals.near
-    error = reach * math.sqrt(totals.beyond_squared) / totals.beyond
-    # This bias is that of an exponential tail. Others bend more or less, so it is also a doubt.
-    bias = _scatter(recursion) / (2 * reach)
-    offset = reach * miss - bias
+    decay_length = totals.exposure / totals.near
+    error = decay_length * math.sqrt(totals.beyond_squared) / totals.beyond
+    # This bias is that of an exponential tail. Others bend more or less, so it also adds width.
+    bias = _scatter(recursion) / (2 * decay_length)
+    offset = decay_length * miss - bias
     freedom = max(totals.near**2 / totals.near_squared, _FEWEST_DEGREES_OF_FREEDOM)
     width = critical_value(confidence, freedom) * error + bias
     if recursion.has_atoms:
@@ -46,7 +52,7 @@ def quantile_bounds(recursion: Recursion, confidence: float) -> Bounds:
 
 
 def expectation_bounds(recursion: Recursion, confidence: float) -> Bounds:
-    """The mean of Rockafellar and Uryasev's function, taken at each iterate in turn."""
+    """The mean of Rockafellar and Uryasev's function, taken at each iterate in turn, (11)."""
     totals, quantile = recursion.totals, quantile_bounds(recursion, confidence)
     value = totals.height_origin + totals.expectation / totals.weight
     if math.isinf(quantile.standard_error):

@@ -11,19 +11,25 @@ from surrogate_is.engine.plan import Plan, Task, calls_in
 from surrogate_is.estimators.approximation.recursion import Recursion
 from surrogate_is.estimators.approximation.report import estimate_from_state
 from surrogate_is.estimators.approximation.shift import Shift
-from surrogate_is.estimators.approximation.state import Served, State, height
+from surrogate_is.estimators.approximation.state import Served, State, integrand
 from surrogate_is.estimators.approximation.tilts import Tilt
 from surrogate_is.measures import VaR
 from surrogate_is.results import Result
 from surrogate_is.store.ledger import Batch, Round
 from surrogate_is.utils.checks import Floats
 
-_PILOT_SIZE = 100
+# Enough plain runs for a median and a scale, but never more than a tenth of the budget.
+_PILOT_SIZE, _PILOT_DIVISOR = 100, 10
+# In steps. Fewer cannot reach a far level, and more only take runs from the average.
 _SHORT_WARMUP, _LONGEST_WARMUP = 500, 15_000
+# The level rises once a batch, and this many rises keep each one small.
 _WARMUP_BATCHES = 30
+# Later batches add this part of the steps so far, within which the iterates hardly move.
+_GROWTH_DIVISOR = 20
 # The level arrives after this part of the warm-up, which leaves the rest to settle there.
-_CLIMB = 2 / 3
-_MOST_BATCH_VALUES = 10**6
+_RISING_SHARE = 2 / 3
+# These bound a batch's memory.
+_MOST_BATCH_VALUES, _MOST_BATCH_RUNS = 10**6, 20_000
 
 
 @dataclass(frozen=True)
@@ -53,14 +59,14 @@ class ApproximationPlan(Plan):
         self.blocks = np.arange(task.inputs.dimension) // settings.block_size
         # As in the paper, the runs made for a VaR also steer the expectations at its level.
         quantiles = {m.level: i for i, m in enumerate(self.measures) if isinstance(m, VaR)}
-        self.guides = [quantiles.get(m.level, i) for i, m in enumerate(self.measures)]
+        self.steering = [quantiles.get(m.level, i) for i, m in enumerate(self.measures)]
 
     def propose(self, rounds: Sequence[Round], budget: int, rng: np.random.Generator) -> Batch:
         state = self.state_after(rounds[-1]) if rounds else State(self._warmup(budget))
         left, dimension = budget - calls_in(rounds), self.task.inputs.dimension
         if not state.has_started:
             # Pilots go on, and grow, until the loss has been seen to vary.
-            size = max(min(_PILOT_SIZE, budget // 10), calls_in(rounds) // 2)
+            size = max(min(_PILOT_SIZE, budget // _PILOT_DIVISOR), calls_in(rounds) // 2)
             size = min(size, self._largest, left)
             points = rng.standard_normal((size, dimension))
             return Batch.independent(points, np.full(size, 1 / size), 0.0, asdict(state))
@@ -86,7 +92,11 @@ class ApproximationPlan(Plan):
         )
 
     def state_after(self, last: Round) -> State:
-        """The state once the losses of `last` are taken in."""
+        """The state once the losses of `last` are taken in.
+
+        During the warm-up the tail probability falls geometrically from 1/2 to its target: the
+        moving level of Section 3.2.
+        """
         state = State.from_notes(last.batch.notes)
         losses = self.task.sign * last.losses
         failed = np.isnan(losses)
@@ -98,23 +108,25 @@ class ApproximationPlan(Plan):
         for index, recursion in enumerate(state.recursions):
             # A failed run steers the recursion as a bad one would. No interval survives it.
             seen = np.where(failed, recursion.quantile + recursion.scale, losses)
-            own, guide = (slice(i % n_lanes, None, n_lanes) for i in (index, self.guides[index]))
+            own, steering = (
+                slice(i % n_lanes, None, n_lanes) for i in (index, self.steering[index])
+            )
             if state.is_warm and len(seen[own]):
-                recursion.record(seen[own], ratios[own], partial(height, self.measures[index]))
+                recursion.record(seen[own], ratios[own], partial(integrand, self.measures[index]))
             if n_lanes > len(self.measures):
                 rows = np.arange(len(seen)) % len(self.measures) == index
                 self._tune(index, state, last.batch.points[rows], seen[rows])
-            if len(seen[guide]):
-                recursion.step(seen[guide], ratios[guide])
+            if len(seen[steering]):
+                recursion.step(seen[steering], ratios[steering])
         state.steps += math.ceil(len(losses) / n_lanes)
-        climbed = min(state.steps / (_CLIMB * state.warmup), 1.0)
+        progress = min(state.steps / (_RISING_SHARE * state.warmup), 1.0)
         for measure, recursion in zip(self.measures, state.recursions, strict=True):
-            recursion.move_level(0.5 * (2 * (1 - measure.level)) ** climbed)
+            recursion.move_level(0.5 * (2 * (1 - measure.level)) ** progress)
         return state
 
     @property
     def _largest(self) -> int:
-        return min(_MOST_BATCH_VALUES // self.task.inputs.dimension, 20_000)
+        return min(_MOST_BATCH_VALUES // self.task.inputs.dimension, _MOST_BATCH_RUNS)
 
     def _warmup(self, budget: int) -> int:
         calls_per_step = 1 if self.settings.tilt is None else 2 * len(self.measures)
@@ -137,12 +149,13 @@ class ApproximationPlan(Plan):
         return thetas + [-theta for theta in thetas if is_tuning]
 
     def _batch_steps(self, state: State) -> int:
-        automatic = max(math.ceil(state.warmup / _WARMUP_BATCHES), state.steps // 20)
+        automatic = max(math.ceil(state.warmup / _WARMUP_BATCHES), state.steps // _GROWTH_DIVISOR)
         largest = max(self._largest // len(self._lanes(state)), 1)
         steps = self.settings.batch_size or min(automatic, largest)
         return steps if state.is_warm else min(steps, state.warmup - state.steps)
 
     def _tune(self, index: int, state: State, points: Floats, losses: Floats) -> None:
+        """Step a measure's shift by its runs: `points` of shape (n, d), and `losses` (n,)."""
         recursion, shift, tilt = state.recursions[index], state.shifts[index], self.settings.tilt
         measure, beyond = self.measures[index], losses > recursion.quantile
         if tilt is None or not beyond.any():
@@ -152,7 +165,7 @@ class ApproximationPlan(Plan):
             # In units of the rise over one scale, the payoffs keep their size as the level moves.
             rises = np.append(recursion.quantile + np.array([0, recursion.scale]), losses[beyond])
             # The measure's own function may not be defined at the warm-up's milder levels.
-            rises = height(measure, rises) if state.is_warm else rises
+            rises = integrand(measure, rises) if state.is_warm else rises
             payoffs = (rises[2:] - rises[0]) / (abs(rises[1] - rises[0]) or recursion.scale)
         count = shift.step(tilt, self.blocks, points[beyond], payoffs / recursion.tail)
         shift.pulls += count * state.is_warm

@@ -10,9 +10,16 @@ from surrogate_is.utils.checks import Floats
 
 # Steps are counted in effective runs beyond the quantile. The first step is one over these.
 _WARMUP_INERTIA, _INERTIA = 5.0, 15.0
-_MEMORY = 20.0
+# Averaging needs steps that fall as a power between 1/2 and 1.
+STEP_POWER = 0.75
+# A running mean weighs its past as this many runs, so that a small batch cannot upset it.
+MEMORY = 20.0
+# The scale's memory also grows by one for every so many runs beyond the quantile, so it settles.
+_RUNS_PER_MEMORY = 10
 # No step moves the quantile by more than this many scales.
 _LONGEST_MOVE = 3.0
+# The window, in scales, shrinks as the power -1/5 of the runs, as a density's bandwidth does.
+_WIDEST_WINDOW, _WINDOW_FACTOR, _WINDOW_POWER = 0.75, 1.5, -0.2
 
 
 @dataclass
@@ -20,7 +27,8 @@ class Totals:
     """Sums over the runs after the warm-up.
 
     Every run has a weight in them that was fixed before its loss was seen. Quantiles are counted
-    from `origin`, and heights (the measure's function of a loss) from `height_origin`.
+    from `origin`, and the integrand (the measure's function of a loss, `height` in these stored
+    names) from `height_origin`.
     """
 
     origin: float = 0.0
@@ -82,7 +90,9 @@ class Recursion:
     @property
     def window(self) -> float:
         """How near the iterate a loss must be to count towards the tail's slope there."""
-        return self.scale * min(0.75, 1.5 * (1 + self.totals.weight) ** -0.2)
+        return self.scale * min(
+            _WIDEST_WINDOW, _WINDOW_FACTOR * (1 + self.totals.weight) ** _WINDOW_POWER
+        )
 
     def move_level(self, tail: float) -> None:
         """Head for another tail probability, with half the jump that an exponential tail needs.
@@ -93,21 +103,21 @@ class Recursion:
         self.tail = tail
 
     def step(self, losses: Floats, ratios: Floats) -> None:
-        """One step of the quantile, for runs with these likelihood ratios.
+        """One step of the quantile, for `losses` and likelihood `ratios` of shape (n,).
 
-        A single run gives the paper's step, gamma * (1 - ratio * [loss > quantile] / tail), with
-        gamma falling as the power -3/4 of the number of runs.
+        A single run gives the step of (5) and (6) under importance sampling: the quantile falls by
+        gamma * (1 - ratio * [loss > quantile] / tail), with gamma in units of `scale`.
         """
         beyond = losses > self.quantile
         expected = len(losses) * self.tail / self.typical_ratio
-        # While nothing is averaged, following the level matters more than a steady hand.
+        # While nothing is averaged, following the level matters more than low noise.
         inertia = _INERTIA if self.totals.weight else _WARMUP_INERTIA
-        gamma = expected / (expected + inertia * (1 + self.totals.weight / inertia) ** 0.75)
+        gamma = expected / (expected + inertia * (1 + self.totals.weight / inertia) ** STEP_POWER)
         move = gamma * (ratios[beyond].sum() / len(losses) / self.tail - 1)
         excess, ratios = losses[beyond] - self.quantile, ratios[beyond]
         self.quantile += self.scale * min(float(move), _LONGEST_MOVE)
         if (mass := float(ratios.sum())) > 0:
-            rate = len(ratios) / (len(ratios) + _MEMORY + self.totals.runs_beyond / 10)
+            rate = len(ratios) / (len(ratios) + MEMORY + self.totals.runs_beyond / _RUNS_PER_MEMORY)
             # An exponential is fitted to the excesses censored at one scale. In a heavy tail their
             # whole mean would make the steps overshoot.
             exposure = float(ratios @ (excess / self.scale).clip(max=1.0)) / mass
@@ -116,12 +126,17 @@ class Recursion:
             self.scale *= (past + rate * exposure) / (past + rate * uncensored)
             self.typical_ratio += rate * (float(ratios @ ratios) / mass - self.typical_ratio)
 
-    def record(self, losses: Floats, ratios: Floats, height: Callable[[Floats], Floats]) -> None:
-        """Add runs to the averages, before the step that they cause."""
+    def record(self, losses: Floats, ratios: Floats, integrand: Callable[[Floats], Floats]) -> None:
+        """Add runs to the averages, before the step that they cause.
+
+        `losses` and `ratios` have shape (n,). At the iterate q, a run's term in the expectation is
+        Psi(q) + ratio * (Psi(loss) - Psi(q)) [loss > q] / tail. For Psi(x) = x that is v of (3),
+        and the terms are averaged as in (11).
+        """
         totals, beyond = self.totals, losses > self.quantile
-        heights = height(np.append(self.quantile, losses[beyond]))
+        psi = integrand(np.append(self.quantile, losses[beyond]))
         if not totals.weight:
-            totals.origin, totals.height_origin = self.quantile, float(heights[0])
+            totals.origin, totals.height_origin = self.quantile, float(psi[0])
             totals.unit = self.scale
         self._look_for_atoms(losses[np.abs(losses - self.quantile) <= self.window])
         # In these units the total weight is the effective number of runs beyond the quantile.
@@ -130,7 +145,7 @@ class Recursion:
         # The slope is taken on the far side only, where the likelihood ratios are tame.
         excess = losses[beyond] - self.quantile
         near = masses[beyond][excess < self.window]
-        offset, rise = self.quantile - totals.origin, float(heights[0]) - totals.height_origin
+        offset, rise = self.quantile - totals.origin, float(psi[0]) - totals.height_origin
         totals.weight += weight
         totals.quantile += weight * offset
         totals.quantile_squared += weight * offset**2
@@ -144,7 +159,7 @@ class Recursion:
         totals.runs_beyond += int(beyond.sum())
 
         terms = np.full(len(losses), each * rise)
-        terms[beyond] += masses[beyond] * (heights[1:] - heights[0])
+        terms[beyond] += masses[beyond] * (psi[1:] - psi[0])
         totals.expectation += float(terms.sum())
         errors = (terms - each * totals.expectation / totals.weight) / totals.unit
         squares = errors**2

@@ -1,4 +1,4 @@
-"""From the recursions' state to estimates, with the reasons to doubt them."""
+"""From the recursions' state to estimates, with their warnings."""
 
 import math
 
@@ -7,12 +7,13 @@ import numpy as np
 from surrogate_is.engine.plan import Task
 from surrogate_is.estimators.approximation import bounds
 from surrogate_is.estimators.approximation.recursion import Recursion
-from surrogate_is.estimators.approximation.state import State, height
+from surrogate_is.estimators.approximation.state import State, integrand
 from surrogate_is.measures import TailExpectation, VaR
 from surrogate_is.measures.base import Measure
 from surrogate_is.results import Estimate
 from surrogate_is.samples.intervals import Bounds
 
+# Below this, some three runs carry the whole of the variance.
 _FEW_DEGREES_OF_FREEDOM = 6
 
 
@@ -21,9 +22,9 @@ def estimate_from_state(task: Task, index: int, state: State) -> Estimate:
     measure, upper = task.measures[index], task.upper_measures[index]
     recursion = state.recursions[index] if state.recursions else None
     if recursion is not None and recursion.totals.weight:
-        found, warnings = _judge(repr(measure), upper, recursion, task.confidence)
+        found, warnings = _bounds_and_warnings(repr(measure), upper, recursion, task.confidence)
     else:
-        start = height(upper, np.array([recursion.quantile]))[0] if recursion else math.nan
+        start = integrand(upper, np.array([recursion.quantile]))[0] if recursion else math.nan
         found, warnings = bounds.unbounded(float(start)), [_why_nothing_counts(state)]
     if state.failures:
         found = bounds.unbounded(found.value)
@@ -49,7 +50,7 @@ def _why_nothing_counts(state: State) -> str:
     )
 
 
-def _judge(
+def _bounds_and_warnings(
     name: str, measure: Measure, recursion: Recursion, confidence: float
 ) -> tuple[Bounds, list[str]]:
     is_quantile = isinstance(measure, VaR)

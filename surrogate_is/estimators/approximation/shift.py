@@ -4,12 +4,14 @@ from dataclasses import dataclass
 
 import numpy as np
 
+from surrogate_is.estimators.approximation.recursion import MEMORY, STEP_POWER
 from surrogate_is.estimators.approximation.tilts import Tilt
 from surrogate_is.utils.checks import Floats, Integers
 
+# In standard deviations. A longer step could leave the runs that it was estimated from behind.
 _LONGEST_STEP = 0.5
+# In effective runs. It keeps the first run in the tail from taking the parameter all the way to it.
 _INERTIA = 3.0
-_MEMORY = 20.0
 
 
 @dataclass
@@ -21,7 +23,7 @@ class Shift:
     theta : list of float
         One value for each normal, equal within a block.
     typical_pull : float
-        The size of a run's term in the second moment, which gives the steps their units.
+        The size of a run's term in the second moment (its *pull*): the unit of the steps.
     scatter : float
         The mean squared distance of such runs from the parameter, in the Fisher metric.
     pulls : float
@@ -36,9 +38,19 @@ class Shift:
     def step(self, tilt: Tilt, blocks: Integers, points: Floats, payoffs: Floats) -> float:
         """Step by the runs beyond the quantile, and return their effective number.
 
-        The paper draws the gradient's runs at -theta, where their likelihood ratios cancel. That
-        keeps the gradient bounded, so that the recursion needs no projection. Here the runs at
-        +theta join them as one mixture, which is as bounded and reaches the tail far more often.
+        The paper draws the gradient's runs at -theta, where their likelihood ratios cancel (28).
+        That keeps the gradient bounded, so that the recursion needs no projection. Here the runs
+        at +theta join them as one mixture, which is as bounded and reaches the tail far more
+        often. With r(theta) the tilted density over the inputs' own, a run's pull is
+        payoff^2 / (r(theta) (r(theta) + r(-theta))), and theta moves towards the pull.
+
+        Parameters
+        ----------
+        blocks : ndarray of shape (d,)
+            The block of each normal.
+        points : ndarray of shape (n, d)
+        payoffs : ndarray of shape (n,)
+            What the measure's estimator averages, at each run.
         """
         theta, statistic = np.array(self.theta), tilt.statistic(points)
         constant, means, variances = tilt.cumulants(theta)
@@ -52,11 +64,11 @@ class Shift:
         size = total * float(shares @ shares)
         self.typical_pull = self.typical_pull or size
         scores, variances = _by_block(statistic - means, blocks), _by_block(variances, blocks)
-        rate = len(pulls) / (len(pulls) + _MEMORY)
+        rate = len(pulls) / (len(pulls) + MEMORY)
         # The more the tail is scattered about the parameter, the noisier is each run's pull.
         scatter = float(shares @ (scores**2 / variances).sum(axis=1))
         self.scatter = self.scatter + rate * (scatter - self.scatter) if self.scatter else scatter
-        inertia = _INERTIA * (1 + self.scatter) + self.pulls**0.75
+        inertia = _INERTIA * (1 + self.scatter) + self.pulls**STEP_POWER
         gamma = total / (total + inertia * self.typical_pull)
         self.theta = _shortened(tilt, theta, gamma * (shares @ scores / variances)[blocks]).tolist()
         count = min(total / self.typical_pull, len(pulls))

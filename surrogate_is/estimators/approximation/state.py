@@ -16,7 +16,10 @@ Served = VaR | ExpectedShortfall | TailExpectation
 
 @dataclass
 class State:
-    """A recursion and a shift for each measure, once the pilot has ended."""
+    """A recursion and a shift for each measure, once the pilot has ended.
+
+    Stores hold it by the names of its fields and of theirs, so those must not change.
+    """
 
     warmup: int
     steps: int = 0
@@ -44,14 +47,14 @@ class State:
         return self.has_started and self.steps >= self.warmup
 
 
-def height(measure: Measure, losses: Floats) -> Floats:
-    """What `measure` averages over the tail, at `losses`."""
+def integrand(measure: Measure, losses: Floats) -> Floats:
+    """What `measure` averages over the tail, at `losses`: the paper's Psi."""
     if not isinstance(measure, TailExpectation):
         return losses
-    heights = apply_elementwise(measure.function, losses)
-    if not np.isfinite(heights).all():
+    values = apply_elementwise(measure.function, losses)
+    if not np.isfinite(values).all():
         raise ValueError(
-            f"TailExpectation's function gave {heights[~np.isfinite(heights)][0]} near the tail. "
+            f"TailExpectation's function gave {values[~np.isfinite(values)][0]} near the tail. "
             "The recursion needs it finite just short of VaR too. Extend it, or use SurrogateIS."
         )
-    return heights
+    return values

@@ -9,13 +9,17 @@ from surrogate_is.inputs import Inputs
 from surrogate_is.inputs.marginals import REACH
 from surrogate_is.utils.checks import Floats, Integers
 
+# Cells this narrow hardly differ from the smooth transform, and keep its tables small.
 _CELLS = 576
 # An exponential tail's quantiles are equally spaced in log probability. Past this, they spread.
 _HEAVIEST_SPREAD = 1.25
 
 
 class Tilt(ABC):
-    """An exponential family that holds the inputs' own law at the parameter zero."""
+    """An exponential family that holds the inputs' own law at the parameter zero.
+
+    Its density over theirs is exp(theta . statistic(z) - cumulants(theta)[0]).
+    """
 
     @abstractmethod
     def draw(self, theta: Floats, size: int, rng: np.random.Generator) -> Floats:
@@ -27,7 +31,7 @@ class Tilt(ABC):
 
     @abstractmethod
     def cumulants(self, theta: Floats) -> tuple[float, Floats, Floats]:
-        """The log normalising constant, and the statistic's means and variances."""
+        """The log normalising constant, and the statistic's means and variances, of shape (d,)."""
 
 
 class Translation(Tilt):
@@ -46,8 +50,9 @@ class Translation(Tilt):
 class Esscher(Tilt):
     """Multiplies each input's density by exp(theta x), which adds theta to an NIG law's beta.
 
-    The factor is held constant over narrow cells of the input's normal score. That serves every
-    light-tailed law with no formula of its own, and the likelihood ratios are still exact.
+    This is Section 4.1, with the factor held constant over narrow cells of the input's normal
+    score. That serves every light-tailed law with no formula of its own, and the likelihood ratios
+    are still exact.
     """
 
     def __init__(self, inputs: Inputs) -> None:

@@ -12,6 +12,9 @@ from surrogate_is.utils.checks import Floats, check_array
 
 # Squares of likelihood ratios must stay finite.
 _LARGEST_LOG_RATIO = 300.0
+# By Markov's inequality at most a third of true ratios exceed 3 under the twist. If over 80% of ten
+# or more do, their logarithms have the wrong sign.
+_LARGE_RATIO, _MOST_LARGE, _FEWEST_CHECKED = 3, 0.8, 10
 
 
 class Twistable(Protocol):
@@ -56,7 +59,8 @@ class Draws:
     def sample(self, share: float | None = None) -> Sample:
         """The draws, weighted as a mixture of the two laws.
 
-        With `share`, each draw was twisted with that chance. Without, the two counts were fixed.
+        A draw with the ratio L has the weight L / (share + (1 - share) L) / n, which is (24). With
+        `share`, each draw was twisted with that probability. Without, the two counts were fixed.
         """
         fixed = share is None
         share = float(self.twisted.mean()) if share is None else share
@@ -95,9 +99,8 @@ def draw_twisted(
         )
     losses = _check_output("draw_twisted's losses", returned[0], len(twisted))
     log_ratios = _check_output("draw_twisted's log ratios", returned[1], len(twisted))
-    # Under the twisted law the ratio has a mean of 1, so its logarithm has a negative one.
     own = log_ratios[twisted]
-    if len(own) >= 10 and np.mean(own > math.log(3)) > 0.8:
+    if len(own) >= _FEWEST_CHECKED and np.mean(own > math.log(_LARGE_RATIO)) > _MOST_LARGE:
         raise ValueError(
             f"draw_twisted's log ratios are typically {np.median(own):.3g} on twisted draws, "
             "which no true ratios can be. Return log(own density / twisted density), and not its "

@@ -21,7 +21,7 @@ from surrogate_is.estimators.twisting.draws import (
     draw_twisted,
 )
 from surrogate_is.estimators.twisting.pilot import find_threshold
-from surrogate_is.estimators.twisting.sections import Recipe
+from surrogate_is.estimators.twisting.sections import Combination
 from surrogate_is.measures import TailProbability
 from surrogate_is.measures.base import Measure, check_measures
 from surrogate_is.results import Result
@@ -37,8 +37,11 @@ from surrogate_is.utils.checks import (
 )
 
 _METHODS = ("measure-specific", "defensive", "double", "importance", "plain")
+# The least leaves each pilot ten draws. All draws are kept, so memory sets the most.
 _LEAST_BUDGET, _MOST_BUDGET = 200, 10**7
-_PILOT_SIZE = 100
+# The size of a pilot in Appendix G.3, but never more than a twentieth of the budget.
+_PILOT_SIZE, _PILOT_DIVISOR = 100, 20
+# Draws are cheap, so rtol is first checked once every section has some hundreds.
 _FIRST_BATCH = 2000
 
 
@@ -50,7 +53,7 @@ class ExponentialTwisting(BaseEstimator):
     Parameters
     ----------
     measures : Measure or list of Measure
-        `EconomicCapital`, `Mean`, or measures of the upper tail. The twist aims at the mildest.
+        `EconomicCapital`, `Mean`, or measures of the upper tail. The twist targets the mildest.
     budget : int, default=2000
         Draws in all, pilots included.
     method : str, default="measure-specific"
@@ -62,7 +65,7 @@ class ExponentialTwisting(BaseEstimator):
     weights : (float, float) or "optimal", default="optimal"
         For "double": the weights of the twisted estimates of the tail and of the centre.
     threshold : float, optional
-        The loss at which the twist aims. By default a pilot search finds the quantile roughly.
+        The loss that the twist targets. By default a pilot search finds the quantile roughly.
     interval : {"sectioning", "batching"}, default="sectioning"
     sections : int, default=10
         These two are read by `estimate`, so changing them needs no new draws.
@@ -111,7 +114,7 @@ class ExponentialTwisting(BaseEstimator):
         self.random_state = random_state
 
     def fit(self, model: Twistable) -> Self:
-        """Run the pilots that aim the twist.
+        """Run the pilots that choose the twist's threshold.
 
         Parameters
         ----------
@@ -123,7 +126,7 @@ class ExponentialTwisting(BaseEstimator):
         -------
         self
         """
-        self._recipes: list[Recipe] = []
+        self._combinations: list[Combination] = []
         self._model = check_model(model)
         self._method = check_choice("method", self.method, _METHODS)
         self._budget = check_count("budget", self.budget, _LEAST_BUDGET, _MOST_BUDGET)
@@ -140,8 +143,8 @@ class ExponentialTwisting(BaseEstimator):
         self._pilot_calls = 0
         self._warnings: list[str] = []
         with one_thread():
-            self.threshold_ = self._aim(measures)
-            self._recipes = self._allocate(measures, share, weights)
+            self.threshold_ = self._choose_threshold(measures)
+            self._combinations = self._allocate(measures, share, weights)
         return self
 
     def estimate(self, budget: int | None = None, rtol: float | None = None) -> Result:
@@ -180,7 +183,7 @@ class ExponentialTwisting(BaseEstimator):
         return result
 
     def __sklearn_is_fitted__(self) -> bool:
-        return bool(getattr(self, "_recipes", None))
+        return bool(getattr(self, "_combinations", None))
 
     @property
     def _n_calls(self) -> int:
@@ -188,13 +191,13 @@ class ExponentialTwisting(BaseEstimator):
 
     @property
     def _pilot_size(self) -> int:
-        return min(_PILOT_SIZE, self._budget // 20)
+        return min(_PILOT_SIZE, self._budget // _PILOT_DIVISOR)
 
-    def _aim(self, measures: Sequence[Measure]) -> float | None:
+    def _choose_threshold(self, measures: Sequence[Measure]) -> float | None:
         """The threshold of the twist, or None where nothing is to be twisted.
 
         A twist that falls short of a level costs precision, but one that passes it leaves the
-        level unsampled. So the mildest level sets the aim.
+        level unsampled. So the mildest level sets the threshold.
         """
         given = None if self.threshold is None else check_number("threshold", self.threshold)
         if self._method == "plain":
@@ -203,7 +206,7 @@ class ExponentialTwisting(BaseEstimator):
             return given
         parts = [part for measure in measures for _, part in signed_parts(measure)]
         tails = [part for part in parts if not weighs_the_body(part)] or parts
-        influence_functions = [m.threshold for m in tails if isinstance(m, TailProbability)]
+        thresholds = [m.threshold for m in tails if isinstance(m, TailProbability)]
         if tail_probabilities := [
             m.tail_probability() for m in tails if not isinstance(m, TailProbability)
         ]:
@@ -211,18 +214,18 @@ class ExponentialTwisting(BaseEstimator):
                 self._model, max(tail_probabilities), self._pilot_size, self._budget // 2, self._rng
             )
             self._pilot_calls += search.n_calls
-            influence_functions.append(search.threshold)
+            thresholds.append(search.threshold)
             if not search.bracketed:
                 self._warnings.append(
                     f"The pilots never got to both sides of the quantile, so the twist towards "
                     f"{search.threshold:g} may miss it. Give threshold, or raise the budget."
                 )
-        return min(influence_functions)
+        return min(thresholds)
 
     def _allocate(
         self, measures: Sequence[Measure], share: float | None, weights: Floats | None
-    ) -> list[Recipe]:
-        """Set `share_`, and return each measure's recipe. None stands for "optimal"."""
+    ) -> list[Combination]:
+        """Set `share_`, and return how each measure is estimated. None stands for "optimal"."""
         central = [np.array([is_central(part) for _, part in signed_parts(m)]) for m in measures]
         if self._method == "plain":
             share = 0.0
@@ -252,7 +255,7 @@ class ExponentialTwisting(BaseEstimator):
         else:
             chosen = [weights[mask.astype(int)] for mask in central]
         mixture_share = share if self._method == "defensive" else None
-        return [Recipe(m, w, mixture_share) for m, w in zip(measures, chosen, strict=True)]
+        return [Combination(m, w, mixture_share) for m, w in zip(measures, chosen, strict=True)]
 
     def _draw(self, size: int) -> Draws:
         if self.threshold_ is None:
@@ -266,7 +269,7 @@ class ExponentialTwisting(BaseEstimator):
 
     def _result(self) -> Result:
         interval, sections, confidence = self._check_interval()
-        draws, mixture_share = self._draws, self._recipes[0].mixture_share
+        draws, mixture_share = self._draws, self._combinations[0].mixture_share
         kinds = (draws.twisted.sum(), (~draws.twisted).sum())
         has_two_samples = mixture_share is None and 0 < self.share_ < 1
         if (min(kinds) if has_two_samples else len(draws)) < sections:
@@ -275,7 +278,7 @@ class ExponentialTwisting(BaseEstimator):
                 "each section needs draws of every kind. Lower sections, or raise the budget."
             )
         return Result(
-            [recipe.estimate(draws, interval, sections, confidence) for recipe in self._recipes],
+            [c.estimate(draws, interval, sections, confidence) for c in self._combinations],
             draws.sample(mixture_share),
             n_calls=self._n_calls,
             confidence=confidence,
@@ -326,5 +329,5 @@ class ExponentialTwisting(BaseEstimator):
 
 def _is_within(result: Result, rtol: float) -> bool:
     # Sections that all agree may only have missed a rare outcome, which the warnings tell.
-    is_blind = any(one.low == one.high and one.warnings for one in result.values())
+    is_blind = any(found.low == found.high and found.warnings for found in result.values())
     return not (looser_than(result, rtol) or is_blind)

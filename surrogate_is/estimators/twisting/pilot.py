@@ -1,4 +1,4 @@
-"""The pilot search for a rough quantile, at which the twist then aims."""
+"""The pilot search for a rough quantile, which the twist then targets."""
 
 import math
 from typing import NamedTuple
@@ -7,9 +7,14 @@ import numpy as np
 
 from surrogate_is.estimators.twisting.draws import Twistable, draw_plain, draw_twisted
 
-_PILOTS = 5
-# The paper's thresholds each leave this part of the gap to the largest possible loss.
-_RUNG = 0.95
+# As in Appendix G.3: five thresholds, each leaving 95% of the gap to the largest possible loss.
+_PILOTS, _GAP_LEFT = 5, 0.95
+# Where no largest loss is known, or it is far off, the next threshold is this quantile of a pilot.
+_NEXT_QUANTILE = 0.95
+# A pilot with no run beyond its threshold counts as this share of the tail, to have a logarithm.
+_LEAST_TAIL_SHARE = 1e-3
+# If even the lowest threshold lies beyond the quantile, it is divided by this.
+_RETREAT = 4
 
 
 class Search(NamedTuple):
@@ -25,17 +30,17 @@ def find_threshold(
 ) -> Search:
     """Estimate the tail at a few thresholds with `size` runs each, and interpolate its logarithm.
 
-    The thresholds climb until one lies beyond the quantile. The pilots that are left then go to
-    the interpolated point, where they tell more than further rungs would.
+    This is the search of Appendix G.3, but the thresholds rise only until one lies beyond the
+    quantile. The pilots that are left go to the interpolated point, where they tell more.
     """
     max_loss = getattr(model, "max_loss", math.inf)
     tails: dict[float, float] = {}
     if math.isfinite(max_loss):
-        threshold, spent = (1 - _RUNG) * max_loss, 0
+        threshold, spent = (1 - _GAP_LEFT) * max_loss, 0
     else:
         losses = draw_plain(model, size, rng).losses
         tails[float(np.median(losses))] = 0.5
-        threshold, spent = float(np.quantile(losses, _RUNG)), size
+        threshold, spent = float(np.quantile(losses, _NEXT_QUANTILE)), size
     while True:
         draws = draw_twisted(model, np.ones(size, dtype=bool), threshold, rng)
         spent += size
@@ -44,13 +49,12 @@ def find_threshold(
         high = min((x for x in tails if x > low), default=math.inf)
         bracketed = math.isfinite(high - low)
         if bracketed:
-            # A pilot with no run beyond its threshold still has to give a logarithm.
-            fall = math.log(tails[low] / max(tails[high], 1e-3 * tail))
+            fall = math.log(tails[low] / max(tails[high], _LEAST_TAIL_SHARE * tail))
             threshold = low + (high - low) * math.log(tails[low] / tail) / fall
         elif math.isfinite(high):
-            threshold = high / 4
+            threshold = high / _RETREAT
         else:
-            rung = max_loss - _RUNG * (max_loss - low) if math.isfinite(max_loss) else low
-            threshold = max(rung, float(np.quantile(draws.losses, _RUNG)))
+            higher = max_loss - _GAP_LEFT * (max_loss - low) if math.isfinite(max_loss) else low
+            threshold = max(higher, float(np.quantile(draws.losses, _NEXT_QUANTILE)))
         if (bracketed and spent >= _PILOTS * size) or spent + size > most_calls:
             return Search(threshold, spent, bracketed)

@@ -17,18 +17,23 @@ from surrogate_is.samples.intervals import critical_value
 from surrogate_is.samples.sample import Sample
 from surrogate_is.utils.checks import Floats
 
+# A term with less weight than this cannot spoil the interval, so it gets no warning.
 _NEGLIGIBLE_WEIGHT = 0.01
+# With a smaller share of its draws short of a level, a twist has overshot it.
 _FEW_SHORT = 0.02
 
 
 @dataclass(frozen=True, eq=False)
-class Recipe:
-    """How one measure is computed from draws.
+class Combination:
+    """One measure as a weighted sum of estimates from twisted and from plain draws.
+
+    This is the double estimator (25). Weights of 1 for the tail and 0 for the mean give the
+    measure-specific estimator of Section 5.1.
 
     Attributes
     ----------
     measure : Measure
-    weights : ndarray
+    weights : ndarray of shape (t,)
         For each of the measure's terms, the weight of its estimate from the twisted draws. The
         rest goes to its estimate from the plain ones.
     mixture_share : float or None
@@ -59,7 +64,8 @@ class Recipe:
         """Student's interval from `sections` independent estimates.
 
         Batching centres it on their mean. Sectioning centres it on the estimate from all draws,
-        whose bias is smaller.
+        whose bias is smaller. Either way the squared error is
+        sum_j (value_j - centre)^2 / (b (b - 1)) for b sections, as in Section 7.2.
         """
         order = np.arange(len(draws))
         if self.mixture_share is None:
@@ -106,7 +112,7 @@ class Recipe:
 
 def _value(part: Measure, sample: Sample) -> float:
     if isinstance(part, Mean):
-        # The paper's unbiased mean, where the shared one would put missing weight on the minimum.
+        # The unbiased mean (12), where the shared one would put missing weight on the minimum.
         return float(sample.weights @ sample.losses)
     if isinstance(part, DistortionMeasure):
         return part.value(sample.distribution)
