@@ -1,4 +1,4 @@
-"""Keeping a study to one simulator: between its sittings, and while it runs."""
+"""Keeping a study to one simulator: when it is resumed, and while it runs."""
 
 from collections.abc import Iterator
 from contextlib import contextmanager, suppress
@@ -64,11 +64,11 @@ class ChangeDetector:
         self._newly_checked: list[str] = []
         self._may_be_mended = False
         # Untried files that have changed once: their state then, and the latest run begun by then.
-        self._on_trial: dict[str, tuple[object, int]] = {}
+        self._changed_once: dict[str, tuple[object, int]] = {}
         self._held: list[Outcome] = []
         if accept_changes and ledger.rounds:
             with ledger.writing():
-                self._sign(self._manifest(), is_new=True)
+                self._record(self._manifest(), is_new=True)
         elif self.store is not None and (changed := self.changes(self._manifest())):
             raise self._refusal(changed)
 
@@ -100,7 +100,7 @@ class ChangeDetector:
         ]
 
     def notes(self) -> list[str]:
-        """What a user of the store should know, though it casts no doubt on the losses so far."""
+        """What a user of the store should know, though the losses so far are sound."""
         notes = []
         # A file that the runs made from nothing is plainly their output, and not worth a word.
         volatile = [
@@ -129,16 +129,16 @@ class ChangeDetector:
         # Without a store there is no other way to go on, once the cause of a failure is mended.
         if changed and (self.store is not None or (is_edit and not self._may_be_mended)):
             raise self._refusal(changed)
-        self._remark_on(changed)
-        self._sign(manifest, is_new=bool(changed) or not self.ledger.has_losses)
+        self._warn_of(changed)
+        self._record(manifest, is_new=bool(changed) or not self.ledger.has_losses)
         return manifest
 
     @contextmanager
     def running(self) -> Iterator[Manifest]:
-        """The context in which runs are made, of the simulator as this survey found it."""
+        """The context in which runs are made, of the simulator as its manifest has it now."""
         manifest, ledger = self.admit(), self.ledger
         ledger.note({"running_from": ledger.n_proposed - ledger.n_pending})
-        self._may_be_mended, self._on_trial, self._held = True, {}, []
+        self._may_be_mended, self._changed_once, self._held = True, {}, []
         try:
             yield manifest
             self._may_be_mended = False
@@ -148,7 +148,7 @@ class ChangeDetector:
         finally:
             # Neither may hide the error that ended the work.
             with suppress(StoreError, OSError):
-                self._learn_from(manifest)
+                self._note_volatile(manifest)
             with suppress(StoreError):
                 ledger.note({"running_from": None})
 
@@ -161,9 +161,9 @@ class ChangeDetector:
         untried = self.ledger.facts["untried"]
         edited = [part for part in changed if part not in untried]
         logs = []
-        for part in {*changed, *self._on_trial} - set(edited):
+        for part in {*changed, *self._changed_once} - set(edited):
             state = _state_of(manifest.files[part])
-            first_state, begun_by_then = self._on_trial.setdefault(part, (state, last_begun))
+            first_state, begun_by_then = self._changed_once.setdefault(part, (state, last_begun))
             if state != first_state:
                 logs.append(part)
             elif outcome.run_id[0] > begun_by_then and not outcome.failures:
@@ -171,19 +171,19 @@ class ChangeDetector:
         if edited:
             self.ledger.note({"untried": []})
             raise ModelChanged(edited)
-        self._take_for_logs(logs)
+        self._mark_as_logs(logs)
         self._held.append(outcome)
-        if self._on_trial:
+        if self._changed_once:
             return []
         if not outcome.failures:
             self.ledger.note({"untried": []})
         return self.release()
 
     def release(self) -> list[Outcome]:
-        """What `verify` has held back. At the end of a batch, no more runs will settle a doubt."""
+        """What `verify` has held back. At the end of a batch, no later run can decide it."""
         if any(not outcome.failures for outcome in self._held):
-            self._remark_on(sorted(self._on_trial))
-        self._take_for_logs(list(self._on_trial))
+            self._warn_of(sorted(self._changed_once))
+        self._mark_as_logs(list(self._changed_once))
         held, self._held = self._held, []
         return held
 
@@ -202,9 +202,9 @@ class ChangeDetector:
             manifest.tripwires = manifest.tripwires if changed else now.tripwires
         return changed
 
-    def _take_for_logs(self, parts: list[str]) -> None:
+    def _mark_as_logs(self, parts: list[str]) -> None:
         for part in parts:
-            del self._on_trial[part]
+            del self._changed_once[part]
             self.ledger.note({"volatile": [*self.ledger.facts["volatile"], part]})
 
     def _manifest(self) -> Manifest:
@@ -224,7 +224,7 @@ class ChangeDetector:
             ] * bool(unchecked)
         return manifest
 
-    def _sign(self, manifest: Manifest, is_new: bool) -> None:
+    def _record(self, manifest: Manifest, is_new: bool) -> None:
         """Record the simulator. Unless it `is_new`, what is known of its files still holds."""
         facts, volatile = self.ledger.facts, self._volatile() if self.ledger.has_losses else []
         files = [part for part in manifest.digests if part.startswith(DATA_FILE)]
@@ -244,7 +244,7 @@ class ChangeDetector:
             }
         )
 
-    def _learn_from(self, before: Manifest) -> None:
+    def _note_volatile(self, before: Manifest) -> None:
         """Note what the runs changed. Code, data files and what a user reassigned are not that."""
         facts, after = self.ledger.facts, self.simulator.manifest(self.home)
         fixed = [part for part in before.files if part not in facts["untried"]]
@@ -260,7 +260,7 @@ class ChangeDetector:
         tops = sorted(part for part in moved if not is_under(part.rpartition(".")[0], moved))
         self.ledger.note({"volatile": facts["volatile"] + tops})
         # No code was seen to assign these, so another thread may have.
-        self._remark_on([part for part in tops if before.kinds.get(part) is Kind.SETTING])
+        self._warn_of([part for part in tops if before.kinds.get(part) is Kind.SETTING])
 
     def _volatile(self) -> list[str]:
         facts = self.ledger.facts
@@ -271,7 +271,7 @@ class ChangeDetector:
         now = self.simulator.first_digests() if marked else {}
         return [part for part in marked if not is_code_digest(now.get(part, ""))]
 
-    def _remark_on(self, changed: list[str]) -> None:
+    def _warn_of(self, changed: list[str]) -> None:
         if changed:
             remark = (
                 f"The simulator changed during the study: {listed(changed)}. If that changes its "

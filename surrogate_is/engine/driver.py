@@ -28,7 +28,7 @@ from surrogate_is.simulators.runs import Runs
 from surrogate_is.store.branches import Branches
 from surrogate_is.store.ledger import Ledger
 from surrogate_is.utils.checks import Integers
-from surrogate_is.workers.execution import Crew, Workers
+from surrogate_is.workers.execution import Dispatcher, Workers
 from surrogate_is.workers.job import Job
 
 _SEED_LIMIT = 2**31
@@ -182,7 +182,7 @@ class Driver:
         return warnings
 
     def _run_round(
-        self, crew: Crew, detector: ChangeDetector, manifest: Manifest, bar: tqdm
+        self, crew: Dispatcher, detector: ChangeDetector, manifest: Manifest, bar: tqdm
     ) -> None:
         """Simulate the pending runs."""
         if not len(self.ask()):

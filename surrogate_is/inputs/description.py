@@ -9,6 +9,7 @@ from scipy import special
 
 from surrogate_is.inputs.marginals import Constant, Marginal, moments_of
 from surrogate_is.utils.checks import Floats
+from surrogate_is.utils.display import counted
 
 HEADER = ("input", "law", "mean", "sd", "0.1%", "99.9%")
 
@@ -39,11 +40,11 @@ def describe_column(law: str, values: Floats, masses: Floats | None = None) -> d
 def as_rows(described: Sequence[dict[str, Any]]) -> list[tuple[str, ...]]:
     """`Inputs._described()` as cells of plain text, under a first row that is `HEADER`."""
     rows: list[tuple[str, ...]] = [HEADER]
-    for one in described:
-        count = one["observations"]
-        counted = "" if count is None else f" ({count:,} observation{'s' * (count != 1)})"
-        figures = (_shown(one[key], one["sd"]) for key in _FIGURES)
-        rows.append((one["name"], one["law"] + counted, *figures))
+    for entry in described:
+        count = entry["observations"]
+        size = "" if count is None else f" ({counted(count, 'observation')})"
+        figures = (_shown(entry[key], entry["sd"]) for key in _FIGURES)
+        rows.append((entry["name"], entry["law"] + size, *figures))
     return rows
 
 
@@ -58,7 +59,7 @@ def as_lines(described: Sequence[dict[str, Any]]) -> list[str]:
 
 
 def _entry(law: str, figures: Sequence[Any], observations: int | None) -> dict[str, Any]:
-    known = [None if one is None or math.isnan(one) else float(one) for one in figures]
+    known = [None if figure is None or math.isnan(figure) else float(figure) for figure in figures]
     return {"law": law, **dict(zip(_FIGURES, known, strict=True)), "observations": observations}
 
 

@@ -9,7 +9,6 @@ from typing import Any
 import numpy as np
 from scipy import stats
 
-from surrogate_is.inputs.doubts import odd_categories, truncnorm_in_own_units
 from surrogate_is.inputs.marginals import (
     LARGEST_WHOLE,
     LEAST_REACH,
@@ -22,6 +21,7 @@ from surrogate_is.inputs.marginals import (
     Marginal,
     Normal,
 )
+from surrogate_is.inputs.plausibility import odd_categories, truncnorm_in_own_units
 from surrogate_is.inputs.scipy_law import SciPyLaw, quietly
 from surrogate_is.inputs.tabulation import TableError
 from surrogate_is.utils.checks import check_array, check_number
@@ -62,7 +62,7 @@ def as_marginal(label: str, given: Any) -> Marginal:
 def _observed(label: str, given: Any) -> Atoms:
     is_numeric = getattr(getattr(given, "dtype", None), "kind", "O") in "fiub"
     entries = [] if is_numeric else given.tolist() if hasattr(given, "tolist") else list(given)
-    texts = [one for one in entries if isinstance(one, str)]
+    texts = [entry for entry in entries if isinstance(entry, str)]
     if not all(map(_is_numeral, texts)):
         return _categories(label, entries)
     values = check_array(label, given, ndim=1)
@@ -70,7 +70,7 @@ def _observed(label: str, given: Any) -> Atoms:
     is_whole = (
         given.dtype.kind != "f"
         if is_numeric
-        else all(isinstance(one, numbers.Integral) for one in entries)
+        else all(isinstance(entry, numbers.Integral) for entry in entries)
     )
     codes = () if is_whole and np.abs(atoms).max() < LARGEST_WHOLE else None
     observed = Atoms(atoms, counts.astype(float), "observed", codes)
@@ -84,12 +84,14 @@ def _observed(label: str, given: Any) -> Atoms:
 
 
 def _categories(label: str, entries: list[Any]) -> Atoms:
-    for at, one in enumerate(entries):
-        if not isinstance(one, str) or not one.strip():
-            word = next(one for one in entries if isinstance(one, str) and not _is_numeral(one))
+    for at, entry in enumerate(entries):
+        if not isinstance(entry, str) or not entry.strip():
+            word = next(
+                entry for entry in entries if isinstance(entry, str) and not _is_numeral(entry)
+            )
             raise TypeError(
                 f"{label} has the text {reprlib.repr(word)}, so it is a list of categories, but "
-                f"its entry {at} is {reprlib.repr(one)}. Give only names, or only numbers."
+                f"its entry {at} is {reprlib.repr(entry)}. Give only names, or only numbers."
             )
     counts = Counter(map(str, entries))
     shares = [f"{name!r} {100 * count / len(entries):.3g}%" for name, count in counts.items()]

@@ -16,9 +16,9 @@ from surrogate_is.errors import RiskWarning
 from surrogate_is.inputs.copula import Copula, Elliptical, check_df
 from surrogate_is.inputs.correlation import checked_correlation
 from surrogate_is.inputs.description import describe_column, describe_marginal
-from surrogate_is.inputs.doubts import columns_of_one_table, torn_rows
 from surrogate_is.inputs.given import as_marginal
 from surrogate_is.inputs.marginals import Atoms, Constant, Marginal
+from surrogate_is.inputs.plausibility import columns_of_one_table, torn_rows
 from surrogate_is.inputs.vine import Vine
 from surrogate_is.utils.checks import Floats, as_floats, check_count
 from surrogate_is.utils.codes import Codes, with_text

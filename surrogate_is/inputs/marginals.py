@@ -45,7 +45,7 @@ class Marginal(ABC):
     reach : float
         The score up to which `values` follows the law.
     doubts : tuple of str
-        Reasons to think that it is not what was meant. Each follows the input's name.
+        Warnings, each to follow the input's name. Stores' digests may hold this attribute's name.
     """
 
     text: str

@@ -63,7 +63,7 @@ def recoded(
         source, wanted = source_codes.get(name, ()), target.codes.get(name, ())
         if source != wanted:
             numbers = {category: number for number, category in enumerate(wanted)}
-            table = np.array([*(numbers.get(one, np.nan) for one in source), np.nan])
+            table = np.array([*(numbers.get(category, np.nan) for category in source), np.nan])
             rows = np.nan_to_num(result[:, at], nan=-1).astype(int) if source else -1
             result[:, at] = table[rows]
     return result

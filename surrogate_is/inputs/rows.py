@@ -7,12 +7,10 @@ from typing import Any
 
 import numpy as np
 
+from surrogate_is.inputs.marginals import LARGEST_WHOLE
 from surrogate_is.utils.checks import Floats
+from surrogate_is.utils.codes import is_missing
 from surrogate_is.utils.labels import aligned, column_labels, named_columns, positions
-
-# From here on, a float no longer holds every whole number.
-_LARGEST_WHOLE = 2**53
-_MISSING = ("None", "nan", "<NA>", "NaT")
 
 
 def columns_of(
@@ -27,13 +25,13 @@ def columns_of(
             return named[name]
 
         if names is None:
-            taken = [one for one in (ids, weights) if isinstance(one, str)]
+            taken = [given for given in (ids, weights) if isinstance(given, str)]
             names = [name for name in named if name not in taken]
-        ids, weights = (column(one) if isinstance(one, str) else one for one in (ids, weights))
+        ids, weights = (column(key) if isinstance(key, str) else key for key in (ids, weights))
         columns = [column(name) for name in names]
-        if any(np.ndim(one) != 1 or len(one) != len(columns[0]) for one in columns):
+        if any(np.ndim(cells) != 1 or len(cells) != len(columns[0]) for cells in columns):
             raise ValueError("The table's columns must be 1-d, and of one length.")
-        columns = [aligned("A column", one, "the first column", columns[0]) for one in columns]
+        columns = [aligned("A column", cells, "the first column", columns[0]) for cells in columns]
         return names, columns, ids, weights
     if isinstance(ids, str) or isinstance(weights, str):
         raise TypeError("This table's columns have no names, so give ids and weights as arrays.")
@@ -66,7 +64,7 @@ def numbers_in(subject: str, column: Any, ids: np.ndarray) -> Floats:
         found = "is empty or NaN" if is_empty else f"holds {cell!r}"
         raise ValueError(f"{subject} {found} in {_row(row, ids)}. Give it a finite number.")
     if cells.dtype.kind in "iu":
-        for row in np.flatnonzero((cells > _LARGEST_WHOLE) | (cells < -_LARGEST_WHOLE))[:1]:
+        for row in np.flatnonzero((cells > LARGEST_WHOLE) | (cells < -LARGEST_WHOLE))[:1]:
             raise ValueError(
                 f"{subject} holds {cells[row]} in {_row(row, ids)}, which has too many digits to "
                 "reach the simulator unchanged. If the column names the rows, give it as the ids."
@@ -87,12 +85,12 @@ def checked_ids(ids: Any, index: Any, n: int) -> np.ndarray:
         )
     if cells.dtype.kind not in "iu":
         listed = list(ids) if cells.dtype.kind == "M" else cells.tolist()
-        for row, one in enumerate(listed):
-            if not one.strip() if isinstance(one, str) else str(one) in _MISSING:
+        for row, cell in enumerate(listed):
+            if not cell.strip() if isinstance(cell, str) else is_missing(cell):
                 raise ValueError(f"The id of row {row:,} is empty. Give each scenario its own.")
-        is_whole = all(isinstance(one, numbers.Real) and one % 1 == 0 for one in listed)
-        is_whole = is_whole and max(map(abs, listed)) < _LARGEST_WHOLE
-        cells = np.array(listed, np.int64) if is_whole else np.array([str(one) for one in listed])
+        is_whole = all(isinstance(cell, numbers.Real) and cell % 1 == 0 for cell in listed)
+        is_whole = is_whole and max(map(abs, listed)) < LARGEST_WHOLE
+        cells = np.array(listed, np.int64) if is_whole else np.array([str(cell) for cell in listed])
     order = np.argsort(cells, kind="stable")
     for at in np.flatnonzero(cells[order[1:]] == cells[order[:-1]])[:1]:
         raise ValueError(
@@ -125,5 +123,5 @@ def _reads_as_number(cell: Any) -> bool:
 
 
 def _row(row: int, ids: np.ndarray) -> str:
-    one = ids[row].item()
-    return f"row {row}" if one == row else f"the scenario {one!r} (row {row}, counted from 0)"
+    cell = ids[row].item()
+    return f"row {row}" if cell == row else f"the scenario {cell!r} (row {row}, counted from 0)"

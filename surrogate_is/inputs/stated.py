@@ -92,7 +92,7 @@ def stated_marginal(label: str, distribution: Any, parameters: Mapping[str, Any]
 @cache
 def _families() -> dict[str, Any]:
     kinds = stats.rv_continuous | stats.rv_discrete
-    return {name: one for name, one in vars(stats).items() if isinstance(one, kinds)}
+    return {name: family for name, family in vars(stats).items() if isinstance(family, kinds)}
 
 
 def _family(label: str, name: str) -> Any:

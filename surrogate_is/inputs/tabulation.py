@@ -126,9 +126,9 @@ def tabulate_masses(
     offsets = np.append(np.arange(1e4), np.round(1e4 * growth))
     steps = np.unique(np.concatenate([offsets, -offsets, first + offsets, last - offsets]))
     steps = steps[(first <= steps) & (steps <= last)]
-    heights = pmf(median + steps)
-    blocks = (heights[1:] + heights[:-1]) / 2 * np.diff(steps) + np.diff(heights) / 2
-    masses = np.append(heights[0], blocks)
+    at_steps = pmf(median + steps)
+    blocks = (at_steps[1:] + at_steps[:-1]) / 2 * np.diff(steps) + np.diff(at_steps) / 2
+    masses = np.append(at_steps[0], blocks)
     _check_total(masses)
     return scores_between(masses)[1:], steps
 
@@ -140,10 +140,10 @@ def _walk_out(
     nodes: list[float] = []
     t, step = 0.0, 0.25
     while abs(t) <= reach and step > 1e-3:
-        height = log_density(np.array([t]))[0]
-        if np.isfinite(height):
+        value = log_density(np.array([t]))[0]
+        if np.isfinite(value):
             nodes.append(t)
-            if height < floor:
+            if value < floor:
                 break
         elif nodes:
             step /= 2
@@ -155,7 +155,7 @@ def _walk_out(
 
 def _refined_spline(function: Callable[[Floats], Floats], nodes: Floats) -> interpolate.CubicSpline:
     """Halve every interval at whose midpoint the spline misses `function`."""
-    heights = function(nodes)
+    values = function(nodes)
     trials = (nodes[1:] + nodes[:-1]) / 2
     for _ in range(16):
         found = function(trials)
@@ -163,14 +163,14 @@ def _refined_spline(function: Callable[[Floats], Floats], nodes: Floats) -> inte
         # Far out, a relative error in the density moves the quantile much less, and there the
         # density itself is often noisy.
         allowed = _LOG_DENSITY_TOLERANCE * np.exp(np.abs(found).clip(max=60) / 6)
-        missed = trials[np.abs(interpolate.CubicSpline(nodes, heights)(trials) - found) > allowed]
+        missed = trials[np.abs(interpolate.CubicSpline(nodes, values)(trials) - found) > allowed]
         nodes, order = np.unique(np.append(nodes, trials), return_index=True)
-        heights = np.append(heights, found)[order]
+        values = np.append(values, found)[order]
         if not len(missed) or len(nodes) + 2 * len(missed) > _MOST_NODES:
             break
         at = np.searchsorted(nodes, missed)
         trials = np.append(nodes[at - 1] + missed, nodes[at + 1] + missed) / 2
-    return interpolate.CubicSpline(nodes, heights)
+    return interpolate.CubicSpline(nodes, values)
 
 
 def _continuation(spline: interpolate.CubicSpline, side: int, floor: float) -> Floats:

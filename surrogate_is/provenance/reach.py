@@ -1,4 +1,4 @@
-"""Surveying a function: its code, and all the code and values that it can reach."""
+"""A function's manifest: its code, and all the code and values that it can reach."""
 
 import dataclasses
 import functools
@@ -35,7 +35,7 @@ from surrogate_is.provenance.objects import (
 
 Children = Iterator[tuple[str, Any]]
 
-# Enough for any model written by hand, and surveyed within a second.
+# Enough for any model written by hand, and walked within a second.
 _MOST_OBJECTS = 50_000
 # Beyond this, the entries of a container are data, and get one digest for all.
 _MOST_NAMED_ITEMS = 100

@@ -45,7 +45,7 @@ class Stated:
 
     @classmethod
     def of_run(cls, runs: Runs) -> "Stated":
-        texts = {name: [one] for name, one in runs.stated(0).items() if isinstance(one, str)}
+        texts = {name: [value] for name, value in runs.stated(0).items() if isinstance(value, str)}
         return cls(runs.names, texts, None if runs.ids is None else runs.ids.tolist())
 
 
@@ -135,10 +135,10 @@ def named_outputs(
         pairs = list(output.items())
     else:
         listed = output if isinstance(output, list | tuple) else [output]
-        pairs = [(name_of(one), one) for one in listed]
+        pairs = [(name_of(entry), entry) for entry in listed]
     if not pairs or not all(
-        isinstance(name, str) and isinstance(one, kind) and not isinstance(one, bool)
-        for name, one in pairs
+        isinstance(name, str) and isinstance(entry, kind) and not isinstance(entry, bool)
+        for name, entry in pairs
     ):
         raise TypeError(f"output must be {what}, a list of them or a dict by name, got {output!r}.")
     if len(dict(pairs)) < len(pairs):

@@ -1,4 +1,4 @@
-"""Finding and ending whatever a run started, however it has detached itself.
+"""Orphan processes: finding and ending whatever a run started, however it has detached itself.
 
 Each program inherits a mark in its environment, and passes it on to all that it starts. Run as a
 script, this file is the guard: it waits for its owner to die, even by kill -9, and then ends every
@@ -24,7 +24,7 @@ GRACE_SECONDS = 1.0
 _MARKS = "SURROGATE_IS_MARKS"
 _POLL_SECONDS = 0.01
 # Woken by every run, the guard would add a millisecond to each.
-_NAP_SECONDS = 0.1
+_GUARD_SLEEP_SECONDS = 0.1
 _MORE_THAN_A_PIPE_HOLDS = 2**21
 # A daemon forks twice. The limit is for busy machines, where new processes never stop coming.
 _MOST_LOOKS = 3
@@ -146,7 +146,7 @@ def _stand_guard(owner: str) -> None:
     while news := os.read(sys.stdin.fileno(), _MORE_THAN_A_PIPE_HOLDS):
         for word in news.split():
             sessions ^= {int(word)}
-        time.sleep(_NAP_SECONDS)
+        time.sleep(_GUARD_SLEEP_SECONDS)
     end(owner, sessions)
 
 

@@ -143,7 +143,7 @@ class UMBridgeSimulator(ExternalSimulator):
         inputs = iter(runs.stated(0).values())
         vectors = [list(islice(inputs, size)) for size in takes]
         output = self._ask(connection, "Evaluate", "output", input=vectors)
-        if [len(one) if isinstance(one, list) else None for one in output] != gives:
+        if [len(vector) if isinstance(vector, list) else None for vector in output] != gives:
             raise _BadAnswer(f"answered {reprlib.repr(output)}, but declares the sizes {gives}")
         # JSON has no NaN, so most servers write null.
         values = [math.nan if value is None else value for vector in output for value in vector]

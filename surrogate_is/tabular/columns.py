@@ -47,7 +47,9 @@ class Table:
         columns = [column[rows] for column in self.columns]
         # What was not a number may be one without the other rows, but a number stays the same.
         parsed = {
-            at: one[rows] for at, one in self._parsed.items() if not np.isnan(one[rows]).any()
+            at: numbers[rows]
+            for at, numbers in self._parsed.items()
+            if not np.isnan(numbers[rows]).any()
         }
         return replace(self, row_numbers=self.row_numbers[rows], columns=columns, _parsed=parsed)
 

@@ -135,12 +135,12 @@ def _sheets(path: Path, data: bytes) -> list[Grid]:
     return [
         Grid(
             path,
-            partial(_sheet_rows, path, one),
-            sheet=one.title,
-            is_hidden=one.sheet_state != "visible",
-            formulas=cache(partial(_formulas, path, data, one.title)),
+            partial(_sheet_rows, path, sheet),
+            sheet=sheet.title,
+            is_hidden=sheet.sheet_state != "visible",
+            formulas=cache(partial(_formulas, path, data, sheet.title)),
         )
-        for one in sorted(book.worksheets, key=lambda one: one is not book.active)
+        for sheet in sorted(book.worksheets, key=lambda sheet: sheet is not book.active)
     ]
 
 

@@ -39,14 +39,16 @@ def read_parquet(path: Path, data: bytes) -> Table:
         ]
     except (arrow.ArrowException, OSError) as error:
         raise ValueError(f"{path} is not a sound Parquet file: {error}") from error
-    named.sort(key=lambda one: one[0] not in index)
+    named.sort(key=lambda pair: pair[0] not in index)
     # Of an evenly spaced index, pandas stores only the ends.
-    for one in (one for one in index if isinstance(one, dict)):
-        labels = range(one["start"], one["stop"], one["step"])
-        if len(labels) == n and (one["name"] or labels != range(n)):
-            named.insert(0, (str(one["name"] or ""), np.array(labels)))
+    for span in (entry for entry in index if isinstance(entry, dict)):
+        labels = range(span["start"], span["stop"], span["step"])
+        if len(labels) == n and (span["name"] or labels != range(n)):
+            named.insert(0, (str(span["name"] or ""), np.array(labels)))
     header = ["" if name.startswith("__index_level_") else name.strip() for name, _ in named]
-    return Table(path, header, np.arange(1, n + 1), [one for _, one in named], None, is_typed=True)
+    return Table(
+        path, header, np.arange(1, n + 1), [column for _, column in named], None, is_typed=True
+    )
 
 
 def _cells(arrow: Any, column: Any) -> np.ndarray:

@@ -65,12 +65,12 @@ class TableFile:
             if wanted <= keys
         ]
         if found:
-            grid, at = min(found, key=lambda one: _rank(*one))
+            grid, at = min(found, key=lambda place: _rank(*place))
             self._tell_of_other_sheets(grid, [other for other, _ in found])
             return self._read(grid, at, has_header=True)
         starts = {grid: _bare_start(grid, bare_width or 0) for grid in self._heads}
         bare = {grid: at for grid, at in starts.items() if at is not None}
-        for grid, at in sorted(bare.items(), key=lambda one: one[0].head[one[1]][0]):
+        for grid, at in sorted(bare.items(), key=lambda start: start[0].head[start[1]][0]):
             table = self._read(grid, at, has_header=False)
             if len(table.used_columns) == bare_width:
                 self._tell_of_other_sheets(grid, bare)
@@ -106,7 +106,7 @@ class TableFile:
             is_apart = grid.head[at + 1][0] > grid.head[at][0] + 1
             return *_rank(grid, at)[:2], -counts[grid, at], is_apart
 
-        grid, at = min(counts, key=lambda one: rank(*one))
+        grid, at = min(counts, key=lambda place: rank(*place))
         self._tell_of_other_sheets(grid, [other for other, _ in counts])
         return self._read(grid, at, has_header=True)
 
@@ -227,9 +227,11 @@ def _repeats(table: Table, top_rows: list[Sequence[str]]) -> list[int]:
         keys, last = [header_key(cell).strip("\ufeff") for cell in cells], _width(cells) - 1
         column = table.columns[last]
         could_be = (column == cells[last]) | (column >= "A")
-        alike = [one for one in set(column[could_be].tolist()) if header_key(one) == keys[last]]
-        for row in np.flatnonzero(np.any([column == one for one in alike], axis=0)).tolist():
-            again = [header_key(str(one[row]).strip("\ufeff")) for one in table.columns[: last + 1]]
+        alike = [cell for cell in set(column[could_be].tolist()) if header_key(cell) == keys[last]]
+        for row in np.flatnonzero(np.any([column == cell for cell in alike], axis=0)).tolist():
+            again = [
+                header_key(str(texts[row]).strip("\ufeff")) for texts in table.columns[: last + 1]
+            ]
             if again == keys[: last + 1]:
                 found.append(row)
     return found
@@ -251,7 +253,7 @@ def _unit_rows(rows: list[Row]) -> list[Row]:
     first = rows[count][1]
     numeric = [at for at, cell in enumerate(first) if readings(cell)]
     filled = [{at for at, cell in enumerate(cells) if cell} for _, cells in rows[:count]]
-    return rows[:count] if all(one.intersection(numeric) for one in filled) else []
+    return rows[:count] if all(columns.intersection(numeric) for columns in filled) else []
 
 
 def _bare_start(grid: Grid, width: int) -> int | None:

@@ -56,10 +56,12 @@ def text_of(value: object) -> str:
 def _mostly_utf8(data: bytes) -> str | None:
     """The text of a UTF-8 file into which an editor put a few letters of the Western code page."""
     text = data.decode("utf-8", "surrogateescape")
-    strays = re.compile("[\udc80-\udcff]")
-    if len(strays.findall(text)) > len(re.findall("[\x80-\ud7ff]", text)):
+    undecoded = re.compile("[\udc80-\udcff]")
+    if len(undecoded.findall(text)) > len(re.findall("[\x80-\ud7ff]", text)):
         return None
-    return strays.sub(lambda one: bytes([ord(one[0]) & 255]).decode("cp1252", "replace"), text)
+    return undecoded.sub(
+        lambda match: bytes([ord(match[0]) & 255]).decode("cp1252", "replace"), text
+    )
 
 
 def _tidy(text: str) -> str:

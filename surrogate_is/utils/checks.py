@@ -107,7 +107,7 @@ def as_floats(name: str, value: Any) -> Floats:
 def _unmasked(value: Any) -> Floats:
     if isinstance(value, list | tuple) and not set(map(type, value)) <= {float, int, np.float64}:
         # NumPy drops the masks of arrays that stand in a list.
-        return np.array([_unmasked(one) for one in value])
+        return np.array([_unmasked(entry) for entry in value])
     if type(value).__name__ == "NAType":  # The missing value of pandas.
         return np.array(np.nan)
     array = np.asarray(value)

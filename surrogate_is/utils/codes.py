@@ -10,7 +10,7 @@ from surrogate_is.utils.checks import Floats, nearest
 Codes = Mapping[str, tuple[str, ...]]
 """By an input's name, the categories that its numbers stand for. Whole numbers have none."""
 
-_MISSING = ("None", "nan", "<NA>")
+_MISSING = ("None", "nan", "<NA>", "NaT")
 
 
 def with_text(values: Floats, names: Sequence[str], codes: Codes) -> np.ndarray:
@@ -36,11 +36,15 @@ def category_numbers(label: str, column: Any, categories: tuple[str, ...]) -> Fl
     return np.array([places.get(cell, np.nan) for cell in cells])
 
 
+def is_missing(entry: Any) -> bool:
+    """Whether `entry` is how Python, NumPy or pandas marks a gap. No text is."""
+    return not isinstance(entry, str) and str(entry) in _MISSING
+
+
 def as_text(column: Any) -> np.ndarray:
     """A column's entries as text, which is empty where one is missing."""
     entries = np.ravel(np.asarray(column, object)).tolist()
-    cells = [one if isinstance(one, str) or str(one) not in _MISSING else "" for one in entries]
-    return np.array(list(map(str, cells)), object)
+    return np.array(["" if is_missing(entry) else str(entry) for entry in entries], object)
 
 
 def without_text(label: str, table: Any, names: Sequence[str], codes: Codes) -> Any:

@@ -55,7 +55,9 @@ def columns_by_name(name: str, table: Any, names: Sequence[str]) -> Floats:
         return values
     columns = [table[labels[at]] for at in positions(f"The columns of {name}", labels, names)]
     first = next((column for column in columns if row_labels(column) is not None), None)
-    arrays = [as_floats(name, aligned(name, one, "its first column", first)) for one in columns]
+    arrays = [
+        as_floats(name, aligned(name, column, "its first column", first)) for column in columns
+    ]
     if any(array.ndim != 1 or len(array) != len(arrays[0]) for array in arrays):
         raise ValueError(f"The columns of {name} must be 1-d, and of one length.")
     return np.column_stack(arrays)
@@ -147,7 +149,7 @@ def positions(subject: str, labels: Sequence[Hashable], wanted: Sequence[Hashabl
     places, counts = {label: at for at, label in enumerate(labels)}, Counter(labels)
     for label in wanted:
         if label not in places:
-            others = [str(one) for one in labels if isinstance(one, str)]
+            others = [str(other) for other in labels if isinstance(other, str)]
             hint = f" {nearest(label, others)}" if isinstance(label, str) and others else ""
             raise ValueError(
                 f"{subject} are {reprlib.repr(list(labels))}, without {label!r}.{hint} "

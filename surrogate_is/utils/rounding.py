@@ -14,4 +14,4 @@ def last_place(value: float) -> float:
 
 def most_digits(values: Iterable[float]) -> int:
     """The most significant digits that any of these finite numbers has."""
-    return max(len(Decimal(repr(float(one))).normalize().as_tuple().digits) for one in values)
+    return max(len(Decimal(repr(float(value))).normalize().as_tuple().digits) for value in values)

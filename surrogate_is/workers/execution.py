@@ -45,10 +45,10 @@ class Workers:
     isolate: bool = False
 
     @contextmanager
-    def start(self, job: Job) -> Iterator["Crew"]:
+    def start(self, job: Job) -> Iterator["Dispatcher"]:
         """Workers for any number of batches. However this ends, nothing is left running."""
         with closing(job), closing(self._pool(job)) as pool:
-            yield Crew(pool)
+            yield Dispatcher(pool)
 
     def _pool(self, job: Job) -> Pool:
         if self.executor is not None:
@@ -68,8 +68,8 @@ class Workers:
 
 
 @dataclass(frozen=True)
-class Crew:
-    """Workers that have been started."""
+class Dispatcher:
+    """Hands chunks of runs to workers that have been started."""
 
     pool: Pool
 
@@ -88,7 +88,7 @@ class _Batch:
         self.again: deque[Runs] = deque()
         # Chunks that were on a worker when it died. Each runs alone, to show if it was the cause.
         self.suspects: deque[Runs] = deque()
-        self.on_trial: Future[Outcome] | None = None
+        self.isolated: Future[Outcome] | None = None
         # Outcomes that count only if this process lives until the time beside them.
         self.unsettled: deque[tuple[float, Outcome]] = deque()
         self.repeats: Counter[int] = Counter()
@@ -124,7 +124,7 @@ class _Batch:
             self.out[future] = chunk
             future.add_done_callback(self.done.put)
             if self.suspects and self.suspects[0] is chunk:
-                self.on_trial = future
+                self.isolated = future
                 self.suspects.popleft()
         return len(self.out) > n_before
 
@@ -132,7 +132,7 @@ class _Batch:
         # A failure that has yet to settle may be about to stop the batch.
         if not self.going or any(outcome.failures for _, outcome in self.unsettled):
             return None
-        if self.suspects or self.on_trial in self.out:
+        if self.suspects or self.isolated in self.out:
             return None if self.out else self.suspects[0]
         return self.again.popleft() if self.again else next(self.chunks, None)
 

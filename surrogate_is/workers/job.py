@@ -43,7 +43,7 @@ _unpacking = threading.Lock()
 
 
 class Job:
-    """Makes runs of one simulator, for one sitting of a study. Pickled, it becomes a `Parcel`.
+    """Makes runs of one simulator, for one call of `estimate`. Pickled, it becomes a `Parcel`.
 
     Parameters
     ----------
@@ -129,9 +129,9 @@ class Parcel:
             _forget(self.manifest.modules)
             simulator, found = self._load()
         # What differs from one import to the next, such as the time, is no setting of the model.
-        chancy = differences(first.digests, found.digests) if first else []
+        unstable = differences(first.digests, found.digests) if first else []
         if wrong := [
-            one for one in self._conflicts(found) if found.is_code(one) or one not in chancy
+            part for part in self._conflicts(found) if found.is_code(part) or part not in unstable
         ]:
             raise SimulatorError(
                 f"A worker has another simulator than this process: {listed(wrong)}. It made no "
@@ -171,7 +171,7 @@ class Parcel:
 
     def _differences(self, found: Manifest) -> list[str]:
         parts = differences(self.manifest.digests, found.digests, self.volatile, found.is_code)
-        # The sender watches the data files, and a run checks the files that it copies.
+        # The sender's change detector checks the data files, and a run those that it copies.
         return [part for part in parts if not part.startswith((DATA_FILE, "file "))]
 
     def _conflicts(self, found: Manifest) -> list[str]:

@@ -108,7 +108,7 @@ class Processes(Pool):
     def __init__(self, job: Job, size: int) -> None:
         super().__init__(job, size)
         self._start = {
-            "initializer": _settle_in,
+            "initializer": _start_worker,
             "initargs": (job.parcel, sys.stdout is sys.stderr),
         }
         self._mark = guard.new_mark()
@@ -120,7 +120,7 @@ class Processes(Pool):
 
     def submit(self, chunk: Runs) -> "Future[Outcome]":
         future = self._threads.submit(self._run, chunk)
-        self._out = [*(one for one in self._out if not one.done()), future]
+        self._out = [*(pending for pending in self._out if not pending.done()), future]
         return future
 
     def close(self) -> None:
@@ -153,7 +153,7 @@ class Processes(Pool):
                 self._idle.put((worker, mark))
 
 
-def _settle_in(parcel: Parcel, prints_to_stderr: bool) -> None:
+def _start_worker(parcel: Parcel, prints_to_stderr: bool) -> None:
     global _parcel
     _parcel = parcel
     # Out of the terminal's reach, so that Ctrl-C stops the study instead of failing a run.

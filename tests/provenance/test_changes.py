@@ -132,7 +132,7 @@ import json, pathlib, pickle, sys, surrogate_is as sis
 exec({text!r}, cell := {{"__name__": "__main__"}})
 sent = pickle.loads(sys.stdin.buffer.read())
 both = [sis.FunctionSimulator(cell["loss"]), sent]
-print(json.dumps([one.survey(pathlib.Path()).digests for one in both]))
+print(json.dumps([simulator.manifest(pathlib.Path()).digests for simulator in both]))
 """
     done = subprocess.run(
         [sys.executable, "-c", code],
@@ -141,7 +141,10 @@ print(json.dumps([one.survey(pathlib.Path()).digests for one in both]))
         stdout=subprocess.PIPE,
         check=True,
     )
-    assert [differences(manifest.digests, one) for one in json.loads(done.stdout)] == [[], []]
+    assert [differences(manifest.digests, digests) for digests in json.loads(done.stdout)] == [
+        [],
+        [],
+    ]
 
 
 @pytest.mark.parametrize(
@@ -198,7 +201,7 @@ def test_a_log_that_the_runs_write_is_not_data(start, store, tmp_path):
     with warnings.catch_warnings(record=True, action="always") as caught:
         for budget in (3, 6):
             assert crude(store, budget).fit(simulator, X).estimate().n_calls == budget
-    assert any("data file log" in str(one.message) for one in caught) == bool(start)
+    assert any("data file log" in str(warning.message) for warning in caught) == bool(start)
 
 
 @pytest.mark.parametrize(
@@ -216,7 +219,7 @@ def test_what_cannot_be_checked_is_named_once(cell, name, store):
         estimator = crude(store).fit(from_cell(cell), X)
         estimator.estimate()
         result = estimator.estimate(budget=20)
-    assert sum(name in str(one.message) for one in caught) == 1
+    assert sum(name in str(warning.message) for warning in caught) == 1
     assert sum(name in warning for warning in result.warnings) == 1
 
 

@@ -18,7 +18,7 @@ from tests.helpers import is_running, wait_until
 
 MEAN, X = sis.Mean(), sis.Inputs({"x": stats.norm()})
 # They stay in the group, leave the session, and clear their environment. All lose their parent.
-STRAYS = """
+ORPHANS = """
 (sleep 600 & echo $! >> "$0")
 (setsid sleep 600 & echo $! >> "$0")
 (env -i sleep 600 & echo $! >> "$0")
@@ -62,7 +62,7 @@ def driver(work):
 
 
 def test_nothing_outlives_a_run_that_succeeds(log):
-    crude().fit(shell(STRAYS + "echo 1", log), X).estimate()
+    crude().fit(shell(ORPHANS + "echo 1", log), X).estimate()
     assert len(pids(log)) == 6
     assert not any(map(is_running, pids(log)))
 
@@ -77,7 +77,7 @@ def test_a_timeout_asks_first_and_then_insists(log):
 
 @pytest.mark.parametrize("stop", [signal.SIGTERM, signal.SIGHUP, signal.SIGKILL])
 def test_programs_end_with_their_driver(stop, log):
-    simulator = shell(STRAYS + 'echo $$ >> "$0"; exec sleep 600', log)
+    simulator = shell(ORPHANS + 'echo $$ >> "$0"; exec sleep 600', log)
     with driver(lambda: crude(n_jobs=2).fit(simulator, X).estimate()) as process:
         wait_until(lambda: len(pids(log)) == 8)
         os.killpg(process.pid, stop)

@@ -96,11 +96,11 @@ def test_weights_go_with_the_losses_of_their_labels():
 
 
 def test_a_portfolio_matches_obligors_and_factors():
-    exposures, chances = pd.Series({"p": 100, "q": 1}), pd.Series({"q": 0.5, "p": 0.01})
+    exposures, probabilities = pd.Series({"p": 100, "q": 1}), pd.Series({"q": 0.5, "p": 0.01})
     loadings = pd.DataFrame({"a": [0.1, 0.4], "b": 0.0, "c": 0.0}, index=["q", "p"])
-    portfolio = CreditPortfolio(exposures, chances, loadings, correlation=SHUFFLED)
+    portfolio = CreditPortfolio(exposures, probabilities, loadings, correlation=SHUFFLED)
     assert portfolio.mean == 1.5
     assert portfolio.loadings[:, 0].tolist() == [0.4, 0.1]
     np.testing.assert_array_equal(portfolio.correlation, MATRIX)
     with pytest.raises(ValueError, match="loadings must match default_probabilities"):
-        CreditPortfolio([1, 100], chances, loadings.rename({"p": "r"}))
+        CreditPortfolio([1, 100], probabilities, loadings.rename({"p": "r"}))

@@ -102,7 +102,7 @@ def _refuse_if_superseded(match: re.Match[str], group: Group, text: str) -> None
     label = _label(match, group)
     swapped = _NO_NUMBER.sub(swap, rest)
     swapped_too = re.sub(_values_after(label), lambda _: label + fitting, rest)
-    for trial in (text[:end] + one for one in (swapped, swapped_too) if one != rest):
+    for trial in (text[:end] + ending for ending in (swapped, swapped_too) if ending != rest):
         for again in match.re.finditer(trial, begin):
             if again.start(group) >= end:
                 line = text.split("\n")[trial.count("\n", 0, again.start(group))]

@@ -55,7 +55,7 @@ class Output:
         for key, value in output.items():
             several = key in ("json", "column") and isinstance(value, list | dict) and value
             texts = [*value, *_listed(value)] if several else [value]
-            if not all(isinstance(one, str) and one for one in texts):
+            if not all(isinstance(text, str) and text for text in texts):
                 raise TypeError(f"output's {key} must be text, got {value!r}.")
         if "regex" in output:
             try:
@@ -175,11 +175,11 @@ def _json_value(document: Any, key: str) -> Any:
         if value is _REPEATED:
             raise ValueError(f"its JSON has the key {part!r} more than once")
     if isinstance(value, dict):
-        if repeated := [name for name, one in value.items() if one is _REPEATED]:
+        if repeated := [name for name, entry in value.items() if entry is _REPEATED]:
             raise ValueError(f"its JSON has the key {repeated[0]!r} more than once")
-        return {name: parse_number(str(one)) for name, one in value.items()}
+        return {name: parse_number(str(entry)) for name, entry in value.items()}
     if isinstance(value, list):
-        return [parse_number(str(one)) for one in value]
+        return [parse_number(str(entry)) for entry in value]
     return parse_number(str(value))
 
 

@@ -22,7 +22,7 @@ from surrogate_is.simulators.command.arguments import (
 )
 from surrogate_is.simulators.command.outputs import Output, tail
 from surrogate_is.simulators.command.scripts import code_arguments, first_unsafe, is_script
-from surrogate_is.simulators.command.stale_outputs import Leftovers, NotWritten
+from surrogate_is.simulators.command.stale_outputs import NotWritten, StaleOutputCheck
 from surrogate_is.simulators.command.templates import (
     Template,
     check_placeholders,
@@ -169,7 +169,9 @@ class CommandSimulator(ExternalSimulator):
 
     def first_digests(self) -> dict[str, str]:
         parts = {"command": first_digest_of_command(self.command)}
-        parts |= {f"template {name}": digest(one.text) for name, one in self._texts.items()}
+        parts |= {
+            f"template {name}": digest(template.text) for name, template in self._texts.items()
+        }
         parts |= {f"file {name}": digest_of_path(path) for name, path in self.files.items()}
         parts |= {} if self.stdin is None else {"stdin": digest(self.stdin)}
         return parts | fingerprint("output", self._output_options())
@@ -202,7 +204,7 @@ class CommandSimulator(ExternalSimulator):
 
         arguments = [fill(argument, values) for argument in self.command]
         self._prepare(folder, values)
-        leftovers = Leftovers(folder, self.files, self._texts, self._rewritten)
+        stale_check = StaleOutputCheck(folder, self.files, self._texts, self._rewritten)
         remarks = self._overflows(values)
         if (folder / arguments[0]).is_file():
             arguments[0] = str(folder / arguments[0])
@@ -217,8 +219,8 @@ class CommandSimulator(ExternalSimulator):
             outcome = failed(str(ending))
         else:
             try:
-                outcome = Outcome.of(runs.run_id, leftovers.read(self.output), one_run=True)
-                remarks |= leftovers.remarks
+                outcome = Outcome.of(runs.run_id, stale_check.read(self.output), one_run=True)
+                remarks |= stale_check.remarks
             except NotWritten as error:
                 outcome = failed(f"ended normally, but did not write {error}")
             except SystemExit as error:
@@ -277,14 +279,14 @@ class CommandSimulator(ExternalSimulator):
 
     def _overflows(self, values: dict[str, Value]) -> dict[str, str]:
         return {
-            f"width of {one.text} in {name}": (
-                f"A value overflows its field: in run {values['run_id']}, {one.text} in the "
+            f"width of {field.text} in {name}": (
+                f"A value overflows its field: in run {values['run_id']}, {field.text} in the "
                 f"template {name} became {written!r}. A program that reads fixed columns has "
-                f"misread that line. Use a format that fits, as {width_of(one.spec)}fit does for "
+                f"misread that line. Use a format that fits, as {width_of(field.spec)}fit does for "
                 "most numbers, and start another store."
             )
             for name, template in self._texts.items()
-            for one, written in overflows(template.text, values)
+            for field, written in overflows(template.text, values)
         }
 
     def _output_options(self) -> dict[str, Any]:

@@ -1,4 +1,4 @@
-"""Telling what a run wrote from what was there before it."""
+"""Stale outputs: telling what a run wrote from what was there before it."""
 
 import os
 import shutil
@@ -27,8 +27,8 @@ class NotWritten(Exception):
     """The loss would come from the files named, which this run did not write."""
 
 
-class Leftovers:
-    """What a run's folder holds before the program starts.
+class StaleOutputCheck:
+    """Notes what a run's folder holds before the program starts, which is then no output.
 
     Parameters
     ----------
@@ -94,7 +94,7 @@ class Leftovers:
 
     def _read_by_function(self, output: Output) -> Any:
         """A reader may consult old files, but something that it reads must be new."""
-        _listen()
+        _track_opened_files()
         files = [file for file in _files_in(self.folder) if not file.is_symlink()]
         for file in files:
             with suppress(OSError):
@@ -105,7 +105,7 @@ class Leftovers:
             loss = output.read(self.folder)
         finally:
             _opened.reset(token)
-        # Compiled libraries open files unheard, but most disks note the time of a read.
+        # Compiled libraries open files unseen, but most disks note the time of a read.
         opened |= {file for file in files if file.exists() and file.stat().st_atime > 0}
         written = {path for path in {*files, *opened} if self._is_written(path)}
         self._rewritten |= {name for name in self._sources if self.folder / name in written}
@@ -150,7 +150,7 @@ def _loss_in(output: Output, stream: Any) -> Any:
 
 
 @cache
-def _listen() -> None:
+def _track_opened_files() -> None:
     """From now on, note the files that Python opens while a reader is at work."""
 
     def hook(event: str, arguments: tuple[Any, ...]) -> None:

@@ -103,7 +103,11 @@ class Model:
         step = own_step or _number(experiment, "stepSize") or None
         is_rigid = stepped is not None and not stepped.canHandleVariableCommunicationStepSize
         return cls(
-            {one.name: _variable(one) for one in description.modelVariables if not one.shape},
+            {
+                variable.name: _variable(variable)
+                for variable in description.modelVariables
+                if not variable.shape
+            },
             _number(experiment, "startTime") or 0.0,
             _number(experiment, "stopTime"),
             step,
@@ -113,7 +117,7 @@ class Model:
 
     def parameter(self, name: str) -> Variable:
         """The variable that the input `name` sets."""
-        settable = [one.name for one in self.variables.values() if one.is_settable]
+        settable = [variable.name for variable in self.variables.values() if variable.is_settable]
         if name not in settable:
             fault = "is fixed or computed" if name in self.variables else "does not exist"
             raise ValueError(
@@ -123,7 +127,7 @@ class Model:
         return self.variables[name]
 
     def check_output(self, name: str) -> None:
-        numbers = [one.name for one in self.variables.values() if one.is_number]
+        numbers = [variable.name for variable in self.variables.values() if variable.is_number]
         if name not in numbers:
             raise ValueError(
                 f"output names {name!r}, but the FMU has no such number. {nearest(name, numbers)}"

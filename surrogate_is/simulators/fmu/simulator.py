@@ -105,7 +105,7 @@ class FMUSimulator(ExternalSimulator):
 
     def pinned(self, manifest: Manifest) -> "FMUSimulator":
         twin = copy.copy(self)
-        twin._read()  # A process that holds an older export must not serve this sitting.
+        twin._read()  # A process that holds an older export must not serve these runs.
         return twin
 
     def close(self) -> None:

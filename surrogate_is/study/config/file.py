@@ -81,7 +81,7 @@ class Study:
         """Whether the study takes data from this file, which exists."""
         texts = set(texts_in([self.settings.get(key) for key in _OF_DATA]))
         paths = (
-            self.path.parent / one for text in texts for one in (text, text.rpartition(":")[0])
+            self.path.parent / name for text in texts for name in (text, text.rpartition(":")[0])
         )
         return any(os.path.isfile(path) and file.samefile(path) for path in paths)  # noqa: PTH113
 
@@ -109,11 +109,11 @@ class Study:
                 pivots=self.pivots,
                 proxy=self.proxy,
             )
-            for name, one in self.what_ifs.items():
+            for name, what_if in self.what_ifs.items():
                 with in_what_if(name):
-                    estimator._check_what_if(one.inputs, one.calls)
-                    if one.calls and simulator is not None:
-                        check_simulator(simulator, one.inputs)
+                    estimator._check_what_if(what_if.inputs, what_if.calls)
+                    if what_if.calls and simulator is not None:
+                        check_simulator(simulator, what_if.inputs)
         estimator._isolates = True
         estimator._driver.may_stop_early = self.rtol is not None
         estimator._driver.ledger.extra_facts = {"study": self.text}
@@ -141,8 +141,8 @@ class Study:
     def branches(self) -> dict[int, str]:
         """The what-ifs that have runs of their own, by their branch of the open store."""
         names = {}
-        for name, one in self.what_ifs.items():
-            ledger = self.estimator._further_driver(one.inputs, one.calls).ledger
+        for name, what_if in self.what_ifs.items():
+            ledger = self.estimator._further_driver(what_if.inputs, what_if.calls).ledger
             if isinstance(ledger, StoredLedger) and ledger.rounds:
                 names[ledger.branch] = name
         return names
@@ -195,7 +195,9 @@ def _make_proxy(
 
 def _functions_in(settings: dict[str, Any]) -> set[str]:
     """The Python functions that are loaded along with a study."""
-    return {one for one in texts_in([settings["measures"], settings.get("proxy")]) if ".py:" in one}
+    return {
+        text for text in texts_in([settings["measures"], settings.get("proxy")]) if ".py:" in text
+    }
 
 
 def _make_estimator(settings: dict[str, Any], path: Path) -> Estimator:

@@ -14,10 +14,10 @@ import numpy as np
 from surrogate_is.errors import RiskWarning
 from surrogate_is.inputs import Inputs, vine
 from surrogate_is.inputs.correlation import InvalidCorrelation
-from surrogate_is.inputs.doubts import columns_of_one_table
 from surrogate_is.inputs.given import as_marginal
 from surrogate_is.inputs.joint import check_input_count
 from surrogate_is.inputs.marginals import LARGEST_WHOLE, Constant, Marginal
+from surrogate_is.inputs.plausibility import columns_of_one_table
 from surrogate_is.inputs.stated import CUTS, stated_marginal
 from surrogate_is.study.config.settings import expect
 from surrogate_is.tabular.cells import is_failure
@@ -194,8 +194,8 @@ def _read_correlation(path: Path, names: list[str]) -> Floats:
     table = table.take(_correlation_rows(table, names, columns))
     # No correlation runs into the thousands, so here 1.000 and 1,000 are both one.
     for cells in table.columns:
-        for one in ("1.000", "1,000", "-1.000", "-1,000"):
-            cells[cells == one] = one[:-4]
+        for unity in ("1.000", "1,000", "-1.000", "-1,000"):
+            cells[cells == unity] = unity[:-4]
     matrix = np.column_stack([table.numbers(column, gaps=True) for column in columns])
     matrix = np.where(np.isnan(matrix), matrix.T, matrix)
     for row, column in np.argwhere(np.isnan(matrix))[:1]:

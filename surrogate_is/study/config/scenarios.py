@@ -57,7 +57,7 @@ def read_scenarios(entry: Any, folder: Path, other_weights: Sequence[str] = ()) 
     wanted = [*roles.values(), *other_weights, *(names or ())]
     whole = _whole_table(folder / entry["file"], wanted)
     key = whole.index(roles["id"]) if "id" in roles else _evident_ids(whole)
-    others = {whole.index(one) for one in (*roles.values(), *other_weights)} - {key}
+    others = {whole.index(name) for name in (*roles.values(), *other_weights)} - {key}
     if names is None:
         names = _numeric_columns(whole, {key, *others}, roles)
     columns = _input_columns(whole, names, key)
@@ -103,7 +103,7 @@ def _checked_section(entry: Any) -> tuple[dict[str, str], list[str] | None]:
     if "inputs" not in entry:
         return roles, None
     names = expect("The scenarios' inputs", entry["inputs"], list, '["equity", "rate"]')
-    return roles, [expect("An input of the scenarios", one, str, '"equity"') for one in names]
+    return roles, [expect("An input of the scenarios", name, str, '"equity"') for name in names]
 
 
 def _whole_table(path: Path, wanted: list[str]) -> Table:
@@ -144,7 +144,7 @@ def _numeric_columns(table: Table, taken: set[int | None], roles: dict[str, str]
         raise ValueError(f"{table.path} has no column of numbers to be an input.")
     names = [table.header[at] for at in numeric]
     for role, headers in _ROLES.items():
-        for name in (one for one in names if headers.fullmatch(header_key(one))):
+        for name in (name for name in names if headers.fullmatch(header_key(name))):
             remedy = "" if role in roles else f'If it is not one, set {role} = "{name}". '
             warnings.warn(
                 f"{table.path}: the column {name!r} is taken as an input. {remedy}To choose the "
@@ -157,10 +157,12 @@ def _numeric_columns(table: Table, taken: set[int | None], roles: dict[str, str]
 def _holds_numbers(table: Table, column: int) -> bool:
     """Whether at least half of the filled cells are numbers, or say that theirs is missing."""
     is_filled = ~table.empty(column)
-    doubtful = table.cells(column, is_filled & np.isnan(table.numbers_or_nan(column)))
-    shapes = Counter(reading.shapes_of(doubtful))
+    unread = table.cells(column, is_filled & np.isnan(table.numbers_or_nan(column)))
+    shapes = Counter(reading.shapes_of(unread))
     words = sum(
-        count for one, count in shapes.items() if not (readings(one) or reading.is_failure(one))
+        count
+        for shape, count in shapes.items()
+        if not (readings(shape) or reading.is_failure(shape))
     )
     return bool(is_filled.any() and 2 * words <= is_filled.sum())
 

@@ -37,13 +37,13 @@ def _parse(text: str) -> dict[str, Any]:
             raise
     # Text copied from a web page has no-break spaces. Those inside quotes may be meant.
     quoted_or_space = r""""(?:[^"\\\n]|\\.)*"|'[^'\n]*'|(\u00a0)"""
-    return tomllib.loads(re.sub(quoted_or_space, lambda one: " " if one[1] else one[0], text))
+    return tomllib.loads(re.sub(quoted_or_space, lambda match: " " if match[1] else match[0], text))
 
 
 def _is_shallow(settings: dict[str, Any]) -> bool:
     level: list[Any] = [settings]
     for _ in range(_MOST_LEVELS):
-        members = (one.values() if isinstance(one, dict) else one for one in level)
+        members = (nested.values() if isinstance(nested, dict) else nested for nested in level)
         level = [member for some in members for member in some if isinstance(member, dict | list)]
     return not level
 
@@ -53,8 +53,8 @@ def texts_in(value: Any) -> Iterator[str]:
     if isinstance(value, str):
         yield value
     elif isinstance(value, dict | list):
-        for one in value.values() if isinstance(value, dict) else value:
-            yield from texts_in(one)
+        for member in value.values() if isinstance(value, dict) else value:
+            yield from texts_in(member)
 
 
 def expect(name: str, value: Any, kind: Any, example: str) -> Any:

@@ -55,8 +55,9 @@ def _make_function(entry: dict[str, Any], study: Path, names: tuple[str, ...]) -
     function = FileFunction.named(entry["function"], study.parent)
     parameters = inspect.signature(function.__wrapped__).parameters
     by_name = set(names) <= set(parameters) or all(
-        one.kind in (one.VAR_KEYWORD, one.KEYWORD_ONLY) or one.name == "seed"
-        for one in parameters.values()
+        parameter.kind in (parameter.VAR_KEYWORD, parameter.KEYWORD_ONLY)
+        or parameter.name == "seed"
+        for parameter in parameters.values()
     )
     return FunctionSimulator(
         function,
@@ -104,7 +105,10 @@ def _import_file(path: Path, source: bytes) -> dict[str, Any]:
         module = sys.modules[name] = types.ModuleType(name)
         module.__file__ = str(path)
         # As for a script, the files beside it can be imported, and come first.
-        sys.path[:] = [str(path.parent), *(one for one in sys.path if one != str(path.parent))]
+        sys.path[:] = [
+            str(path.parent),
+            *(entry for entry in sys.path if entry != str(path.parent)),
+        ]
         try:
             exec(compile(source, path, "exec"), vars(module))
         except SystemExit as error:
@@ -123,7 +127,7 @@ def _make_fmu(file: str, options: dict[str, Any], folder: Path) -> FMUSimulator:
         }:  # As a command's reader is named.
             return FileFunction.named(given["function"], folder)
         if isinstance(given, dict):
-            return {name: reduction(one) for name, one in given.items()}
+            return {name: reduction(choice) for name, choice in given.items()}
         return FileFunction.named(given, folder) if ".py" in str(given) else given
 
     if "output" not in options:
@@ -143,7 +147,11 @@ def _make_command(entry: dict[str, Any], study: Path) -> CommandSimulator:
         return {Path(str(path)).name: folder / str(path) for path in listed}
 
     given = expect("command", entry["command"], list, '["solver", "--load", "{{load}}"]')
-    command, templates, files = [str(one) for one in given], sources("templates"), sources("files")
+    command, templates, files = (
+        [str(argument) for argument in given],
+        sources("templates"),
+        sources("files"),
+    )
     output = entry.get("output")
     taken = {*templates, *files, *([output.get("file")] if isinstance(output, dict) else [])}
     # An argument that names a file beside the study means that file, though the run is elsewhere.

@@ -42,7 +42,9 @@ class FileProxy:
     def __call__(self, values: np.ndarray) -> Any:
         function, names = self.function.__wrapped__, self.inputs.names
         parameters = inspect.signature(function).parameters
-        takes_any = [one.kind for one in parameters.values()] == [inspect.Parameter.VAR_KEYWORD]
+        takes_any = [parameter.kind for parameter in parameters.values()] == [
+            inspect.Parameter.VAR_KEYWORD
+        ]
         try:
             by_name = takes_any or set(names) <= set(parameters)
             return self._row_by_row(function, values) if by_name else function(values)
@@ -95,9 +97,9 @@ def _finished(table: Table, names: tuple[str, ...]) -> Table:
 
 
 def _category_numbers(table: Table, column: int, categories: tuple[str, ...]) -> Floats:
-    cells, numbers = table.cells(column), {one: at for at, one in enumerate(categories)}
-    for cell in dict.fromkeys(one for one in cells if one not in numbers):
-        fitting = [at for at, one in enumerate(categories) if is_spelling(cell, one)]
+    cells, numbers = table.cells(column), {category: at for at, category in enumerate(categories)}
+    for cell in dict.fromkeys(cell for cell in cells if cell not in numbers):
+        fitting = [at for at, category in enumerate(categories) if is_spelling(cell, category)]
         if len(fitting) != 1:
             raise ValueError(
                 f"{table.describe(cells.index(cell), column)}: {cell!r} is none of the input's "

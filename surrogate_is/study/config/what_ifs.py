@@ -68,13 +68,15 @@ def make_what_ifs(
 def _entries(settings: dict[str, Any]) -> dict[str, dict[str, Any]]:
     example = "[what_if.NAME], with a name of your own, and then what changes"
     entries = expect("what_if", settings.get("what_if", {}), dict, example)
-    return {name: expect(f"what_if.{name}", one, dict, example) for name, one in entries.items()}
+    return {
+        name: expect(f"what_if.{name}", entry, dict, example) for name, entry in entries.items()
+    }
 
 
 def _weight_column(entry: dict[str, Any]) -> str:
     """It is named as in the study, `scenarios.weight`, or for short, `weight`."""
     section = expect("scenarios", entry.get("scenarios", {}), dict, 'scenarios.weight = "stressed"')
-    given = [one["weight"] for one in (entry, section) if "weight" in one]
+    given = [place["weight"] for place in (entry, section) if "weight" in place]
     if len(given) != 1 or set(entry) & set(OF_MARGINALS) or set(section) - {"weight"}:
         raise ValueError(
             "A what-if keeps the rows of a scenario table, and changes only their probabilities. "

@@ -130,7 +130,7 @@ def test_templates_files_and_fresh_output(run, tmp_path):
         lambda folder: np.loadtxt(next(folder.glob("out.*")), usecols=1),
     ],
 )
-def test_output_left_from_before_is_a_failed_run_whatever_reads_it(run, tmp_path, output):
+def test_stale_output_is_a_failed_run_whatever_reads_it(run, tmp_path, output):
     (stale := tmp_path / "out.txt").write_text("loss 7\n")
     options = {"files": [stale], "output": output}
     assert run(["sh", "-c", "echo loss 7 > out.txt"], **options) == 7
@@ -253,9 +253,12 @@ def test_bad_set_ups_are_refused_before_any_run(arguments, message):
 def test_a_command_gives_what_the_same_function_gives(n_jobs):
     results = [
         sis.SurrogateIS(sis.VaR(0.99), 60, random_state=0, n_jobs=jobs)
-        .fit(one, ONE_NORMAL)
+        .fit(simulator, ONE_NORMAL)
         .estimate()
-        for one, jobs in ((sis.CommandSimulator(["echo", "{{x}}"]), n_jobs), (lambda x: x[:, 0], 1))
+        for simulator, jobs in (
+            (sis.CommandSimulator(["echo", "{{x}}"]), n_jobs),
+            (lambda x: x[:, 0], 1),
+        )
     ]
     assert numbers(results[0]) == numbers(results[1])
 

@@ -134,7 +134,7 @@ def test_a_column_without_a_header_loses_no_number_in_silence(observed):
         assert observed("about 1.5\n2.5\n") == [2.5]
 
 
-def test_a_study_survives_no_break_spaces_and_a_stray_byte(tmp_path):
+def test_a_study_survives_no_break_spaces_and_a_byte_of_another_encoding(tmp_path):
     (tmp_path / "file").write_bytes('"größe"\u00a0= "a\u00a0b" # '.encode() + b"\xe9")
     assert read_settings(tmp_path / "file")[1] == {"größe": "a\u00a0b"}
 

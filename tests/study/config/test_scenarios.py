@@ -159,8 +159,10 @@ def test_guesses_about_columns_are_told(tmp_path):
     text = "scenario,a,spread,probability\n1,0.5,5 bp,0.25\n2,1.5,7 bp,0.75\n"
     with pytest.warns(UserWarning) as caught:
         assert read(tmp_path, text).inputs.names == ("scenario", "a", "probability")
-    told = " ".join(str(one.message) for one in caught)
-    assert all(one in told for one in ("'spread'", 'id = "scenario"', 'weight = "probability"'))
+    told = " ".join(str(warning.message) for warning in caught)
+    assert all(
+        advice in told for advice in ("'spread'", 'id = "scenario"', 'weight = "probability"')
+    )
     with warnings.catch_warnings(action="error"):
         assert read(tmp_path, inputs=["a"]).inputs.names == ("a",)
 

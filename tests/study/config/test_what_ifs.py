@@ -62,7 +62,7 @@ def test_whatever_is_left_out_stays_as_it_is(change, means, deviations, correlat
     np.testing.assert_allclose(steps.T @ steps, covariance)
 
 
-def test_a_whole_law_that_drops_a_parameter_is_doubted(study):
+def test_a_whole_law_that_drops_a_parameter_gets_a_warning(study):
     study.write_text(HEAD + LAW + '[what_if.wide]\ninputs.a = { distribution = "norm", scale = 6 }')
     with pytest.warns(UserWarning, match="without the study's loc"):
         Study.read(study)
@@ -99,7 +99,7 @@ def test_only_run_makes_a_what_ifs_calls_and_makes_them_once(cli, study):
     study.write_text(HEAD + LAW + SIMULATOR + "[what_if.wild]\ninputs.a.scale = 4\ncalls = 30")
     before = json.loads(cli("status", study, "--json"))
     assert calls(study) == 60
-    assert any(one.startswith("What if wild:") for one in before["warnings"])
+    assert any(warning.startswith("What if wild:") for warning in before["warnings"])
     truth = stats.norm(18, np.sqrt(48)).ppf(0.99)
     assert_agrees(SimpleNamespace(**before["what_if"]["wild"][0]), truth)
     assert "What if wild, with 30 more calls" in cli("check", study)

@@ -26,7 +26,9 @@ def truncnorm_in_own_units(law: SciPyLaw) -> tuple[str, ...]:
         return ()
     given = {"loc": 0.0, "scale": 1.0} | law.parameters
     a, b, loc, scale = (given[key] for key in ("a", "b", "loc", "scale"))
-    as_scipy, as_own = (np.ptp(stats.norm.cdf([a, b], *one)) for one in ((0, 1), (loc, scale)))
+    as_scipy, as_own = (
+        np.ptp(stats.norm.cdf([a, b], *scaling)) for scaling in ((0, 1), (loc, scale))
+    )
     # The cuts miss the normal's centre, and would keep far more of it in the input's own units.
     if a < 0 < b or as_own <= 1.5 * as_scipy:
         return ()
@@ -40,13 +42,12 @@ def truncnorm_in_own_units(law: SciPyLaw) -> tuple[str, ...]:
 def odd_categories(categories: Sequence[str]) -> tuple[str, ...]:
     """Two spellings of one name, or numbers that one "n/a" or decimal commas turned into text."""
     spellings: dict[str, str] = {}
-    for one in categories:
-        first = spellings.setdefault(unicodedata.normalize("NFKC", one).casefold().strip(), one)
-        if first != one:
-            return (
-                f"has both {first!r} and {one!r} as categories. If they are one, spell it one way.",
-            )
-    if 2 * sum(bool(_NUMERAL.fullmatch(one)) for one in categories) <= len(categories):
+    for category in categories:
+        folded = unicodedata.normalize("NFKC", category).casefold().strip()
+        if (first := spellings.setdefault(folded, category)) != category:
+            both = f"{first!r} and {category!r}"
+            return (f"has both {both} as categories. If they are one, spell it one way.",)
+    if 2 * sum(bool(_NUMERAL.fullmatch(category)) for category in categories) <= len(categories):
         return ()
     return (
         f"was taken as {len(categories):,} text categories, though most look like numbers: "
