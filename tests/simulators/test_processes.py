@@ -95,6 +95,15 @@ def test_workers_and_their_programs_end_with_their_driver(log):
         wait_until(lambda: not any(map(is_running, pids(log))))
 
 
+@pytest.fixture
+def hangups():
+    """Under nohup, every program that a test starts would ignore SIGHUP too."""
+    before = signal.signal(signal.SIGHUP, signal.SIG_DFL)
+    yield
+    signal.signal(signal.SIGHUP, before)
+
+
+@pytest.mark.usefixtures("hangups")
 @pytest.mark.parametrize("ending", ["kill -TERM $$", "kill -HUP $$", "exit 143"])
 def test_a_run_that_a_scheduler_ends_is_repeated(ending, log):
     script = f'test -s "$0" || {{ echo 1 > "$0"; echo 999; {ending}; }}; echo 1'

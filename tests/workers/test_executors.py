@@ -9,6 +9,7 @@ from collections import Counter
 from concurrent.futures import ProcessPoolExecutor, ThreadPoolExecutor
 from multiprocessing import get_context
 
+import dask
 import numpy as np
 import pytest
 from distributed import Client, LocalCluster
@@ -41,6 +42,8 @@ def client():
     # Without an address of its own, the scheduler's status page would listen on every interface.
     scheduler = {"allowed_failures": 1, "dashboard_address": "127.0.0.1:0"}
     with (
+        # A cluster otherwise gives up for good on a worker that is down 15 s after any death.
+        dask.config.set({"distributed.deploy.lost-worker-timeout": "1h"}),
         LocalCluster(**options, **local, scheduler_kwargs=scheduler) as cluster,
         Client(cluster) as client,
     ):
