@@ -6,6 +6,7 @@ import pytest
 
 import surrogate_is as sis
 from surrogate_is.study.exchange import tell_table, write_runs
+from tests.helpers import FAILED, may_warn
 
 pytestmark = pytest.mark.filterwarnings("ignore:.*(left out|skipped)")
 
@@ -80,6 +81,7 @@ def test_inputs_may_be_rounded_but_not_of_other_runs(style, tell, batch, estimat
 
 
 @pytest.mark.parametrize("total", ["loss", "loss:total", "Loss: Sum"])
+@may_warn(FAILED)
 def test_a_total_column_is_checked_and_not_added(total, tell, estimator):
     header = f"run_id,loss:motor,loss:fire,{total}\n"
     for rows, message in (("0,3,4,8", "add up to 7"), ("0,,,7", "cell B2.* is empty")):

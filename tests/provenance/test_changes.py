@@ -19,7 +19,7 @@ from scipy import stats
 import surrogate_is as sis
 from surrogate_is.provenance.manifest import differences
 from surrogate_is.workers.job import Job
-from tests.helpers import FIXTURES
+from tests.helpers import FIXTURES, UNSUPPORTED, may_warn
 
 MEAN, X = sis.Mean(), sis.Inputs({"x": stats.norm()})
 RELEASED = FIXTURES / "released"
@@ -156,6 +156,7 @@ print(json.dumps([simulator.manifest(pathlib.Path()).digests for simulator in bo
         "import fees; return getattr(fees, 'f' + 'ee'.lower())(x)",
     ],
 )
+@may_warn("cannot be checked")
 def test_a_helper_imported_inside_the_function_counts(body, store, module):
     loss = module("model", f"def loss(x): {body}").loss
     module("fees", "RATE = 1\ndef fee(x): return RATE * x", load=False)
@@ -166,6 +167,7 @@ def test_a_helper_imported_inside_the_function_counts(body, store, module):
 
 
 @pytest.mark.parametrize("where", ["argument", "option", "script", "template", "function"])
+@may_warn(UNSUPPORTED, "gave the same loss")
 def test_a_data_file_that_the_simulator_names_counts(where, store, tmp_path):
     data, deck = tmp_path / "my rates.txt", tmp_path / "deck"
     deck.write_text(f'cat "{data}"')
@@ -184,6 +186,7 @@ def test_a_data_file_that_the_simulator_names_counts(where, store, tmp_path):
         crude(store, 3).fit(simulator(), X)
 
 
+@may_warn(UNSUPPORTED, "gave the same loss")
 def test_a_program_of_the_users_on_the_path_counts(store, tmp_path, monkeypatch):
     monkeypatch.setenv("PATH", f"{tmp_path}{os.pathsep}{os.environ['PATH']}")
     (tmp_path / "solver").write_text("#!/bin/sh\necho 1")
@@ -224,6 +227,7 @@ def test_what_cannot_be_checked_is_named_once(cell, name, store):
 
 
 @pytest.mark.parametrize("how", ["copied", "program", "data"])
+@may_warn("cannot be checked")
 def test_an_edit_while_a_command_runs_stops_the_study(how, store, tmp_path):
     """Run 4 edits the file, as its user might."""
     file = tmp_path / ("solver.txt" if how == "data" else "solver.sh")
@@ -281,6 +285,7 @@ def test_a_function_in_a_study_file_is_the_one_that_was_read(cli, tmp_path):
     assert "has changed" in cli("run", study, fails=True)
 
 
+@may_warn("changed during the study")
 def test_without_a_store_only_a_mend_may_change_the_simulator():
     terms = {"rate": 1.0, "limit": 0.5}
 
@@ -298,6 +303,7 @@ def test_without_a_store_only_a_mend_may_change_the_simulator():
         estimator.estimate(budget=20)
 
 
+@may_warn("gave the same loss")
 def test_workers_run_the_module_that_this_process_has(module):
     def mean(loss):
         return crude(executor=pool).fit(loss, X).estimate()[MEAN].value

@@ -14,7 +14,7 @@ import pytest
 from scipy import stats
 
 import surrogate_is as sis
-from tests.helpers import is_running, wait_until
+from tests.helpers import FAILED, UNSUPPORTED, is_running, may_warn, wait_until
 
 MEAN, X = sis.Mean(), sis.Inputs({"x": stats.norm()})
 # They stay in the group, leave the session, and clear their environment. All lose their parent.
@@ -61,6 +61,7 @@ def driver(work):
         process.join()
 
 
+@may_warn(UNSUPPORTED, "gave the same loss")
 def test_nothing_outlives_a_run_that_succeeds(log):
     crude().fit(shell(ORPHANS + "echo 1", log), X).estimate()
     assert len(pids(log)) == 6
@@ -105,6 +106,7 @@ def hangups():
 
 @pytest.mark.usefixtures("hangups")
 @pytest.mark.parametrize("ending", ["kill -TERM $$", "kill -HUP $$", "exit 143"])
+@may_warn(UNSUPPORTED, "gave the same loss")
 def test_a_run_that_a_scheduler_ends_is_repeated(ending, log):
     script = f'test -s "$0" || {{ echo 1 > "$0"; echo 999; {ending}; }}; echo 1'
     assert crude().fit(shell(script, log), X).estimate().sample.losses.tolist() == [1, 1]
@@ -132,6 +134,7 @@ def test_what_a_program_prints_on_a_schedulers_signal_is_not_kept(log, tmp_path,
     assert estimator.fit(None, X).ask().run_id.tolist() == [1, 2]
 
 
+@may_warn(UNSUPPORTED)
 def test_a_program_that_could_catch_a_signal_is_read_when_none_comes(log):
     result = crude(5).fit(shell("trap 'exit 0' TERM; echo {{x}}", log), X).estimate()
     np.testing.assert_array_equal(result.sample.losses, result.sample.inputs[:, 0])
@@ -143,7 +146,8 @@ def dying_at(run, how):
     return lambda x: how() if fatal in x else x[:, 0]
 
 
-@pytest.mark.parametrize("workers", ["n_jobs", "executor"])
+@pytest.mark.parametrize("workers", [pytest.param("n_jobs", marks=pytest.mark.slow), "executor"])
+@may_warn(FAILED)
 def test_a_run_that_kills_its_worker_fails_alone(workers):
     loss = dying_at(1, lambda: os.kill(os.getpid(), signal.SIGKILL))
     with ProcessPoolExecutor(2, get_context("fork")) as pool:
@@ -167,6 +171,7 @@ def test_a_crash_under_the_command_line_is_one_run_by_name(cli, tmp_path):
     assert json.loads(cli("status", tmp_path, "--json"))["n_calls"] == first
 
 
+@may_warn(FAILED)
 def test_a_run_that_keeps_killing_the_study_is_moved_to_a_worker(tmp_path):
     loss = dying_at(3, lambda: os._exit(7))
     estimator = crude(6, store=tmp_path / "store", on_failure="bound")

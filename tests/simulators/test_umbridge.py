@@ -16,7 +16,7 @@ from scipy import stats
 
 import surrogate_is as sis
 from surrogate_is.simulators.external import Stated
-from tests.helpers import assert_agrees, numbers
+from tests.helpers import UNSUPPORTED, assert_agrees, may_warn, numbers
 
 INPUTS = sis.Inputs({"a": stats.norm(0, 3), "b": stats.norm(0, 4), "c": stats.uniform()})
 
@@ -127,6 +127,7 @@ def test_a_bad_answer_is_a_failed_run_with_its_cause(server, fault, message):
         estimate(server.url, timeout=2)
 
 
+@may_warn(UNSUPPORTED)
 def test_a_run_fails_only_after_its_retries(server):
     server.model.faults = ["raise"] * 2
     with pytest.raises(sis.SimulatorError, match="on the last of 2 attempts"):
@@ -147,6 +148,7 @@ def test_a_model_that_does_not_suit_the_study_is_never_run(server):
     assert not server.model.n_calls
 
 
+@may_warn(UNSUPPORTED, "cannot be checked")
 def test_a_store_outlasts_its_server(server, tmp_path):
     study = {"store": tmp_path / "store"}
     first = estimate(server.url, study=study)
@@ -166,6 +168,7 @@ def test_a_store_outlasts_its_server(server, tmp_path):
             estimate(**{"url": server.url} | change, study=study)
 
 
+@may_warn(UNSUPPORTED)
 def test_any_workers_and_a_study_file_give_one_result(server, cli, tmp_path):
     options = {"output": 2, "config": {"scale": 3}}
     with ProcessPoolExecutor(1, get_context("spawn")) as pool:

@@ -9,6 +9,7 @@ import surrogate_is as sis
 from surrogate_is.models import CreditPortfolio
 from surrogate_is.utils.checks import as_floats
 from surrogate_is.utils.labels import columns_by_name
+from tests.helpers import UNSUPPORTED, may_warn
 
 NORMALS = dict.fromkeys("abc", stats.norm())
 MATRIX = pd.DataFrame([[1, 0.1, 0.7], [0.1, 1, 0.3], [0.7, 0.3, 1]], list("abc"), list("abc"))
@@ -88,6 +89,7 @@ def test_a_transform_may_sort_its_rows_and_order_its_columns():
         sis.Inputs.from_transform(frame, 1, names=["a", "c"])
 
 
+@may_warn(UNSUPPORTED)
 def test_weights_go_with_the_losses_of_their_labels():
     losses, weights = pd.Series({"x": 0, "y": 10}), pd.Series({"y": 0.25, "x": 0.75})
     assert sis.evaluate(sis.Mean(), losses, weights).value == 2.5

@@ -17,7 +17,16 @@ from sklearn.base import clone
 
 import surrogate_is as sis
 from surrogate_is.store.stored import StoredLedger
-from tests.helpers import is_running, numbers, start_cli, total, wait_until
+from tests.helpers import (
+    FAILED,
+    UNSUPPORTED,
+    is_running,
+    may_warn,
+    numbers,
+    start_cli,
+    total,
+    wait_until,
+)
 
 VAR = sis.VaR(0.9)
 
@@ -50,7 +59,7 @@ def client():
         yield client
 
 
-@pytest.mark.parametrize("kind", ["threads", "processes"])
+@pytest.mark.parametrize("kind", ["threads", pytest.param("processes", marks=pytest.mark.slow)])
 def test_any_executor_gives_the_serial_result(kind, two_normals):
     simulator = sis.CommandSimulator(["echo", "{{a}}"])
     pool = (
@@ -64,7 +73,7 @@ def test_any_executor_gives_the_serial_result(kind, two_normals):
     assert numbers(pickle.loads(pickle.dumps(estimator)).estimate()) == numbers(result)
 
 
-@pytest.mark.parametrize("workers", ["joblib", "executor"])
+@pytest.mark.parametrize("workers", [pytest.param("joblib", marks=pytest.mark.slow), "executor"])
 def test_an_error_on_a_worker_arrives_with_its_inputs(workers, two_normals):
     class Odd(Exception):
         def __init__(self, first, second):
@@ -82,6 +91,8 @@ def test_an_error_on_a_worker_arrives_with_its_inputs(workers, two_normals):
             estimator.estimate()
 
 
+@pytest.mark.slow
+@may_warn(FAILED)
 def test_dask_survives_killed_workers(client, two_normals, tmp_path):
     expected = crude().fit(total, two_normals).estimate()
     fatal, marker = expected.sample.inputs[40, 0], tmp_path / "killed"
@@ -123,6 +134,8 @@ def test_dask_survives_killed_workers(client, two_normals, tmp_path):
     assert min(workers) <= round(mean) <= max(workers)
 
 
+@pytest.mark.slow
+@may_warn(FAILED, UNSUPPORTED)
 def test_dask_repeats_only_the_runs_of_a_dead_worker(client, two_normals, tmp_path):
     death = f"(sleep {LAST_SECONDS}; kill -9 $PPID)"
     script = 'echo {{run_id}} >> "$0"; test {{run_id}} != 5 || ' + death + "; echo {{a}}"
@@ -145,7 +158,7 @@ def test_dask_finishes_the_runs_in_flight_after_a_failure(client, two_normals, t
     assert estimator.ask().run_id[0] == 1
 
 
-@pytest.mark.parametrize("kind", ["dask", "processes"])
+@pytest.mark.parametrize("kind", ["dask", pytest.param("processes", marks=pytest.mark.slow)])
 def test_an_interrupt_ends_the_programs_on_workers(kind, client, two_normals, tmp_path):
     (pids := tmp_path / "pids").touch()
     simulator = sis.CommandSimulator(["sh", "-c", 'echo $$ >> "$0"; exec sleep 600', pids])
@@ -181,6 +194,7 @@ def test_a_vectorised_function_fills_the_workers_and_gives_one_result(two_normal
     assert numbers(result) == numbers(crude(40).fit(by_size, two_normals).estimate())
 
 
+@may_warn(UNSUPPORTED, "cannot be checked")
 def test_no_worker_runs_ahead_of_the_store(two_normals, tmp_path, monkeypatch):
     begun, ahead, record = [], [], StoredLedger.record
 

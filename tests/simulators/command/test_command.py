@@ -16,7 +16,7 @@ import surrogate_is as sis
 from surrogate_is.simulators.command.templates import fill
 from surrogate_is.simulators.runs import Runs
 from surrogate_is.utils.parsing import parse_number
-from tests.helpers import is_running, numbers, wait_until
+from tests.helpers import UNSUPPORTED, is_running, may_warn, numbers, wait_until
 
 ONE_NORMAL = sis.Inputs({"x": stats.norm()})
 
@@ -153,6 +153,7 @@ def test_a_reader_cannot_take_an_old_file_from_outside_the_folder(run, tmp_path)
     assert run(["sh", "-c", 'echo 8 > "$0"', shared], **options) == 8
 
 
+@may_warn(UNSUPPORTED, "gave the same loss", "reader read rate")
 def test_a_reader_may_consult_data_but_not_what_other_runs_write(tmp_path):
     (rate := tmp_path / "rate").write_text("2")
 
@@ -173,6 +174,7 @@ def test_a_reader_may_consult_data_but_not_what_other_runs_write(tmp_path):
 
 
 @pytest.mark.parametrize(("field", "fits"), [("8.3f", False), (">10.3f", True), (".3f", True)])
+@may_warn(UNSUPPORTED, "gave the same loss", "overflows its field")
 def test_a_value_too_wide_for_its_field_is_named_even_after_resuming(field, fits, tmp_path):
     (deck := tmp_path / "deck").write_text("{{x:" + field + "}}")
     inputs, simulator = sis.Inputs({"x": [-1234.5]}), sis.CommandSimulator(["cat", "deck"], [deck])
@@ -213,6 +215,7 @@ def test_a_timeout_ends_the_whole_tree(run, tmp_path):
     wait_until(lambda: not is_running(detached) and not is_running(orphan))
 
 
+@pytest.mark.slow
 def test_memory_stays_bounded_however_much_is_printed(run):
     command = ["sh", "-c", "echo loss 7.5; head -c 60000000 /dev/zero | tr '\\0' x"]
     tracemalloc.start()

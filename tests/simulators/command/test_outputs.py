@@ -11,6 +11,7 @@ import pytest
 import surrogate_is as sis
 from surrogate_is.simulators.command.outputs import STDOUT, Output
 from surrogate_is.simulators.outcome import Outcome
+from tests.helpers import may_warn
 
 DIGITS = r"loss = ([-+.\deE]+)"
 
@@ -160,6 +161,7 @@ def test_rows_come_back_in_the_order_of_their_labels_and_masks_fail_runs():
             Outcome.of(ids, returned)
 
 
+@may_warn("equals the sum of the others")
 def test_a_result_says_what_was_summed(two_normals):
     def result(simulator):
         estimator = sis.CrudeMonteCarlo(sis.Mean(), 50, random_state=0)

@@ -17,6 +17,7 @@ import surrogate_is as sis
 from surrogate_is.simulators.command.templates import fill
 from surrogate_is.simulators.external import check_simulator
 from surrogate_is.simulators.runs import Runs
+from tests.helpers import UNSUPPORTED, may_warn
 
 X = sis.Inputs({"x": stats.norm()})
 IDS = ["007", "=A1", "a b", "it's", 'a"b', "{{x}}", "$(touch trapped)", "; exit 1", "-n", "é\\1"]
@@ -131,6 +132,7 @@ def test_text_that_could_be_code_is_kept_out_of_scripts(command, name, stdin, te
     check_simulator(simulator, sis.Inputs.from_scenarios(np.eye(3), ["007", "=A1", "up-1.5"]))
 
 
+@may_warn(UNSUPPORTED, "gave the same loss")
 def test_categories_and_whole_numbers_reach_a_program_as_stated(tmp_path):
     inputs = sis.Inputs({"soil": ["clay", "$(exit 1)"], "n": stats.randint(1, 9)})
     seen = []
@@ -148,6 +150,7 @@ def test_categories_and_whole_numbers_reach_a_program_as_stated(tmp_path):
         crude(12).fit(script, inputs).estimate()
 
 
+@may_warn(UNSUPPORTED, "gave the same loss")
 def test_scenario_id_needs_a_table_or_an_input_of_that_name():
     simulator = sis.CommandSimulator(["echo", "{{scenario_id}}"])
     with pytest.raises(ValueError, match="the inputs are no scenario table"):
@@ -160,6 +163,7 @@ def test_scenario_id_needs_a_table_or_an_input_of_that_name():
     assert (sample.losses == sample.inputs[:, 0]).all()
 
 
+@may_warn(UNSUPPORTED)
 def test_standard_input(template, tmp_path):
     templates = {"in/a": template("{{x}}"), "b": template("1", "other")}
     estimator = crude(store=tmp_path / "store")
@@ -183,6 +187,7 @@ def test_standard_input_in_a_study_file(template, cli):
     assert "gave 2.5 in" in cli("check", template(study, "study.toml"))
 
 
+@may_warn(UNSUPPORTED, "gave the same loss")
 def test_links_in_a_case_folder(template, tmp_path):
     (case := tmp_path / "case").mkdir()
     links = {"latest": "out", "loop": "loop", "here": ".", "mesh": template("3", "mesh")}

@@ -21,7 +21,7 @@ from surrogate_is.simulators.fmu import simulator as fmu
 from surrogate_is.simulators.fmu.model import Variable
 from surrogate_is.simulators.fmu.traces import PEAK_TOLERANCE, may_miss_a_peak
 from surrogate_is.simulators.runs import Runs
-from tests.helpers import FIXTURES, assert_agrees, is_running, numbers
+from tests.helpers import FIXTURES, UNSUPPORTED, assert_agrees, is_running, may_warn, numbers
 
 INFLOW = sis.Inputs({"inflow": stats.norm(3, 0.5)})
 
@@ -57,6 +57,7 @@ def crude(budget=6, **options):
     return sis.CrudeMonteCarlo(sis.Mean(), budget, random_state=0, **options)
 
 
+@pytest.mark.slow
 def test_a_study_agrees_with_the_closed_form(plant):
     var = sis.VaR(0.99)
     estimator = sis.SurrogateIS(var, 50, random_state=0)
@@ -131,6 +132,7 @@ def test_processes_are_replaced_and_leave_nothing(plant, tmp_path, monkeypatch):
     assert not list(tmp_path.iterdir())
 
 
+@pytest.mark.slow
 def test_any_workers_give_one_result(plant):
     simulator = sis.FMUSimulator(plant, "level", reduce=lambda t, y: y[-1], step=0.5)
     with ProcessPoolExecutor(1, get_context("spawn")) as pool:
@@ -176,6 +178,7 @@ def test_a_study_file_resumes_and_notices_changes(plant, tmp_path, cli):
     assert "were made: the FMU" in cli("run", folder, fails=True)
 
 
+@may_warn(UNSUPPORTED, "names no stop time")
 def test_a_guessed_stop_time_is_said(plant, tmp_path):
     bare = exported_again(plant, tmp_path / "bare.fmu", rb"<DefaultExperiment.*?>", b"")
     result = crude(2).fit(sis.FMUSimulator(bare, "level"), INFLOW).estimate()
