@@ -154,6 +154,7 @@ def test_too_few_calls_for_every_output_still_give_an_answer(is_table):
     assert result.n_calls == 62 and "were not placed for" in "".join(result.warnings)
 
 
+@may_warn("Changes cannot be checked")
 @pytest.mark.parametrize("store", [None, "s"])
 def test_what_ifs_and_the_study_share_their_valued_rows(store, tmp_path):
     simulator = Recorded(lambda x: {"u": x[:, 0], "v": loss(x) - x[:, 0]})

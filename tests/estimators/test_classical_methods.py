@@ -88,7 +88,9 @@ def test_failed_runs_in_the_tail_cannot_hide_it(method):
 
     with pytest.warns(sis.RiskWarning, match="fail"):
         result = run(method, fragile, on_failure="bound")
-    assert -np.inf < result[SHORTFALL].low <= EXACT[SHORTFALL]
+    # The lower end leaves out the worst half of the tail, which is many standard errors.
+    assert result[SHORTFALL].low <= EXACT[SHORTFALL]
+    assert np.isfinite(result[SHORTFALL].low) == (method is sis.AdaptiveIS)
     assert result[SHORTFALL].high == np.inf
 
 

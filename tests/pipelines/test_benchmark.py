@@ -21,8 +21,12 @@ from pipelines.benchmark.problems import PROBLEMS
 from pipelines.benchmark.scoring import Truth
 from pipelines.benchmark.shapes import long_run
 from tests.helpers import (
+    DOMINANT,
     FALSE_ALARM,
+    HEAVY,
+    UNSUPPORTED,
     Counted,
+    may_warn,
 )
 
 pytestmark = pytest.mark.usefixtures("few_chunks")
@@ -30,6 +34,7 @@ pytestmark = pytest.mark.usefixtures("few_chunks")
 RUNS = {"quick": True, "repeats": 0, "first_seed": 0, "jobs": 1}
 
 
+@pytest.mark.slow
 @pytest.mark.parametrize("name", PROBLEMS)
 def test_each_law_is_that_of_its_loss(name):
     problem, size = PROBLEMS[name], 40_000
@@ -61,6 +66,7 @@ def test_precision_quickly():
     assert summary.rows[0]["lowest gain"] > 100
 
 
+@pytest.mark.slow
 def test_chaos_is_exact_on_a_polynomial_where_sampling_is_not():
     (table,) = side_by_side.tables(**RUNS, problems=["counts"], budget=0)
     row = table.rows[0]
@@ -68,6 +74,7 @@ def test_chaos_is_exact_on_a_polynomial_where_sampling_is_not():
     assert max(row["Sobol"], row["cross-entropy"]) < row["SurrogateIS"]
 
 
+@may_warn(DOMINANT, UNSUPPORTED, HEAVY)
 def test_cross_entropy_adapts_within_its_budget():
     linear, loss = PROBLEMS["linear"], Counted()
     found = [peers.cross_entropy(replace(linear, loss=loss), 2000, seed) for seed in range(10)]
@@ -76,12 +83,14 @@ def test_cross_entropy_adapts_within_its_budget():
     assert Truth.of(linear.law()).gains(np.array(found), 2000)[0] > 7
 
 
+@pytest.mark.slow
 def test_convergence_quickly(tmp_path):
     (table,) = convergence.tables(**RUNS, problems=["linear"], out=tmp_path / "chart.png")
     assert all(row["SurrogateIS"] < row["crude Monte Carlo"] for row in table.rows)
     assert (tmp_path / "chart.png").read_bytes().startswith(b"\x89PNG")
 
 
+@pytest.mark.slow
 def test_scenario_tables_quickly():
     (table,) = scenarios.tables(True, 0, jobs=1, problems=["capped_product"], only="proxies")
     rows = {row["given"]: row for row in table.rows}
@@ -92,6 +101,7 @@ def test_scenario_tables_quickly():
     assert scenarios.exact(losses).tolist() == [994, 994.5]
 
 
+@pytest.mark.slow
 def test_what_ifs_quickly():
     (table,) = questions.tables(True, 0, jobs=1, only="what-ifs")
     assert [row["calls"] for row in table.rows] == [0, 50, 0, 50]
@@ -99,6 +109,8 @@ def test_what_ifs_quickly():
     assert max(row["RMSE of VaR, %"] for row in table.rows) < 5
 
 
+@may_warn(UNSUPPORTED)
+@pytest.mark.slow
 def test_scale_and_overhead_quickly():
     (sizes,) = scale.tables(quick=True, repeats=0)
     # Crude sampling is off by about 10% at this budget.

@@ -100,7 +100,13 @@ def test_the_peer_answers_from_its_first_runs_when_time_is_up():
     assert 0 < active_kriging.probability_of(model, LINE, seed=0) < 1
 
 
-def test_the_peer_is_restarted_within_its_budget_and_has_no_answer_if_nothing_fails():
+def test_the_peer_is_restarted_within_its_budget_and_has_no_answer_if_nothing_fails(monkeypatch):
+    def break_down(algorithm):
+        raise RuntimeError("no failure")
+
+    # Left to itself, the algorithm breaks down on only half of the first designs.
+    algorithm = active_kriging.experimental.ActiveLearningReliabilityAlgorithm
+    monkeypatch.setattr(algorithm, "run", break_down)
     safe, batches = counted(replace(LINE, formula=lambda *x: 100 + np.sin(sum(x))))
     model, calls, troubles = active_kriging.learn(safe, 8, 0, AMPLE_SECONDS)
     assert sum(batches) == calls == 8

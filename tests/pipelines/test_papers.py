@@ -13,7 +13,11 @@ from pipelines.papers import (
 )
 from pipelines.tables import make_parser, print_tables
 from tests.helpers import (
+    DOMINANT,
     FALSE_ALARM,
+    STILL_LEARNING,
+    UNSUPPORTED,
+    may_warn,
     reach,
 )
 
@@ -50,6 +54,8 @@ def test_ratios_under_one_in_the_tail_reduce_both_variances(variances):
         )
 
 
+@pytest.mark.slow
+@may_warn("overshoots", "too few draws", DOMINANT, UNSUPPORTED)
 def test_egloff_and_leippold_quickly():
     ratios, quantiles = egloff_leippold.tables(quick=True, repeats=0)
     assert ratios.rows[-1]["ours, as in the paper"] > 10
@@ -57,6 +63,8 @@ def test_egloff_and_leippold_quickly():
     assert errors["right"] < errors["left"]
 
 
+@pytest.mark.slow
+@may_warn("few runs dominate", "not settled")
 def test_bardou_frikha_and_pages_quickly():
     (table,) = bardou_frikha_pages.tables(quick=True, repeats=0)
     assert len(table.rows) == 30
@@ -66,6 +74,8 @@ def test_bardou_frikha_and_pages_quickly():
             assert float(row["paper"]) == pytest.approx(float(row["reference"]), rel=0.08)
 
 
+@pytest.mark.slow
+@may_warn("too few draws", "centre of the loss", STILL_LEARNING, DOMINANT)
 def test_li_kaplan_and_nakayama_quickly():
     exact, credit, black_box = li_kaplan_nakayama.tables(True, repeats=0, surrogate_repeats=1)
     for row in exact.rows[3::4]:

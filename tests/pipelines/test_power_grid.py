@@ -26,6 +26,7 @@ def test_the_mean_loads_give_the_published_flows():
     assert loadings == pytest.approx(net.res_line.loading_percent.to_numpy(), abs=1e-6)
 
 
+@pytest.mark.slow
 def test_a_hundred_runs_agree_with_the_long_reference(cli, tmp_path):
     status = json.loads(cli("run", copy_of("power_grid", tmp_path), "--json"))
     (estimate,) = status["estimates"]

@@ -16,6 +16,7 @@ from tests.helpers import (
 from tests.support.pipelines import copy_of
 
 
+@pytest.mark.slow
 @pytest.mark.skipif(
     not shutil.which("ngspice") and not os.environ.get("REQUIRE_NGSPICE"),
     reason="ngspice is not installed (on Debian: apt-get install ngspice)",
@@ -33,6 +34,7 @@ def test_circuit_delay_matches_its_closed_form(cli, tmp_path):
         assert estimate["standard_error"] < 2e-3 * truth
 
 
+@pytest.mark.slow
 def test_term_life_shocks_hit_a_book_that_is_already_priced(cli, tmp_path):
     study = copy_of("term_life", tmp_path)
     loss = runpy.run_path(str(study.with_name("model.py")))["loss"]

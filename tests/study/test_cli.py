@@ -13,7 +13,10 @@ import surrogate_is as sis
 from surrogate_is.study.config.file import Study
 from surrogate_is.tabular.reading import read_table
 from surrogate_is.tabular.writing import write_table
-from tests.helpers import start_cli, total
+from tests.helpers import (
+    start_cli,
+    total,
+)
 
 HEAD = 'budget = 60\nseed = 0\nmeasures = [{ name = "VaR", level = 0.99 }]\n'
 INPUTS = """[inputs]
@@ -65,7 +68,10 @@ def test_init_writes_a_study_that_runs(cli, tmp_path):
 
 @pytest.mark.parametrize(
     "definition",
-    ["def loss(x): return x.sum(axis=1)", "def loss(a, b, seed): print(a); return a + b"],
+    [
+        pytest.param("def loss(x): return x.sum(axis=1)", marks=pytest.mark.slow),
+        "def loss(a, b, seed): print(a); return a + b",
+    ],
 )
 def test_a_function_study_matches_python_and_notices_edits(definition, cli, study, expected):
     study.with_name("model.py").write_text(definition)
@@ -87,7 +93,7 @@ def test_files_beside_the_study_reach_the_run(cli, study):
     assert "'****' is not a finite number" in cli("check", study, fails=True)
 
 
-@pytest.mark.parametrize("name", ["runs.csv", "runs.xlsx"])
+@pytest.mark.parametrize("name", ["runs.csv", pytest.param("runs.xlsx", marks=pytest.mark.slow)])
 def test_ask_and_tell_in_shuffled_parts(name, cli, study, expected):
     told = study.with_name(f"told-{name}")
     while rows := asked(cli, study, name):

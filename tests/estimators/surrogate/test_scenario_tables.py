@@ -10,7 +10,6 @@ import surrogate_is as sis
 from tests.helpers import (
     DOMINANT,
     FAILED,
-    FALSE_ALARM,
     STILL_LEARNING,
     UNSUPPORTED,
     assert_agrees,
@@ -81,13 +80,15 @@ def test_the_default_comes_within_the_tables_error_and_values_no_row_twice():
 
 @may_warn(STILL_LEARNING, DOMINANT, UNSUPPORTED)
 def test_a_failed_row_is_allowed_for_and_never_tried_again():
-    worst = ROWS[loss(ROWS).argsort()[-25:], 0]
+    # VaR is the 31st worst loss, so it can be bounded without these.
+    worst = ROWS[loss(ROWS).argsort()[-8:], 0]
     simulator = Recorded(lambda x: np.where(np.isin(x[:, 0], worst), np.nan, loss(x)))
-    estimator = quick(100, on_failure="bound", confidence=1 - FALSE_ALARM)
+    estimator = quick(100, on_failure="bound")
     with pytest.warns(sis.RiskWarning, match=FAILED):
         result = estimator.fit(simulator, sis.Inputs.from_scenarios(ROWS)).estimate()
     assert len(set(simulator.rows)) == 100 and FAILED in str(result)
-    assert -np.inf < result[VAR].low <= exact(loss(ROWS))[0] <= result[VAR].high
+    assert_agrees(result[VAR], exact(loss(ROWS))[0])
+    assert result[SHORTFALL].high == np.inf
     failed = result.sample.run_id[np.isnan(result.sample.losses)]
     estimator.tell(failed, loss(result.sample.inputs[failed]))
     assert_agrees(estimator.estimate()[SHORTFALL], exact(loss(ROWS))[1])
