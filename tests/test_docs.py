@@ -10,10 +10,13 @@ import pytest
 
 import surrogate_is as sis
 from tests.helpers import (
+    DOMINANT,
+    ROOT,
+    STILL_LEARNING,
+    may_warn,
     reach,
 )
 
-ROOT = Path(__file__).parents[1]
 PAGES = [ROOT / "README.md", *sorted(ROOT.glob("docs/*.md"))]
 BLOCK = re.compile(r'^```(\w+)(?: title="(.+?)")?\n(.*?)^```$', re.MULTILINE | re.DOTALL)
 
@@ -38,6 +41,8 @@ def run_examples(page, cli):
     return namespace
 
 
+@pytest.mark.slow
+@may_warn(STILL_LEARNING, DOMINANT)
 @pytest.mark.parametrize(
     "page",
     [page for page in PAGES[1:] if {"python", "console"} & {block[0] for block in blocks(page)}],
