@@ -108,7 +108,7 @@ def figures(book: Book, budget: int, seed: int) -> Array:
     estimator = sis.SurrogateIS(MEASURES, budget, random_state=seed)
     result = estimator.fit(book.lines, book.inputs).estimate()
     runs_alone = copy.copy(result)
-    runs_alone._guesses = {}
+    runs_alone._predicted = {}
 
     def of(found: sis.Result, measure: Measure) -> list[tuple[float, float]]:
         drivers = found.contributions(measure)

@@ -1,17 +1,18 @@
-"""Means under a measure's weighting, as a surrogate guesses them and the audits correct them."""
+"""Means under a measure's weighting, as surrogates predict them and the runs correct them."""
 
-from collections.abc import Callable, Iterable
-from dataclasses import dataclass
-from functools import partial
+from collections.abc import Callable
+from dataclasses import dataclass, replace
+from functools import cached_property, partial
 
 import numpy as np
 from scipy import ndimage, special
 
-from surrogate_is.attribution.means import Means
 from surrogate_is.attribution.weighting import Weighting, in_event
 from surrogate_is.measures.conditional import TailProbability
 from surrogate_is.measures.distorted import DistortionMeasure
-from surrogate_is.samples.columns import AuditedColumns, Density
+from surrogate_is.samples.control_variate import MIDDLE, QUANTILE_MASSES, Columns
+from surrogate_is.samples.corrected import CorrectedSample
+from surrogate_is.samples.difference import Means
 from surrogate_is.samples.distribution import WeightedDistribution
 from surrogate_is.samples.sample import Sample
 from surrogate_is.utils.checks import Floats
@@ -22,6 +23,7 @@ from surrogate_is.utils.checks import Floats
 _NARROW, _WIDE = 0.04, 0.25
 # The wide band leaves the curvature within it to the surrogate, so it must be this much better.
 _WORTH_WIDENING = 2.0
+# A distortion is blurred on this grid, which has several steps in the narrow band.
 _SCORES = np.linspace(-8, 8, 3201)
 # A loss with no probability of its own is weighted by the slope across this share of its tail.
 _SLOPE_BAND = 1e-6
@@ -29,27 +31,37 @@ _SLOPE_BAND = 1e-6
 _ROUNDING = 1e-12
 
 Distort = Callable[[Floats], Floats]
+Density = Callable[[Floats], Floats]
+"""From losses to a measure's weight on them, per unit of probability."""
 
 
 @dataclass(frozen=True, eq=False)
-class Guesses:
-    """All that surrogates add to an explanation. It holds only arrays.
+class PredictedColumns:
+    """The runs with a control variate for k columns. It holds only arrays.
+
+    The Euler allocation of a column X is E[X d(loss)], where d is the measure's density. The
+    control variate for X d(loss) is the predicted X, times the mean of d over the predictive
+    quantiles. Sums of 1, the loss and the columns are kept in that order along the last axis.
 
     Attributes
     ----------
-    loadings : ndarray of shape (columns,)
+    sample : CorrectedSample
+        In which larger losses are worse.
+    observed : ndarray of shape (n, k)
+    loadings : ndarray of shape (k,)
         The columns are held less this much of the loss, so that an error in the loss falls on
         the lines that are least well predicted.
-    usual : ndarray or None
-        The traits' exact means under the inputs' own law, if that is a table.
+    nominal_means : ndarray or None
+        The input features' exact means under the inputs' own law, if that is a table.
     """
 
-    audits: list[AuditedColumns]
+    sample: CorrectedSample
+    observed: Floats
     loadings: Floats
-    usual: Floats | None = None
+    nominal_means: Floats | None
 
-    def means(self, weighting: Weighting, sample: Sample) -> Means | None:
-        """The columns' means, or None where the audits or the pool do not reach the measure.
+    def means(self, weighting: Weighting, sample: Sample) -> tuple[Means, float] | None:
+        """The columns' means and about how many runs they rest on, if those reach the measure.
 
         As in `Weighting.means`, they are moved along their slopes to the measure's own value.
         """
@@ -61,68 +73,88 @@ class Guesses:
         # An atom at a jump has no neighbours that are nearly the same.
         is_atom = getattr(measure, "may_jump", False) and not weighting.is_blurred
         wide = wanted if is_atom else _density(_blurred(distort, _WIDE), distribution)
-        by_group = self._totals(wanted)
-        is_reached = sample.vouches_for(
-            distribution.quantile(measure.tail_probability(distribution))
-        )
-        if not is_reached or not by_group[:, 0].min() > 0:
+        masses = self._control_means(wanted)[:, 0]
+        level = distribution.quantile(measure.tail_probability(distribution))
+        if not sample.is_corrected_at(level) or not masses.min() > 0:
             return None
 
         centre, error = _mean_loss(weighting, sample)
-        guess = self._line(wanted, centre, self._slopes(wide))
-        density = wide if self._gain(wanted, wide, guess) > _WORTH_WIDENING else wanted
-        # The runs say how far the guess is off under `density`, and so under the wanted one.
-        line = self._line(density, centre, guess.slopes)
-        corrections = self._joined(one.correction(density) for one in self.audits)
-        shift = line.residuals(corrections.sum(axis=0))
-        line = _Line(centre, line.means + shift, line.slopes)
+        line = self._line(wanted, centre, self._slopes(wide))
+        found = self._estimate(wanted).mapped(line.residuals)
+        # The runs say how far the predictions are off in the wide band, and so in the narrow one.
+        in_band = self._estimate(wide).mapped(self._line(wide, centre, line.slopes).residuals)
+        if _gain(found, in_band) > _WORTH_WIDENING:
+            found = replace(in_band, other=found.other)
+        found = replace(found, values=line.means + found.values + self.loadings * centre)
+        return found.with_error((line.slopes + self.loadings) * error), _count(wide, sample)
 
-        groups = guess.residuals(by_group) / by_group[:, 0].mean()
-        others = [
-            groups / np.sqrt(len(groups) * (len(groups) - 1)),
-            line.residuals(self._joined(one.roundings(wanted) for one in self.audits)),
-            (guess.slopes + self.loadings) * error,
-        ]
-        terms = (
-            line.residuals(self._joined(one.misses(density) for one in self.audits)),
-            line.residuals(self._joined(one.anticipated(density) for one in self.audits)),
-            np.vstack(others),
+    def _estimate(self, density: Density) -> Means:
+        """The difference estimate of the sums."""
+        sample, columns = self.sample, self._columns
+        losses, quantiles = sample.losses, sample.control_variate.quantiles
+        seen = density(losses)[:, None] * np.column_stack(
+            [np.ones(len(losses)), losses, self.observed]
         )
-        means = guess.means + shift + self.loadings * centre
-        return Means(means, terms, _variances, _count(wide, sample))
+        # A run of a plain round has no prediction, and a valued row is its own.
+        is_plain = np.isnan(quantiles[:, MIDDLE])
+        weights, weighted_losses = _expected(density, np.nan_to_num(quantiles))
+        weights[is_plain] = weighted_losses[is_plain] = 0.0
+        predicted = np.where(np.isnan(columns.predicted), self.observed, columns.predicted)
+        control = np.column_stack([weights, weighted_losses, weights[:, None] * predicted])
+        anticipated = self._anticipated(
+            density, weights * ~np.isnan(columns.predicted[:, 0]), predicted
+        )
+        means = sample.corrected_means(seen - control, self._control_means(density), anticipated)
+        # All points of a cell have one weight, though the density changes across it.
+        steps = np.abs(np.diff(_expected(density, columns.quantiles)[0], prepend=np.nan))
+        return means.with_error(
+            (np.nan_to_num(steps) * columns.roundings / np.sqrt(3))[:, None] * self._examples
+        )
 
-    def _totals(self, density: Density) -> Floats:
-        return np.sum([one.share * one.totals(density) for one in self.audits], axis=0)
+    def _anticipated(self, density: Density, run_weights: Floats, predicted: Floats) -> Floats:
+        """Terms for the errors in the losses, by cell, and one for the errors in the columns."""
+        weights = density(self._columns.quantiles)
+        means = weights @ QUANTILE_MASSES
+        deviations = np.sqrt((weights - means[:, None]) ** 2 @ QUANTILE_MASSES)
+        sizes = np.sqrt(self.sample.control_variate.variance_factors)
+        errors = np.sqrt(
+            run_weights @ (self.observed - predicted) ** 2 / (run_weights.sum() or 1.0)
+        )
+        of_columns = np.linalg.norm(sizes * np.hypot(means, deviations)) * np.r_[0, 0, errors]
+        return np.vstack([(sizes * deviations)[:, None] * self._examples, of_columns])
 
-    def _joined(self, terms: Iterable[Floats]) -> Floats:
-        return np.vstack([one.share * own for one, own in zip(self.audits, terms, strict=True)])
+    def _control_means(self, density: Density) -> Floats:
+        """The predicted sums, by group."""
+        masses = self.sample.control_variate.masses
+        weights, losses = _expected(density, self._columns.quantiles)
+        return np.column_stack([masses @ weights, masses @ losses, weights @ self._columns.sums])
 
     def _slopes(self, density: Density) -> Floats:
-        """Of the columns in the loss, by the guess."""
-        totals = self._totals(density).mean(axis=0)
-        means = totals / totals[0]
-        moments = self._totals(lambda losses: density(losses) * (losses - means[1])).mean(axis=0)
+        """Of the columns in the loss, as predicted."""
+        sums = self._control_means(density).mean(axis=0)
+        means = sums / sums[0]
+        moments = self._control_means(lambda losses: density(losses) * (losses - means[1])).mean(
+            axis=0
+        )
         # Centred on both sides, the products keep their digits beside a large offset.
         moments -= moments[0] * means
         varies = moments[1] > (_ROUNDING * means[1]) ** 2
         return moments[2:] / moments[1] if varies else np.zeros(len(self.loadings))
 
     def _line(self, density: Density, centre: float, slopes: Floats) -> "_Line":
-        """The one with these slopes that passes through the guess's means."""
-        totals = self._totals(density).mean(axis=0)
-        return _Line(
-            centre, _Line(centre, 0 * slopes, slopes).residuals(totals) / totals[0], slopes
-        )
+        """The one with these slopes that passes through the predicted means."""
+        sums = self._control_means(density).mean(axis=0)
+        return _Line(centre, _Line(centre, 0 * slopes, slopes).residuals(sums) / sums[0], slopes)
 
-    def _gain(self, density: Density, instead: Density, line: "_Line") -> float:
-        """How many times less variance is expected of a typical column under another density."""
-        own, other = (
-            (line.residuals(self._joined(one.anticipated(each) for one in self.audits)) ** 2).sum(
-                axis=0
-            )
-            for each in (density, instead)
-        )
-        return float(np.median(own[other > 0] / other[other > 0])) if other.any() else 1.0
+    @property
+    def _columns(self) -> Columns:
+        assert self.sample.control_variate.columns is not None
+        return self.sample.control_variate.columns
+
+    @cached_property
+    def _examples(self) -> Floats:
+        losses = self._columns.quantiles[:, MIDDLE]
+        return np.column_stack([np.ones(len(losses)), losses, self._columns.examples])
 
 
 @dataclass(frozen=True, eq=False)
@@ -139,9 +171,16 @@ class _Line:
         return sums[..., 2:] - masses * self.means - rises * self.slopes
 
 
-def _variances(shown: Floats, expected: Floats, others: Floats) -> Floats:
-    """The runs' part is the larger of what they show and what the error model expects."""
-    return np.maximum((shown**2).sum(axis=0), (expected**2).sum(axis=0)) + (others**2).sum(axis=0)
+def _expected(density: Density, quantiles: Floats) -> tuple[Floats, Floats]:
+    """The means of d(loss) and of d(loss) times the loss, over each row of predictive quantiles."""
+    weights = density(quantiles)
+    return weights @ QUANTILE_MASSES, (weights * quantiles) @ QUANTILE_MASSES
+
+
+def _gain(own: Means, other: Means) -> float:
+    """How many times less variance is anticipated of a typical column of the `other`."""
+    before, after = ((means.anticipated**2).sum(axis=0) for means in (own, other))
+    return float(np.median(before[after > 0] / after[after > 0])) if after.any() else 1.0
 
 
 def _count(density: Density, sample: Sample) -> float:

@@ -12,18 +12,19 @@ from surrogate_is.attribution.contributions import (
     Frequency,
     InputContribution,
 )
-from surrogate_is.attribution.correction import Guesses
+from surrogate_is.attribution.correction import PredictedColumns
 from surrogate_is.attribution.design_points import Scenario, find_scenarios
 from surrogate_is.attribution.input_features import InputFeatures
-from surrogate_is.attribution.means import Means
 from surrogate_is.attribution.shares import input_shares
 from surrogate_is.attribution.weighting import Weighting
 from surrogate_is.measures.base import SMALLEST_TAIL_PROBABILITY, Measure
 from surrogate_is.measures.distorted import DistortionMeasure
 from surrogate_is.measures.quantiles import EconomicCapital, VaR
+from surrogate_is.samples.difference import Means
 from surrogate_is.samples.sample import Sample
 from surrogate_is.utils.checks import Floats, Integers
 
+# Fewer cannot show a mean, a slope and the error of both.
 _FEW_RUNS = 8
 # The errors of the runs alone are rough, so their variance must be this many times smaller.
 _CLEARLY_BETTER = 2.0
@@ -34,7 +35,7 @@ def explain(
     sample: Sample,
     features: InputFeatures,
     tail: str,
-    guesses: Guesses | None = None,
+    predicted: PredictedColumns | None = None,
     warnings: Iterable[str] = (),
 ) -> Contributions:
     """The contributions to `measure` of a sample whose losses are on the simulator's own scale."""
@@ -48,22 +49,23 @@ def explain(
             f"Failed runs ({failed.sum():,}) count as the worst run seen, and the errors here do "
             "not allow for what they really were."
         )
-    explainer = _Explainer(sample, failed, features, sign, guesses)
+    explainer = _Explainer(sample, failed, features, sign, predicted)
     parts = upper.parts if isinstance(upper, EconomicCapital) else (upper,)
     means = explainer.of_features(parts[0])
-    is_table, runs = sample.ids is not None, round(means.runs)
-    if runs < _FEW_RUNS and (not is_table or means[features.values].errors.any()):
+    weighting, corrected = explainer.weigh(parts[0])
+    is_table, runs = sample.ids is not None, round(corrected[1] if corrected else weighting.runs)
+    if runs < _FEW_RUNS and (not is_table or means[features.values].standard_errors.any()):
         count = f"about {runs} runs" if runs > 1 else "one run or so"
         warnings.append(f"These figures rest on only {count}. Raise the budget.")
     return Contributions(
         measure,
-        _by_input(means, features, explainer.usual),
+        _by_input(means, features, explainer.nominal_means),
         explainer.allocation(parts) if isinstance(parts[0], DistortionMeasure) else {},
         explainer.scenarios(upper),
         tuple(warnings),
-        _by_category(means, features, explainer.usual),
+        _by_category(means, features, explainer.nominal_means),
         frozenset(np.array(features.names)[features.is_constant].tolist()),
-        is_table and explainer.weigh(parts[0])[0].is_blurred,
+        is_table and weighting.is_blurred,
     )
 
 
@@ -75,21 +77,23 @@ class _Explainer:
     failed: np.ndarray
     features: InputFeatures
     sign: int
-    guesses: Guesses | None
-    _weighed: dict[Measure, tuple[Weighting, Means | None]] = field(default_factory=dict)
+    predicted: PredictedColumns | None
+    _weighed: dict[Measure, tuple[Weighting, tuple[Means, float] | None]] = field(
+        default_factory=dict
+    )
 
     @cached_property
-    def usual(self) -> Floats:
-        """The traits' means under the inputs' own law."""
-        if self.sample.is_whole:
+    def nominal_means(self) -> Floats:
+        """The input features' means under the inputs' own law."""
+        if self.sample.is_census:
             return self.sample.weights @ self.features(self.sample.inputs)
-        known = self.guesses.usual if self.guesses else None
-        return self.features.usual if known is None else known
+        known = self.predicted.nominal_means if self.predicted else None
+        return self.features.nominal_means if known is None else known
 
     def of_features(self, measure: Measure) -> Means:
         weighting, corrected = self.weigh(measure)
         if corrected is not None:
-            return corrected[: len(self.features)]
+            return corrected[0][: len(self.features)]
         return weighting.means(lambda rows: self.features(self.sample.inputs[rows]))
 
     def allocation(self, parts: tuple[Measure, ...]) -> dict[str, Allocation]:
@@ -98,7 +102,7 @@ class _Explainer:
             return {}
         means = [self._of_lines(part) for part in parts]
         values = self.sign * (means[0].values - sum(one.values for one in means[1:]))
-        errors = np.sqrt(sum(one.errors**2 for one in means))
+        errors = np.sqrt(sum(one.standard_errors**2 for one in means))
         allocations = map(Allocation, values.tolist(), errors.tolist())
         return dict(zip(self.sample.lines, allocations, strict=True))
 
@@ -116,11 +120,11 @@ class _Explainer:
             return []
         return find_scenarios(replace(weighting, shares=shares), means, self.features, self.sign)
 
-    def weigh(self, measure: Measure) -> tuple[Weighting, Means | None]:
+    def weigh(self, measure: Measure) -> tuple[Weighting, tuple[Means, float] | None]:
         """Its weighting, and all columns' means as the surrogates sharpen them, if they do."""
         if measure not in self._weighed:
             weighting = Weighting.of(measure, self.sample)
-            corrected = self.guesses.means(weighting, self.sample) if self.guesses else None
+            corrected = self.predicted.means(weighting, self.sample) if self.predicted else None
             self._weighed[measure] = weighting, corrected
         return self._weighed[measure]
 
@@ -134,9 +138,9 @@ class _Explainer:
         plain = replace(plain, values=plain.values + gaps)
         if corrected is None:
             return plain
-        corrected = corrected[len(self.features) :]
-        is_better = _CLEARLY_BETTER * (plain.errors**2).sum() < (corrected.errors**2).sum()
-        return plain if is_better and plain.runs >= _FEW_RUNS else corrected
+        lines = corrected[0][len(self.features) :]
+        own, other = ((means.standard_errors**2).sum() for means in (plain, lines))
+        return plain if _CLEARLY_BETTER * own < other and weighting.runs >= _FEW_RUNS else lines
 
     def _lines_at(self, rows: Integers) -> Floats:
         """A failed run has those of the worst run."""
@@ -145,9 +149,13 @@ class _Explainer:
         return self.sign * np.column_stack([line[rows] for line in self.sample.lines.values()])
 
 
-def _by_input(means: Means, features: InputFeatures, usual: Floats) -> dict[str, InputContribution]:
-    values, (shares, errors) = means[features.values], input_shares(means, features, usual)
-    table = np.column_stack([values.values, values.errors, usual[features.values], shares, errors])
+def _by_input(
+    means: Means, features: InputFeatures, nominal_means: Floats
+) -> dict[str, InputContribution]:
+    values, (shares, errors) = means[features.values], input_shares(means, features, nominal_means)
+    table = np.column_stack(
+        [values.values, values.standard_errors, nominal_means[features.values], shares, errors]
+    )
     for at in np.flatnonzero(features.is_constant):
         table[at, :3] = features.nominal.quantiles[0, at] * np.array([1, 0, 1]) + 0.0
     table[list(features.categories), :3] = np.nan
@@ -156,12 +164,14 @@ def _by_input(means: Means, features: InputFeatures, usual: Floats) -> dict[str,
 
 
 def _by_category(
-    means: Means, features: InputFeatures, usual: Floats
+    means: Means, features: InputFeatures, nominal_means: Floats
 ) -> dict[str, dict[str, Frequency]]:
     found = {}
     for at, flags in features.flags.items():
         chances = means[flags].values.clip(min=0)
-        table = np.column_stack([chances / chances.sum(), means[flags].errors, usual[flags]])
+        table = np.column_stack(
+            [chances / chances.sum(), means[flags].standard_errors, nominal_means[flags]]
+        )
         labels, order = features.categories[at], np.argsort(-chances, kind="stable")
         found[features.names[at]] = {labels[one]: Frequency(*table[one].tolist()) for one in order}
     return found

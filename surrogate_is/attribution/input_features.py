@@ -60,7 +60,7 @@ class InputFeatures:
         return {at: slice(*pair) for at, pair in zip(self.categories, pairwise(ends), strict=True)}
 
     @cached_property
-    def usual(self) -> Floats:
+    def nominal_means(self) -> Floats:
         """Each column's mean under the inputs' own law."""
         means = MASSES @ self(self.nominal.quantiles)
         means[self.values] = self.nominal.means

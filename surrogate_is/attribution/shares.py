@@ -4,7 +4,7 @@ import numpy as np
 from scipy import special
 
 from surrogate_is.attribution.input_features import InputFeatures
-from surrogate_is.attribution.means import Means
+from surrogate_is.samples.difference import Means
 from surrogate_is.utils.checks import Floats
 
 # An input stands out once it has moved by this many standard errors, beyond what the largest of
@@ -12,13 +12,15 @@ from surrogate_is.utils.checks import Floats
 _CLEAR, _LEAST_MOVE = 3, 0.02
 
 
-def input_shares(means: Means, features: InputFeatures, usual: Floats) -> tuple[Floats, Floats]:
-    """The shares and their standard errors, from the traits' `means` and their `usual` ones."""
-    moves, linearised = _moves(means, features, usual)
-    noise = linearised.errors
+def input_shares(
+    means: Means, features: InputFeatures, nominal_means: Floats
+) -> tuple[Floats, Floats]:
+    """The shares and their standard errors, from the input features' `means` in the tail."""
+    moves, linearised = _moves(means, features, nominal_means)
+    noise = linearised.standard_errors
 
     def error_of_sum(weights: Floats) -> float:
-        return float(linearised.mapped(lambda terms: terms @ weights[:, None]).errors[0])
+        return float(linearised.mapped(lambda terms: terms @ weights[:, None]).standard_errors[0])
 
     def stands_out(errors: float) -> np.ndarray:
         # An input's own error is rough, and among many some come out far too small.
@@ -44,7 +46,7 @@ def input_shares(means: Means, features: InputFeatures, usual: Floats) -> tuple[
         """The delta method for a ratio to the total."""
         return (slopes * terms - np.multiply.outer(terms @ slopes, shares)) / sizes.sum()
 
-    return shares, linearised.mapped(of_shares).errors
+    return shares, linearised.mapped(of_shares).standard_errors
 
 
 def _less_noise(move: Floats, noise: Floats | float) -> Floats:
@@ -52,19 +54,19 @@ def _less_noise(move: Floats, noise: Floats | float) -> Floats:
     return np.sqrt(np.maximum(move**2 - noise**2, 0))
 
 
-def _moves(means: Means, features: InputFeatures, usual: Floats) -> tuple[Floats, Means]:
+def _moves(means: Means, features: InputFeatures, nominal_means: Floats) -> tuple[Floats, Means]:
     """How far each input has moved, and means that have the same errors to first order.
 
     For a number, that is the change in the mean square of its normal score. Categories have no
     order, so theirs is twice the relative entropy, which for a shifted normal is the same.
     """
-    moves, gradients = (means.values - usual)[features.squares], {}
+    moves, gradients = (means.values - nominal_means)[features.squares], {}
     for at, flags in features.flags.items():
-        before = usual[flags].clip(min=1e-12)
+        before = nominal_means[flags].clip(min=1e-12)
         after = means.values[flags].clip(min=0)
         moves[at] = 2 * special.rel_entr(after / after.sum(), before).sum()
         # The floor keeps the slope finite at a category that the tail may or may not hold.
-        gradients[at] = 2 * np.log((after + means[flags].errors).clip(min=1e-12) / before)
+        gradients[at] = 2 * np.log((after + means[flags].standard_errors).clip(min=1e-12) / before)
     moves[features.is_constant] = 0.0
 
     def linear(terms: Floats) -> Floats:

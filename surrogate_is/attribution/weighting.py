@@ -1,21 +1,22 @@
 """The weight that a measure gives to each run, and means under it with their errors."""
 
 from collections.abc import Callable, Iterator
-from dataclasses import dataclass
-from functools import partial
+from dataclasses import dataclass, replace
 
 import numpy as np
 from scipy import special
 
-from surrogate_is.attribution.means import Means
 from surrogate_is.measures.base import Measure
 from surrogate_is.measures.conditional import TailProbability
 from surrogate_is.measures.distorted import DistortionMeasure
+from surrogate_is.samples.difference import Means
 from surrogate_is.samples.distribution import WeightedDistribution
 from surrogate_is.samples.sample import Sample
 from surrogate_is.utils.checks import Floats, Integers
 
+# Half-widths of bands of levels to try, in log odds.
 _BLURS = np.geomspace(0.01, 0.7, 12)
+# With so many runs a jump needs no band, and it takes so many to show a slope and an error.
 _ENOUGH_RUNS, _LEAST_RUNS = 10, 5
 
 
@@ -46,13 +47,18 @@ class Weighting:
             mean = shares @ sample.losses / shares.sum()
             return cls(measure, sample, shares / shares.sum(), mean, 0.0)
         value, error, *_ = measure.bounds(whole, 0.95)
-        error = 0.0 if whole.is_whole else error
+        error = 0.0 if whole.is_census else error
         shares = _per_run(measure.mixture(sample.distribution), sample)
-        if whole.is_whole or not measure.may_jump or _count(shares) >= _ENOUGH_RUNS:
+        if whole.is_census or not measure.may_jump or _count(shares) >= _ENOUGH_RUNS:
             return cls(measure, sample, shares, value, error)
         # A jump in g picks out one run, so it is spread over the band that holds most runs.
         shares = max(_blurred(measure, sample), key=_count)
         return cls(measure, sample, shares, value, error, is_blurred=True)
+
+    @property
+    def runs(self) -> float:
+        """Their effective number."""
+        return _count(self.shares)
 
     def means(self, columns_at: Callable[[Integers], Floats]) -> Means:
         """Each column's mean, moved along its slope in the loss to the measure's value.
@@ -60,9 +66,9 @@ class Weighting:
         That undoes the blur, and makes the means of the parts of the loss add up to that value.
         `columns_at` takes rows of the sample, of which few may have a share.
         """
-        rows, runs = np.flatnonzero(self.shares), _count(self.shares)
+        rows = np.flatnonzero(self.shares)
         shares = self.shares[rows]
-        if len(rows) == 1 and not self.sample.is_whole:
+        if len(rows) == 1 and not self.sample.is_census:
             # One run shows neither a slope nor an error, so its neighbours stand beside it.
             gaps = np.abs(self.sample.losses - self.sample.losses[rows])
             rows = np.argsort(np.where(self.sample.weights > 0, gaps, np.inf))[:_LEAST_RUNS]
@@ -77,14 +83,9 @@ class Weighting:
         ratios = np.divide(shares, weights, np.zeros(len(shares)), where=weights > 0)
         # Fitting a mean and a slope has used up two of the runs.
         ratios *= np.sqrt(_count(shares) / max(_count(shares) - 2, 1))
-        means = means + slopes * (self.value - mean_loss)
-        terms = slopes, ratios[:, None] * residuals
-        return Means(means, terms, partial(self._variances, rows), runs)
-
-    def _variances(self, rows: Integers, slopes: Floats, scores: Floats) -> Floats:
-        columns = (np.bincount(rows, one, len(self.sample)).astype(float) for one in scores.T)
-        variances = np.array([self.sample.spread(column).variance for column in columns])
-        return variances + (slopes * self.error) ** 2
+        errors = self.sample.take(rows).means(ratios[:, None] * residuals)
+        values = means + slopes * (self.value - mean_loss)
+        return replace(errors, values=values).with_error(slopes * self.error)
 
 
 def in_event(measure: Measure, distribution: WeightedDistribution, losses: Floats) -> np.ndarray:

@@ -3,34 +3,30 @@
 from collections.abc import Callable, Iterator
 from contextlib import contextmanager
 from dataclasses import replace
-from functools import cache, cached_property
 from typing import Any
 
 import numpy as np
-from threadpoolctl import ThreadpoolController
 from tqdm.auto import tqdm
 
-from surrogate_is.attribution.nominal import SCORES, Nominal
 from surrogate_is.engine.change_detector import ChangeDetector
+from surrogate_is.engine.figures import Figures
 from surrogate_is.engine.plan import Plan
 from surrogate_is.engine.telling import record_told
 from surrogate_is.errors import SimulatorError
-from surrogate_is.inputs.marginals import Atoms
-from surrogate_is.inputs.table import ScenarioTable
 from surrogate_is.measures.base import Measure
 from surrogate_is.provenance.manifest import Manifest
-from surrogate_is.results.context import Context
-from surrogate_is.results.result import Result, add_context
-from surrogate_is.results.summing import column_of
+from surrogate_is.results.result import Result
 from surrogate_is.simulators.base import Remarked
 from surrogate_is.simulators.outcome import Outcome
 from surrogate_is.simulators.runs import Runs
 from surrogate_is.store.branches import Branches
 from surrogate_is.store.ledger import Ledger
 from surrogate_is.utils.checks import Integers
+from surrogate_is.utils.threads import one_thread
 from surrogate_is.workers.execution import Dispatcher, Workers
 from surrogate_is.workers.job import Job
 
+# Many programs take a seed only as a signed 32-bit integer.
 _SEED_LIMIT = 2**31
 # Even where failures are tolerated, this many before any success mean that the set-up is wrong.
 _HOPELESS_FAILURES = 20
@@ -80,7 +76,7 @@ class Driver:
 
     @property
     def has_result(self) -> bool:
-        return any(one.batch.precision > 0 for one in self.ledger.finished_rounds)
+        return any(round_.batch.precision > 0 for round_ in self.ledger.finished_rounds)
 
     def horizon(self, spent: int) -> int:
         """The budget that the round after `spent` calls is planned for."""
@@ -125,13 +121,13 @@ class Driver:
 
     def check_outputs(self) -> None:
         """Refuse a measure of an output that the simulator does not give, once that is known."""
-        for name, _ in self.plan.task.by_output():
-            if name is not None and self.ledger.line_names is not None:
-                column_of(name, self.ledger.line_names)
+        if (layout := self.ledger.layout) is not None:
+            for name in self.plan.task.wanted:
+                layout.check(name)
 
     def tell(self, run_id: Any, loss: Any) -> int:
         """Record losses computed elsewhere, all or none, and return how many were new."""
-        return record_told(self.ledger, run_id, loss)
+        return record_told(self.ledger, run_id, loss, self.plan.task.wanted)
 
     def run_until(self, enough: Callable[[], bool], workers: Workers, bar: tqdm) -> None:
         """Run rounds until `enough()` or the end of the budget, on one set of workers."""
@@ -155,24 +151,26 @@ class Driver:
 
     def result(self) -> Result:
         """The result of the rounds that are finished."""
+        rounds = self.ledger.finished_rounds
         with one_thread():
-            result = self.with_context(self.plan.summarise(self.ledger.finished_rounds))
-            self.plan.annotate(result, self.ledger.finished_rounds, self.ledger.entropy)
-            return result
-
-    def with_context(self, result: Result) -> Result:
-        """Add what the plan does not know: the inputs' laws, and how the runs were made."""
-        add_context(result, lambda: self._nominal, self.ledger.line_names or (), self._context)
-        result.warnings += self.warnings()
+            result = self.plan.task.described(self.plan.summarise(rounds), self.method)
+            self.plan.annotate(result, rounds, self.ledger.entropy)
+        result._summed = self.ledger.line_names or ()
+        result.warnings += self._warnings()
+        Figures(self.ledger, self.plan.task).show_again(result)
         return result
+
+    def keep_figures(self, result: Result) -> None:
+        """Store those of a study that has finished."""
+        Figures(self.ledger, self.plan.task).keep(result)
 
     def remarks(self) -> list[str]:
         """What the simulator's runs gave reason to say."""
         return list(self.ledger.facts.get("remarks", {}).values())
 
-    def warnings(self) -> list[str]:
+    def _warnings(self) -> list[str]:
         """Warnings about how the runs were made, whatever the method."""
-        warnings = [*self.plan.task.inputs._warnings(), *self.remarks()]
+        warnings = self.remarks()
         warnings += self.detector.warnings if self.detector is not None else []
         if self.n_calls > self.budget:
             warnings.append(
@@ -187,7 +185,10 @@ class Driver:
         """Simulate the pending runs."""
         if not len(self.ask()):
             return
-        ledger, runs = self.ledger, self.ledger.rounds[-1].runs
+        ledger, runs = (
+            self.ledger,
+            replace(self.ledger.rounds[-1].runs, wanted=self.plan.task.wanted),
+        )
         rows = np.flatnonzero(ledger.pending())
         chunk_of_row = np.searchsorted(detector.simulator.chunk_starts(runs.run_id), rows, "right")
         failed: list[Outcome] = []
@@ -223,50 +224,22 @@ class Driver:
         if failed and not (ledger.tolerant and ledger.has_losses):
             raise _error_of(failed[0], runs, ledger.tolerant)
 
-    @cached_property
-    def _nominal(self) -> Nominal:
-        inputs = self.plan.task.inputs
-        laws = enumerate(inputs._marginals)
-        chances = {at: law.masses for at, law in laws if isinstance(law, Atoms) and law.codes}
-        means = enumerate(one["mean"] for one in inputs._described())
-        known = {at: mean for at, mean in means if mean is not None and np.isfinite(mean)}
-        return Nominal(inputs._quantiles(SCORES), chances, known)
-
-    @cached_property
-    def _context(self) -> Context:
-        inputs = self.plan.task.inputs
-        rows = len(inputs.ids) if isinstance(inputs, ScenarioTable) else None
-        return Context(
-            self.method,
-            inputs._described(),
-            inputs._described_dependence(),
-            rows,
-            inputs._correlation(),
-        )
-
     def _open_round(self) -> None:
-        ledger, inputs = self.ledger, self.plan.task.inputs
+        ledger, task, inputs = self.ledger, self.plan.task, self.plan.task.inputs
         index = ledger.rounds[-1].index + 1 if ledger.rounds else 0
         with one_thread():
             batch = self.plan.propose(
                 ledger.rounds, self.horizon(ledger.n_proposed), self.rng(index)
             )
             values = inputs.transform(batch.points)
+        masses = task.population.masses_at(batch.points)
+        parts = {key: replace(part, row_masses=masses) for key, part in batch.parts.items()}
         ids = ledger.n_proposed + np.arange(len(values))
         seeds, scenarios = _run_seeds(ledger.entropy, ids), inputs._ids_at(batch.points)
-        ledger.add(batch, Runs(ids, values, seeds, inputs.names, scenarios, dict(inputs.codes)))
-        for outcome in self.branches.recall(ledger.rounds[-1].runs, ledger):
+        runs = Runs(ids, values, seeds, inputs.names, scenarios, dict(inputs.codes), task.wanted)
+        ledger.add(replace(batch, row_masses=masses, parts=parts), runs)
+        for outcome in self.branches.recall(runs, ledger):
             ledger.record(outcome)
-
-
-@cache
-def _thread_pools() -> ThreadpoolController:
-    return ThreadpoolController()
-
-
-def one_thread() -> Any:
-    """A context without BLAS threads: their number changes rounding, and so the runs chosen."""
-    return _thread_pools().limit(limits=1)
 
 
 def _run_seeds(entropy: int, run_ids: Integers) -> Integers:

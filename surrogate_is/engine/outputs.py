@@ -6,22 +6,27 @@ from dataclasses import replace
 import numpy as np
 
 from surrogate_is.measures.base import Output
-from surrogate_is.results.summing import column_of
 from surrogate_is.samples.sample import NOT_DRAWN
-from surrogate_is.store.ledger import Batch, Round
+from surrogate_is.simulators.outputs import Outputs
+from surrogate_is.store.rounds import Batch, Round
 from surrogate_is.utils.checks import Floats
 
-# In crude runs, what a run of an audit is worth for any loss: this share follows the inputs' law.
+# In crude runs, what a run of a sampling round is worth for any loss: this share of them follows
+# the inputs' own law.
 _UNAIMED_WORTH = 0.05
 
 
 def rounds_of(rounds: Sequence[Round], output: Output, total: Output) -> Sequence[Round]:
-    """The same runs, with that output as their loss, and the design that was made for it."""
+    """The same runs, with that output as their only one, and the design that was made for it."""
     if output == total:
         return rounds
     return [
-        Round(one.index, _part(one.batch, output), one.runs, _losses(one, output), one.failures)
-        for one in rounds
+        replace(
+            round_,
+            batch=round_.batch.parts.get(_key(output)) or unaimed(round_.batch),
+            outputs=Outputs(round_.outputs.losses(output.name)[:, None]),
+        )
+        for round_ in rounds
     ]
 
 
@@ -31,59 +36,40 @@ def joined(points: Floats, parts: Mapping[Output, Batch], total: Output) -> Batc
     if total in parts:
         return replace(parts[total], parts=others)
     drawn = [part for part in parts.values() if part.precision]
-    return replace(unguided(drawn[-1]) if drawn else Batch.training(points), parts=others)
+    return replace(unaimed(drawn[-1]) if drawn else Batch.training(points), parts=others)
 
 
 def placed(part: Batch, points: Floats, end: int) -> Batch:
-    """`part`, whose rows end at `end` among `points`. To it, the others' runs only teach."""
+    """`part`, whose rows end at `end` among `points`. To it, the others are training runs."""
 
     def padded(rows: np.ndarray, filler: float) -> np.ndarray:
         margins = [(end - len(rows), len(points) - end), *[(0, 0)] * (rows.ndim - 1)]
         return np.pad(rows, margins, constant_values=filler)
 
-    control_variate = part.control_variate and replace(
-        part.control_variate, quantiles=padded(part.control_variate.quantiles, np.nan)
-    )
+    control = part.control_variate
     return replace(
         part,
         points=points,
         weights=padded(part.weights, 0),
         strata=padded(part.strata, NOT_DRAWN),
-        pool_shifts=padded(part.pool_shifts, 0),
-        control_variate=control_variate,
+        control_variate=control and replace(control, quantiles=padded(control.quantiles, np.nan)),
     )
 
 
-def unguided(batch: Batch) -> Batch:
+def unaimed(batch: Batch) -> Batch:
     """The batch for an output that it was not aimed at: its weights hold, and nothing else."""
-    if batch.control_variate is None and not batch.slips.size:
-        return replace(batch, notes={}, parts={})
-    worth = _UNAIMED_WORTH * np.count_nonzero(batch.weights)
-    return replace(
-        batch, precision=worth, notes={}, slips=np.empty((0, 0)), control_variate=None, parts={}
-    )
+    batch = replace(batch, notes={}, parts={}, control_variate=None)
+    if batch.kind != "sampling":
+        return batch
+    return replace(batch, precision=_UNAIMED_WORTH * np.count_nonzero(batch.weights))
 
 
 def was_aimed_at(rounds: Sequence[Round]) -> bool:
     """Whether a surrogate of this loss was behind these rounds, if one was behind any."""
-    return any(one.batch.notes for one in rounds) or not any(
-        one.batch.pool_shifts.size for one in rounds
-    )
+    batches = [round_.batch for round_ in rounds]
+    return any(batch.notes for batch in batches) or all(b.kind != "sampling" for b in batches)
 
 
 def _key(output: Output) -> str:
     """Stores depend on it."""
     return f"{output.tail} {output.name}"
-
-
-def _part(batch: Batch, output: Output) -> Batch:
-    return batch.parts.get(_key(output)) or unguided(batch)
-
-
-def _losses(one: Round, output: Output) -> Floats:
-    if output.name is None or np.isnan(one.losses).all():
-        return one.losses
-    at = column_of(output.name, one.line_names)
-    if at is None or one.lines is None:
-        return one.losses
-    return np.where(np.isnan(one.losses), np.nan, one.lines[:, at])

@@ -3,19 +3,23 @@
 from abc import ABC, abstractmethod
 from collections.abc import Iterable, Sequence
 from dataclasses import dataclass, replace
+from functools import cached_property
 from typing import ClassVar
 
 import numpy as np
 
-from surrogate_is.engine.combining import combine
+from surrogate_is.attribution.nominal import SCORES, Nominal
 from surrogate_is.engine.outputs import rounds_of
+from surrogate_is.engine.population import Population
 from surrogate_is.engine.reweighting import Reweighting
 from surrogate_is.inputs import Inputs
 from surrogate_is.measures.base import Measure, Output
+from surrogate_is.results.context import Context
 from surrogate_is.results.evaluation import estimate_from
-from surrogate_is.results.result import Result
+from surrogate_is.results.result import Result, add_context
+from surrogate_is.samples.distribution import WeightedDistribution
 from surrogate_is.samples.sample import Sample
-from surrogate_is.store.ledger import Batch, Round
+from surrogate_is.store.rounds import Batch, Round
 
 
 @dataclass(frozen=True)
@@ -33,10 +37,24 @@ class Task:
         """What a measure is of, unless it says otherwise."""
         return Output(self.output, self.tail)
 
+    @property
+    def outputs(self) -> list[Output]:
+        """The total, and then each other output that a measure is of."""
+        return list(dict.fromkeys([self.total, *self.by_output()]))
+
+    @cached_property
+    def wanted(self) -> tuple[str | None, ...]:
+        """As in `Runs`."""
+        return tuple(dict.fromkeys(output.name for output in self.by_output()))
+
+    @property
+    def population(self) -> Population:
+        return Population.of(self.inputs)
+
     def by_output(self) -> dict[Output, "Task"]:
         """A task of plain measures for each output that any measure is of."""
         measures: dict[Output, list[Measure]] = {}
-        for plain, output in (one.split(self.tail) for one in self.measures):
+        for plain, output in (measure.split(self.tail) for measure in self.measures):
             measures.setdefault(output, []).append(plain)
         return {
             output: replace(self, measures=tuple(own), tail=output.tail, output=output.name)
@@ -52,6 +70,27 @@ class Task:
     def upper_measures(self) -> tuple[Measure, ...]:
         """The measures, as they apply to the output times `sign`."""
         return self.measures if self.sign == 1 else tuple(m.mirrored()[0] for m in self.measures)
+
+    def tail_probabilities(self, distribution: WeightedDistribution | None) -> list[float]:
+        """Those that the measures need, if the output times `sign` has this distribution."""
+        return [measure.tail_probability(distribution) for measure in self.upper_measures]
+
+    def described(self, result: Result, method: str) -> Result:
+        """Give the result what a plan does not know: the method's name, and the inputs' laws."""
+        inputs, ids = self.inputs, self.inputs._scenario_ids
+        rows = None if ids is None else len(ids)
+        context = Context(
+            method, inputs._described(), inputs._described_dependence(), rows, inputs._correlation()
+        )
+        add_context(result, lambda: self._nominal, context)
+        result.warnings += inputs._warnings()
+        return result
+
+    @cached_property
+    def _nominal(self) -> Nominal:
+        means = enumerate(law["mean"] for law in self.inputs._described())
+        known = {at: mean for at, mean in means if mean is not None and np.isfinite(mean)}
+        return Nominal(self.inputs._quantiles(SCORES), self.inputs._category_probabilities(), known)
 
 
 class Plan(ABC):
@@ -81,21 +120,29 @@ class Plan(ABC):
 
     def summarise(self, rounds: Sequence[Round]) -> Result:
         """The result of the finished `rounds`."""
-        outputs = dict.fromkeys([self.task.total, *self.task.by_output()])
-        samples = {output: self.sample_of(rounds, output) for output in outputs}
+        samples = {output: self.sample_of(rounds, output) for output in self.task.outputs}
         return result_of(self.task, samples, calls_in(rounds), self.warnings(rounds))
 
     def annotate(self, result: Result, rounds: Sequence[Round], entropy: int) -> None:  # noqa: B027
-        """Give a result whatever more this method can offer to later questions."""
+        """Give a study's result whatever more this method can offer to later questions."""
+
+    def attach_surrogates(  # noqa: B027
+        self,
+        result: Result,
+        rounds: Sequence[Round],
+        entropy: int,
+        reweighting: Reweighting | None = None,
+    ) -> None:
+        """Let any surrogates sharpen the contributions of a study's or a what-if's result."""
 
     def reweighted(
-        self, rounds: Sequence[Round], reweighting: Reweighting, entropy: int
+        self, rounds: Sequence[Round], entropy: int, reweighting: Reweighting
     ) -> dict[Output, Sample]:
         """The samples of `summarise`, under another law of the inputs."""
-        outputs = dict.fromkeys([self.task.total, *self.task.by_output()])
-        return {one: reweighting.applied_to(self.sample_of(rounds, one)) for one in outputs}
+        samples = {output: self.sample_of(rounds, output) for output in self.task.outputs}
+        return {output: reweighting.applied_to(sample) for output, sample in samples.items()}
 
-    def guesses(self, rng: np.random.Generator) -> dict[Measure, float]:
+    def predictions(self, rng: np.random.Generator) -> dict[Measure, float]:
         """What the method expects before any run of its own, if it has any way to tell."""
         return {}
 
@@ -105,7 +152,7 @@ class Plan(ABC):
 
     def sample(self, rounds: Sequence[Round]) -> Sample:
         """The weighted runs of the finished `rounds`."""
-        return combine(rounds)
+        return self.task.population.sample(rounds)
 
     def warnings(self, rounds: Sequence[Round]) -> Iterable[str]:
         """Warnings about the run as a whole."""
@@ -115,7 +162,7 @@ class Plan(ABC):
 def warnings_about_constancy(rounds: Sequence[Round]) -> Iterable[str]:
     """Warn if the loss never varied."""
     first = float(rounds[0].losses[0])
-    if len(rounds[0].losses) > 1 and all((one.losses == first).all() for one in rounds):
+    if len(rounds[0].losses) > 1 and all((round_.losses == first).all() for round_ in rounds):
         yield (
             f"Every run gave the same loss, {first:g}. If the loss is not constant, check that "
             "the simulator uses its inputs, or raise the budget to find the rarer outcomes."
@@ -127,8 +174,8 @@ def result_of(
 ) -> Result:
     """From a sample of the total, and one of each output that a measure is of."""
     estimates = [
-        estimate_from(one, samples[one.split(task.tail)[1]], task.confidence, task.tail)
-        for one in task.measures
+        estimate_from(measure, samples[measure.split(task.tail)[1]], task.confidence, task.tail)
+        for measure in task.measures
     ]
     return Result(
         estimates,

@@ -1,5 +1,6 @@
 """Losses that were computed elsewhere, checked and entered in the ledger."""
 
+from collections.abc import Sequence
 from typing import Any
 
 import numpy as np
@@ -17,32 +18,38 @@ from surrogate_is.utils.totals import disagreements
 _SPREADSHEET_PRECISION = 1e-14
 
 
-def record_told(ledger: Ledger, run_id: Any, loss: Any) -> int:
-    """Record all of the losses or none, and return how many were new."""
+def record_told(ledger: Ledger, run_id: Any, loss: Any, wanted: Sequence[str | None]) -> int:
+    """Record all of the losses or none, and return how many were new. `wanted` is as in `Runs`."""
     if loss is None:
         raise TypeError("loss is None. Give a number for each run, or NaN for one that failed.")
     ids = check_array("run_id", np.atleast_1d(as_floats("run_id", run_id)), ndim=1)
     places = [ledger.find(run) for run in ids.tolist()]
-    told = ledger.aligned(Outcome.of(ids.astype(int), _told_outputs(ledger, run_id, ids, loss)))
+    returned = _told_outputs(ledger, run_id, ids, loss)
+    if isinstance(returned, dict):
+        returned = _by_output(ids, returned, wanted)
+    told = ledger.aligned(Outcome.of(ids.astype(int), returned, wanted))
+    name = next((name for name in wanted if name in told.outputs.names), None)
+    losses = np.where(told.is_done, told.outputs.losses(name), np.nan)
+    stored = {round_: round_.outputs.losses(name) for round_ in dict(places)}
     first_rows: dict[int, int] = {}
     for row, (round_, at) in enumerate(places):
-        run, known = int(ids[row]), float(round_.losses[at])
+        run = int(ids[row])
         if run in told.failures and not ledger.tolerant:
             raise ValueError(
                 f"The loss of {round_.runs.describe(at)} is not a finite number. Nothing was "
                 "recorded. Repeat that run, or set on_failure='bound' to go on without it."
             )
-        if np.isnan(known):
-            known = float(told.losses[first_rows.setdefault(run, row)])
-        if not np.isclose(told.losses[row], known, _SPREADSHEET_PRECISION, 0, equal_nan=True):
+        known = (
+            stored[round_][at] if round_.is_done[at] else losses[first_rows.setdefault(run, row)]
+        )
+        if not np.isclose(losses[row], known, _SPREADSHEET_PRECISION, 0, equal_nan=True):
             raise ValueError(
-                f"Run {run} already has the loss {known!r}, and {float(told.losses[row])!r} "
+                f"Run {run} already has the loss {float(known)!r}, and {float(losses[row])!r} "
                 "conflicts with it. Nothing was recorded."
             )
     rows = list(first_rows.values())
     failures = dict.fromkeys(told.failures, Failure("was reported to have failed"))
-    lines = None if told.lines is None else told.lines[rows]
-    ledger.record(Outcome(told.run_id[rows], told.losses[rows], failures, lines, told.line_names))
+    ledger.record(Outcome(told.run_id[rows], told.outputs.take(rows), failures))
     return len(rows)
 
 
@@ -72,7 +79,7 @@ def _told_outputs(ledger: Ledger, run_id: Any, ids: Floats, loss: Any) -> Any:
     # On its own, {"loss": ...} names a business line, as it does when a simulator returns it.
     if list(outputs) == [LOSS] and (has_others or ledger.line_names == ()):
         return outputs[LOSS]
-    return _without_totals(ids, outputs)
+    return outputs
 
 
 def _in_run_order(run_id: Any, ids: Floats, column: Any) -> Any:
@@ -108,13 +115,21 @@ def _mismatch(ids: Floats) -> ValueError:
     return ValueError(f"loss does not match the {len(ids)} run ids. Give one of each.")
 
 
-def _without_totals(ids: Floats, outputs: dict[str, Floats]) -> dict[str, Floats]:
-    """The business lines, if they add up to each total. A run whose total is NaN has failed."""
-    names, totals = lines_and_totals(outputs)
-    lines = np.column_stack([outputs[name] for name in names])
-    for total in totals:
-        stated = total.removeprefix(LINE_PREFIX)
-        for row, why in disagreements(stated, outputs[total], lines).items():
-            raise ValueError(f"For run {ids[row]:.0f}, {why}. Nothing was recorded.")
-        lines[~np.isfinite(outputs[total])] = np.nan
-    return {name.removeprefix(LINE_PREFIX): lines[:, at] for at, name in enumerate(names)}
+def _by_output(
+    ids: Floats, columns: dict[str, Floats], wanted: Sequence[str | None]
+) -> dict[str, Floats]:
+    """The columns by their outputs' names. If the sum is wanted, each total must agree with it."""
+    names, totals = lines_and_totals(columns)
+    lines = np.column_stack([columns[name] for name in names])
+    outputs = {name.removeprefix(LINE_PREFIX): column for name, column in columns.items()}
+    if not set(wanted) <= set(outputs):
+        for total in totals:
+            for row, why in disagreements(
+                total.removeprefix(LINE_PREFIX), columns[total], lines
+            ).items():
+                raise ValueError(f"For run {ids[row]:.0f}, {why}. Nothing was recorded.")
+            lines[~np.isfinite(columns[total])] = np.nan  # The run has failed.
+    # Beside `loss:NAME` columns, `loss` is their sum and no output of its own.
+    kept = [total for total in totals if total != LOSS]
+    pairs = [*zip(names, lines.T, strict=True), *((total, columns[total]) for total in kept)]
+    return {name.removeprefix(LINE_PREFIX): column for name, column in pairs}

@@ -1,6 +1,7 @@
 """What all estimators share: their options, and `fit`, `estimate`, `ask` and `tell`."""
 
 import inspect
+import math
 import numbers
 import os
 import reprlib
@@ -25,7 +26,6 @@ from surrogate_is.engine.reweighting import Reweighting
 from surrogate_is.engine.what_if import FurtherPlan, answer
 from surrogate_is.errors import RiskWarning
 from surrogate_is.inputs import Inputs
-from surrogate_is.inputs.table import ScenarioTable
 from surrogate_is.measures.base import TAILS, Measure, OfOutput, check_measures
 from surrogate_is.provenance.fingerprint import digest, fingerprint
 from surrogate_is.results.evaluation import announce
@@ -45,6 +45,7 @@ RandomState = int | np.random.Generator | np.random.RandomState | None
 StorePath = str | os.PathLike[str] | None
 SimulatorLike = Simulator | Callable[..., Any] | None
 
+# Of the inputs of all runs, which stay in memory.
 _MOST_STORED_VALUES = 5 * 10**7
 # Far more than one machine can run.
 _MOST_WORKERS = 100_000
@@ -142,6 +143,7 @@ class Estimator(BaseEstimator, ABC):
         driver.may_stop_early = rtol is not None
         self._run_until(lambda: not driver.ledger.n_pending and driver.is_precise(rtol))
         result = driver.result()
+        driver.keep_figures(result)
         if rtol is not None and (loose := looser_than(result, rtol)):
             result.warnings.append(
                 f"The budget of {driver.budget:,} calls ended before {', '.join(map(repr, loose))} "
@@ -216,7 +218,7 @@ class Estimator(BaseEstimator, ABC):
                 "fit(simulator, Inputs({'name': distribution, ...}))."
             )
         measures, name = check_measures(self.measures), type(self).__name__
-        if isinstance(inputs, ScenarioTable) and not self._is_general:
+        if inputs._scenario_ids is not None and not self._is_general:
             raise ValueError(
                 f"{name} is not for scenario tables: it moves the inputs' law, and a table's rows "
                 "are fixed. Use SurrogateIS or CrudeMonteCarlo."
@@ -258,19 +260,19 @@ class Estimator(BaseEstimator, ABC):
                     study.detector.simulator, further.ledger, study.detector.is_vouched_for
                 )
             self._run_until(lambda: False, further)
-        return answer(study, further)
+        return answer(study, further, keep_figures=run)
 
     def _further_driver(self, inputs: Inputs, calls: int) -> Driver:
         """The driver of a what-if's own runs, with any that it has already made."""
         study, (task, calls) = self._driver, self._check_what_if(inputs, calls)
         if not study.has_result:
             raise RuntimeError("The study has no finished runs yet. Call estimate before what_if.")
-        reweighting = Reweighting(study.plan.task.inputs, inputs)
-        inner = self._make_further_plan(task, reweighting)
-        plan = FurtherPlan(inner, study.ledger.finished_rounds, reweighting)
+        reweighting = Reweighting.between(
+            study.plan.task.inputs, inputs, study.ledger.finished_rounds
+        )
+        plan = FurtherPlan(self._make_further_plan(task, reweighting), reweighting)
         ledger = study.branches.of(Identity(self._method_identity(task), inputs, None))
-        most = plan.most_calls(ledger.rounds)
-        budget = calls if most is None else min(calls, most)
+        budget = int(min(calls, plan.most_calls(ledger.rounds)))
         return Driver(plan, ledger, None, budget, study.method, study.branches)
 
     def _make_further_plan(self, task: Task, reweighting: Reweighting) -> Plan:
@@ -362,11 +364,12 @@ class Estimator(BaseEstimator, ABC):
         most, inputs = self._most_budget, plan.task.inputs
         if not plan.forgetful:
             most = min(most, _MOST_STORED_VALUES // max(inputs.dimension, len(inputs.names)))
-        if not isinstance(inputs, ScenarioTable):
-            return check_count("budget", budget, self._least_budget, most)
-        rows = inputs.n_possible
-        budget = check_count("budget", budget, min(self._least_budget, rows), sys.maxsize)
-        return rows if budget >= rows else check_count("budget", budget, 1, most)
+        size = plan.task.population.size
+        least = int(min(self._least_budget, size))
+        # A budget past a table's size is no error, and values every row.
+        if check_count("budget", budget, least, most if math.isinf(size) else sys.maxsize) >= size:
+            return int(size)
+        return check_count("budget", budget, least, most)
 
     def _run_until(self, enough: Callable[[], bool], driver: Driver | None = None) -> None:
         """Run rounds until `enough()` or the end of the budget."""

@@ -5,12 +5,10 @@ from collections.abc import Sequence
 import numpy as np
 
 from surrogate_is.engine.plan import Plan, Task, calls_in, next_size
-from surrogate_is.engine.population import open_rows, plain_batch, table_sample
 from surrogate_is.estimators.base import Estimator
-from surrogate_is.inputs.table import ScenarioTable
-from surrogate_is.samples.sample import Sample
-from surrogate_is.store.ledger import Batch, Round
+from surrogate_is.store.rounds import Batch, Round
 
+# With fewer runs, an interval in the tail is too rough to stop by.
 _FIRST_BATCH = 500
 
 
@@ -36,7 +34,7 @@ class CrudeMonteCarlo(Estimator):
     _is_general = True
 
     def _make_plan(self, task: Task) -> Plan:
-        return (_CrudeTablePlan if isinstance(task.inputs, ScenarioTable) else _CrudePlan)(task)
+        return _CrudePlan(task)
 
 
 class _CrudePlan(Plan):
@@ -48,16 +46,6 @@ class _CrudePlan(Plan):
 
     def propose(self, rounds: Sequence[Round], budget: int, rng: np.random.Generator) -> Batch:
         size = next_size(calls_in(rounds), budget, _FIRST_BATCH)
-        points = rng.standard_normal((size, self.task.inputs.dimension))
-        return Batch.independent(points, np.full(size, 1 / size), precision=size)
-
-
-class _CrudeTablePlan(_CrudePlan):
-    def propose(self, rounds: Sequence[Round], budget: int, rng: np.random.Generator) -> Batch:
-        table, size = self.task.inputs, next_size(calls_in(rounds), budget, _FIRST_BATCH)
-        assert isinstance(table, ScenarioTable)
-        rows = open_rows(table, [one.batch.points for one in rounds])
-        return plain_batch(table, rows, size, rows[:0], rng)
-
-    def sample(self, rounds: Sequence[Round]) -> Sample:
-        return table_sample(rounds)
+        return self.task.population.random_batch(
+            size, [round_.batch.points for round_ in rounds], rng
+        )

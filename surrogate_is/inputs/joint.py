@@ -3,9 +3,7 @@
 import hashlib
 import reprlib
 from collections.abc import Callable, Iterable, Mapping, Sequence
-from functools import cached_property
-from types import MappingProxyType
-from typing import Any
+from typing import Any, cast
 from warnings import warn
 
 import numpy as np
@@ -13,21 +11,21 @@ from numpy.typing import ArrayLike
 from scipy import special
 
 from surrogate_is.errors import RiskWarning
+from surrogate_is.inputs.base import MOST_INPUTS, BaseInputs, checked_names
 from surrogate_is.inputs.copula import Copula, Elliptical, check_df
 from surrogate_is.inputs.correlation import checked_correlation
 from surrogate_is.inputs.description import describe_column, describe_marginal
 from surrogate_is.inputs.given import as_marginal
 from surrogate_is.inputs.marginals import Atoms, Constant, Marginal
 from surrogate_is.inputs.plausibility import columns_of_one_table, torn_rows
+from surrogate_is.inputs.table import ScenarioTable
 from surrogate_is.inputs.vine import Vine
 from surrogate_is.utils.checks import Floats, as_floats, check_count
-from surrogate_is.utils.codes import Codes, with_text
+from surrogate_is.utils.codes import with_text
 from surrogate_is.utils.labels import column_labels, columns_by_name, in_row_order
 
-MOST_INPUTS = 2000
 
-
-class Inputs:
+class Inputs(BaseInputs):
     """Marginal laws joined by a copula.
 
     Parameters
@@ -62,8 +60,6 @@ class Inputs:
     ('equity', 'rate')
     """
 
-    codes: Codes = MappingProxyType({})
-    _marginals: Sequence[Marginal] = ()
     _torn: Sequence[Sequence[str]] = ()
 
     def __init__(
@@ -82,7 +78,7 @@ class Inputs:
             )
         named = dict(marginals) if hasattr(marginals, "keys") else None
         given = list(marginals if named is None else named.values())
-        self.names = _check_names(None if named is None else list(named), len(given))
+        self.names = checked_names(None if named is None else list(named), len(given))
         # Inputs often share one distribution object, whose table is then built once.
         built: dict[int, Marginal] = {}
         for name, one in zip(self.names, given, strict=True):
@@ -145,9 +141,7 @@ class Inputs:
         names : sequence of str, optional
             Of an array's columns. Of a DataFrame, they pick the columns that are inputs.
         """
-        from surrogate_is.inputs.table import ScenarioTable  # It builds on this class.
-
-        return ScenarioTable(table, ids, weights, names)
+        return cast(Inputs, ScenarioTable(table, ids, weights, names))
 
     def transform(self, points: ArrayLike) -> Floats:
         """The inputs, of shape (n, d), at standard normal `points` of shape (n, dimension).
@@ -171,9 +165,6 @@ class Inputs:
         shape = (check_count("n", n, 1, 10**9), self.dimension)
         values = self._values(np.random.default_rng(random_state).standard_normal(shape))
         return with_text(values, self.names, self.codes)
-
-    def __repr__(self) -> str:
-        return f"<Inputs {reprlib.repr(list(self.names))}>"
 
     def _joined(self, correlation: Any, ranks: Any, copula: Any, df: float | None) -> Copula:
         ways = {"correlation": correlation, "rank_correlation": ranks, "copula": copula}
@@ -207,40 +198,24 @@ class Inputs:
         return whole
 
     def _warnings(self) -> list[str]:
-        """Reasons to think that these inputs are not what was meant."""
         laws = zip(self.names, self._marginals, strict=False)
         doubts = [f"The input {name!r} {warning}" for name, law in laws for warning in law.doubts]
         return doubts + [torn_rows(names) for names in self._torn]
-
-    def _described(self) -> list[dict[str, Any]]:
-        """Each input's name, law, mean, sd, low (0.1%), high (99.9%) and observations."""
-        return [{"name": name} | law for name, law in zip(self.names, self._laws, strict=True)]
-
-    @cached_property
-    def _laws(self) -> list[dict[str, Any]]:
-        return self._described_laws()
 
     def _described_laws(self) -> list[dict[str, Any]]:
         described = {law: describe_marginal(law) for law in set(self._marginals)}
         return [described[law] for law in self._marginals]
 
     def _described_dependence(self) -> str:
-        """How the inputs go together, in a few words."""
-        return str(self._copula) if self._marginals else "as in the scenarios' own rows"
+        return str(self._copula)
 
     def _correlation(self) -> tuple[str, tuple[str, ...], Floats] | None:
-        """The kind of correlation that was stated, if any, with its inputs and its matrix."""
         stated = self._copula.correlation if self._marginals else None
         if stated is None:
             return None
         return (stated.key.replace("_", " "), self._varying_names, stated.stated)
 
-    def _ids_at(self, points: Floats) -> np.ndarray | None:
-        """The scenario behind each point, if there is a table."""
-        return None
-
     def _digests(self) -> dict[str, str]:
-        """By name, the parts that no few runs could show to be unchanged."""
         if not self._marginals:
             return {}
         joins = dict.fromkeys(self._varying_names, "")
@@ -254,24 +229,21 @@ class Inputs:
         }
 
     def _quantiles(self, scores: Floats) -> Floats:
-        """Each input at each of these normal scores."""
         return np.column_stack([marginal.values(scores) for marginal in self._marginals])
-
-    def _summary_of_atoms(self) -> dict[str, list[float]]:
-        summaries = (marginal.summary_of_atoms() for marginal in self._marginals)
-        return {name: one for name, one in zip(self.names, summaries, strict=True) if one}
-
-    # Surrogates see each run in two ways: as normal scores, and as the inputs themselves.
 
     def _scores(self, points: Floats) -> Floats:
         return self._with_constants(self._copula.scores(points, quick=True))
 
-    def _values_at_scores(self, scores: Floats) -> Floats:
+    def _quick_values(self, points: Floats, scores: Floats) -> Floats:
         columns = zip(self._marginals, np.ascontiguousarray(scores.T, dtype=float), strict=True)
         return np.array([marginal.quick_values(z) for marginal, z in columns]).T
 
     def _scores_at_values(self, values: Floats) -> Floats | None:
         return np.array([m.scores(x) for m, x in zip(self._marginals, values.T, strict=True)]).T
+
+
+# A table shares none of the code above, but to users it is one more kind of Inputs.
+Inputs.register(ScenarioTable)
 
 
 class _TransformedInputs(Inputs):
@@ -293,7 +265,7 @@ class _TransformedInputs(Inputs):
                 "function gave different inputs for the same normals. Take all of its randomness "
                 "from its argument, raising dimension if it needs more."
             )
-        self.names = _check_names(names, values.shape[1])
+        self.names = checked_names(names, values.shape[1])
 
     def _values(self, points: Floats) -> Floats:
         label = "the transform's output"
@@ -331,13 +303,10 @@ class _TransformedInputs(Inputs):
     def _described_dependence(self) -> str:
         return f"as a function makes them from {self.dimension:,} independent normals"
 
-    def _summary_of_atoms(self) -> dict[str, list[float]]:
-        return {}
-
     def _scores(self, points: Floats) -> Floats:
         return points
 
-    def _values_at_scores(self, scores: Floats) -> Floats:
+    def _quick_values(self, points: Floats, scores: Floats) -> Floats:
         # Where the transform goes through Phi, scores past 8.2 would round to a probability of 1.
         return self._values(scores.clip(-8.0, 8.0))
 
@@ -345,29 +314,5 @@ class _TransformedInputs(Inputs):
         return None
 
 
-def check_input_count(count: int) -> None:
-    """Refuse more inputs than the estimators can hold."""
-    if not 1 <= count <= MOST_INPUTS:
-        raise ValueError(
-            f"There are {count:,} inputs, but there must be from 1 to {MOST_INPUTS:,}. Minor "
-            "sources of noise can stay inside a stochastic simulator."
-        )
-
-
 def _digest(parts: Any) -> str:
     return hashlib.sha256(ascii(parts).encode()).hexdigest()
-
-
-def _check_names(names: Sequence[str] | None, count: int) -> tuple[str, ...]:
-    check_input_count(count)
-    if names is None:
-        return tuple(f"x{i + 1}" for i in range(count))
-    checked = tuple(names)
-    if not all(isinstance(name, str) and name for name in checked):
-        raise TypeError(f"Input names must be non-empty text, got {reprlib.repr(checked)}.")
-    if len(checked) != count or len(set(checked)) != count:
-        raise ValueError(
-            f"names is {reprlib.repr(checked)}, but there are {count} inputs. Give each a name of "
-            "its own."
-        )
-    return checked

@@ -9,9 +9,10 @@ import numpy as np
 from numpy.typing import ArrayLike
 from scipy import special
 
+from surrogate_is.inputs.base import BaseInputs, checked_names
 from surrogate_is.inputs.description import describe_column
-from surrogate_is.inputs.joint import Inputs, _check_names
 from surrogate_is.inputs.rows import checked_ids, checked_weights, columns_of, numbers_in
+from surrogate_is.utils.arrays import by_blocks
 from surrogate_is.utils.checks import Floats, Integers, as_floats, check_count
 from surrogate_is.utils.labels import rows_by_label
 
@@ -22,7 +23,7 @@ _KNOTS = 201
 _LEAST_SPREAD = 1e-3
 
 
-class ScenarioTable(Inputs):
+class ScenarioTable(BaseInputs):
     """What `Inputs.from_scenarios` gives. A run's one point is the number of its row.
 
     Attributes
@@ -41,7 +42,7 @@ class ScenarioTable(Inputs):
     def __init__(self, table: Any, ids: Any, weights: Any, names: Sequence[str] | None) -> None:
         self.index = table.index.copy() if hasattr(table, "iloc") else None
         names, columns, ids, weights = columns_of(table, names, ids, weights)
-        self.names, n = _check_names(names, len(columns)), len(columns[0])
+        self.names, n = checked_names(names, len(columns)), len(columns[0])
         if not 2 <= n <= MOST_ROWS:
             raise ValueError(f"The table has {n:,} rows, but must have from 2 to {MOST_ROWS:,}.")
         self.ids = checked_ids(ids, self.index, n)
@@ -93,6 +94,23 @@ class ScenarioTable(Inputs):
     def _values(self, points: Floats) -> Floats:
         return self.values[rows_at(points)]
 
+    def _quick_values(self, points: Floats, scores: Floats) -> Floats:
+        return self._values(points)
+
+    @property
+    def _scenario_ids(self) -> np.ndarray:
+        return self.ids
+
+    def _tabulated(self, name: str, column: Any) -> Floats:
+        return self.per_row(name, by_blocks(column, self.values) if callable(column) else column)
+
+    def _typical_point(self) -> Floats:
+        """The columns' medians need not go together, so this is the row nearest to them."""
+        distances = np.where(self.masses > 0, 0.0, np.inf)
+        for column in self.values.T:
+            distances += np.abs(column - np.median(column)) / (column.std() or 1.0)
+        return points_at(np.array([distances.argmin()]))
+
     def _ids_at(self, points: Floats) -> np.ndarray:
         return self.ids[rows_at(points)]
 
@@ -118,8 +136,8 @@ class ScenarioTable(Inputs):
     def _described_laws(self) -> list[dict[str, Any]]:
         return [describe_column("scenarios", column, self.masses) for column in self.values.T]
 
-    def _summary_of_atoms(self) -> dict[str, list[float]]:
-        return {}
+    def _described_dependence(self) -> str:
+        return "as in the scenarios' own rows"
 
     def _scores(self, points: Floats) -> Floats:
         return self._all_scores[rows_at(points)].astype(float)

@@ -113,7 +113,6 @@ class TailExpectation(Measure):
             spread = spread._replace(variance=spread.variance + edge**2)
         value = float(heights[0]) + rise + distribution.correction(influence)
         bounds = skewed_bounds(value, spread, confidence)
-        bounds = bounds.reaching(math.copysign(sample.hidden_error(influence), rise), confidence)
         if reaches(sample, 1 - self.level, confidence):
             return bounds
         return bounds._replace(low=bounds.low if rise > 0 else -math.inf, high=math.inf)

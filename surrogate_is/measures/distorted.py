@@ -33,7 +33,7 @@ class DistortionMeasure(Measure):
         return -np.diff(self.distort(distribution.above), prepend=1.0)
 
     def value(self, distribution: WeightedDistribution) -> float:
-        """The measure of `distribution`."""
+        """The sum of y_j [g(S_j) - g(S_(j-1))] over the falling values y_j."""
         shares = self.mixture(distribution)
         # Differences from one value keep a constant loss exact, and a large offset harmless.
         anchor = distribution.values[shares.argmax()]
@@ -59,13 +59,11 @@ class DistortionMeasure(Measure):
     def bounds(self, sample: Sample, confidence: float) -> Bounds:
         distribution, tail_probability, blur = sample.distribution, self.tail_probability(), 1e-3
         if self.may_jump:
-            # The band is as wide as the doubt in S, and holds a few runs however small that is.
-            warning = probability_bounds(
+            # The band is as wide as the error in S, and holds a few runs however small that is.
+            error = probability_bounds(
                 sample, distribution.quantile(tail_probability), confidence
             ).standard_error
-            blur = min(
-                max(warning, 2 * sample.resolution(tail_probability)) / tail_probability, 0.5
-            )
+            blur = min(max(error, 2 * sample.resolution(tail_probability)) / tail_probability, 0.5)
         influence = self.influence(distribution, blur)
         value = self.value(distribution) + distribution.correction(influence)
         spread = sample.spread_of_mean(influence)
@@ -73,9 +71,8 @@ class DistortionMeasure(Measure):
             rounding = sample.rounding_variance(self.mixture(distribution))
             spread = spread._replace(variance=spread.variance + rounding)
         bounds = skewed_bounds(value, spread, confidence)
-        bounds = bounds.reaching(sample.hidden_error(influence), confidence)
         if not reaches(sample, tail_probability, confidence):
             return bounds._replace(high=math.inf)
-        mass, distance = sample.beyond_the_largest_run()
+        mass, distance = sample.unseen_tail()
         unseen = critical_value(confidence) * float(self.distort(np.array([mass]))[0]) * distance
         return bounds._replace(high=bounds.value + math.hypot(bounds.high - bounds.value, unseen))

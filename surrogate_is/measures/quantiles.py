@@ -71,9 +71,8 @@ class EconomicCapital(Measure):
 
     def bounds(self, sample: Sample, confidence: float) -> Bounds:
         distribution, (quantile, center) = sample.distribution, self.parts
-        correlation = sample.correlation(
-            quantile.influence(distribution), center.influence(distribution)
-        )
+        means = sample.means_of(quantile.influence(distribution), center.influence(distribution))
+        correlation = means.correlation()
         return difference_bounds(
             quantile.bounds(sample, confidence), center.bounds(sample, confidence), correlation
         )

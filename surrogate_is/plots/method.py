@@ -42,12 +42,12 @@ def held_out(estimator: "SurrogateIS", *, ax: "Axes | None" = None) -> "Axes":
     selection = _design_of(estimator).selection
     surrogate = selection.surrogate
     predicted, actual = (
-        surrogate.sign * surrogate.spec.target.inverse(targets)
-        for targets in (selection.held_out, selection.targets)
+        surrogate.sign * surrogate.spec.outcome.inverse(latents)
+        for latents in (selection.held_out, selection.latents)
     )
     ax = axes(ax, f"Held-out predictions: skill {selection.skill:.3f}", "surrogate", "simulator")
     # Harmless outliers were given little weight in the fit, so they get no room here either.
-    view = View.around(actual[selection.losses >= selection.outlier_bound])
+    view = View.around(actual[selection.losses >= selection.data.scale.outlier_bound])
     ax.set(xlim=view, ylim=view)
     ax.plot(view, view, color=GREY, linewidth=1)
     dots(ax, predicted, actual, color=BLUE)

@@ -11,6 +11,7 @@ from surrogate_is.utils.checks import Floats, Integers
 GROUPS = 8
 """A pool is made of this many independent groups, whose spread is its error."""
 
+# This much of the probability is normalised, and the tail above it is left as it was found.
 _BODY = 0.8
 # Quantiles this many normal scores apart differ by much more than their noise.
 _SLOPE_STEP = 0.25
@@ -18,7 +19,7 @@ _SLOPE_STEP = 0.25
 
 @dataclass(frozen=True, eq=False)
 class Pool:
-    """Points of shape (groups, n, dimension), with a severity and a weight of shape (groups, n).
+    """Points of shape (groups, n, dimension), with `latents` and `weights` of shape (groups, n).
 
     Each group on its own is a weighted sample of the standard normal law.
     """
@@ -29,7 +30,7 @@ class Pool:
 
     @cached_property
     def order(self) -> Integers:
-        """Flat indices, from the most severe point to the least."""
+        """Flat indices, from the worst prediction to the mildest."""
         return np.argsort(-self.latents, axis=None)
 
     @cached_property
@@ -49,7 +50,7 @@ class Pool:
 
     @cached_property
     def ranks(self) -> Floats:
-        """The normal score of each point's severity, flat. Ties are split."""
+        """The normal score of each point's prediction, flat. Ties are split."""
         ordered = self.masses[self.order]
         ranks = np.empty(len(ordered))
         ranks[self.order] = -special.ndtri(
@@ -62,15 +63,23 @@ class Pool:
         return self.points.reshape(-1, self.points.shape[2])
 
     def latent_at(self, ranks: Floats) -> Floats:
-        """The severities that have these normal scores."""
+        """The predictions that have these normal scores."""
         rising = self.order[::-1]
         return np.interp(ranks, self.ranks[rising], self.latents.ravel()[rising])
 
     @cached_property
     def slopes(self) -> Floats:
-        """How fast the severity climbs with its normal score at each point, flat."""
+        """How fast the prediction climbs with its normal score at each point, flat."""
         ranks = np.arange(self.ranks.min(), self.ranks.max() + _SLOPE_STEP, _SLOPE_STEP)
         return np.interp(self.ranks, ranks, np.gradient(self.latent_at(ranks), _SLOPE_STEP))
+
+    def without_repeats(self) -> "Pool":
+        """A chain repeats a point at each rejection. Here its first copy has all of its weight."""
+        weights = np.zeros(self.weights.shape)
+        for group, keys in enumerate(self.latents + 1j * self.points[..., 0]):
+            _, first, copy_of = np.unique(keys, return_index=True, return_inverse=True)
+            weights[group, first] = np.bincount(copy_of, self.weights[group])
+        return Pool(self.points, self.latents, weights)
 
     def variance(self, scores: Floats) -> float:
         """The variance of `masses @ scores`, from the spread between the groups."""

@@ -30,18 +30,12 @@ def diagnose(
             "and the value probably understates the risk. Raise the budget, or ask for a less "
             "extreme level."
         )
-    is_corrected = sample.vouches_for(sample.distribution.quantile(tail_probability))
+    is_corrected = sample.is_corrected_at(sample.distribution.quantile(tail_probability))
     if not is_corrected and (effective := _dominant_runs(sample, tail_probability)):
         found.append(
             f"A few weights dominate {name}: its runs count as only {effective:.1f} equally "
             "weighted ones, so the interval may be too narrow. Raise the budget, and look at the "
             "runs with the largest weights for losses that the sampling did not expect."
-        )
-    if _is_still_learning(measure, sample):
-        found.append(
-            f"The surrogate is still meeting surprises: part of the tail behind {name} may not "
-            "have been found yet, so the interval may understate the risk. Extend the study to "
-            "about three times the calls."
         )
     # Every measure of a table is finite.
     critical = math.inf if sample.row_masses.size else measure.critical_tail_index()
@@ -66,7 +60,7 @@ def tail_index(sample: Sample, tail_probability: float) -> float:
     """The extreme value index, from how the gaps between deep quantiles grow; 0 if unknown."""
     weights = sample.weights_from_the_top
     supported = _effective_counts(weights) >= _FEW_RUNS * 0.999
-    if sample.vouches_for(sample.distribution.quantile(tail_probability)):
+    if sample.is_corrected_at(sample.distribution.quantile(tail_probability)):
         deepest = tail_probability / _GUESSED_REACH
     elif supported.any():
         deepest = max(np.cumsum(weights)[supported.argmax()], tail_probability / 1e4)
@@ -81,19 +75,6 @@ def tail_index(sample: Sample, tail_probability: float) -> float:
     if gaps.min() <= 0 or (np.diff(gaps) >= 0).any():
         return 0.0
     return float(-stats.theilslopes(np.log(gaps), np.log(levels[:-1])).slope)
-
-
-def _is_still_learning(measure: Measure, sample: Sample) -> bool:
-    """Whether slips would cause more error than the runs show, and a tenth of crude sampling's."""
-    if not sample.slips.size:
-        return False
-    distribution = sample.distribution
-    influence = measure.influence(distribution)
-    crude = (
-        distribution.masses @ (influence - influence[distribution.locate(0.5)]) ** 2 / len(sample)
-    )
-    shown = sample.spread(influence[distribution.position]).variance
-    return bool(sample.hidden_error(influence) ** 2 > max(2 * shown, crude / 100))
 
 
 def _effective_counts(weights: Floats) -> Floats:

@@ -28,11 +28,15 @@ def estimate_from(measure: Measure, sample: Sample, confidence: float, tail: str
     n_runs, sample = len(sample), sample.facing(tail)
     failed = np.isnan(sample.losses)
     if failed.all():
-        return Estimate(measure, np.nan, np.inf, -np.inf, np.inf, confidence)
+        warning = (
+            f"No run that counts has a loss for {measure!r}: they failed, or an output that it "
+            "needs is not finite, or a total disagrees. Use measure.of(name) for single outputs."
+        )
+        return Estimate(measure, np.nan, np.inf, -np.inf, np.inf, confidence, (warning,))
     filled = sample.with_failures_at(float(np.nanmax(sample.losses))) if failed.any() else sample
     bounds = upper_measure.bounds(filled, confidence)
     warnings: tuple[str, ...] = ()
-    if filled.is_whole:
+    if filled.is_census:
         bounds = Bounds(bounds.value, 0.0, bounds.value, bounds.value)
     else:
         bounds, warnings = diagnose(repr(measure), upper_measure, filled, bounds)

@@ -1,4 +1,4 @@
-"""Surrogates' guesses for a result's explanations: made when first needed, and safe to pickle."""
+"""Surrogates' predictions for contributions: made when first needed, and safe to pickle."""
 
 import io
 import pickle
@@ -6,34 +6,32 @@ import sys
 import types
 import warnings
 from collections.abc import Callable
-from functools import partial
 from typing import Any
 
-from surrogate_is.attribution.correction import Guesses
+from surrogate_is.attribution.correction import PredictedColumns
 from surrogate_is.attribution.input_features import InputFeatures
 
 # Whoever can load a result has these.
 _AT_HAND = {"surrogate_is", "numpy", "scipy", "sklearn", *sys.stdlib_module_names}
-# A study that takes more, as a large table does, is pickled as its guesses instead.
+# A study that takes more, as a large table does, is pickled as its predictions instead.
 _MOST_BYTES = 10**7
 
-Guesser = Callable[[InputFeatures, int], Guesses | None]
-"""It takes the traits and the number of lines."""
+Predictor = Callable[[InputFeatures], PredictedColumns | None]
 
 
-class LazyGuesses:
+class LazyColumns:
     """Those for one output. They take a second or more, so they wait until they are asked for."""
 
-    def __init__(self, guesser: Guesser, features: InputFeatures, n_lines: int) -> None:
-        self._make: Callable[[], Guesses | None] | None = partial(guesser, features, n_lines)
-        self._made: tuple[Guesses | None, list[str]] = None, []
+    def __init__(self, make: Callable[[], PredictedColumns | None]) -> None:
+        self._make: Callable[[], PredictedColumns | None] | None = make
+        self._made: tuple[PredictedColumns | None, list[str]] = None, []
 
-    def get(self) -> tuple[Guesses | None, list[str]]:
-        """The guesses, or else the reason why there are none, if there should have been."""
+    def get(self) -> tuple[PredictedColumns | None, list[str]]:
+        """The predictions, or else the reason why there are none, if there should have been."""
         if (make := self._make) is not None:
             try:
                 with warnings.catch_warnings():
-                    warnings.simplefilter("ignore")  # The runs judge a guess, however it was made.
+                    warnings.simplefilter("ignore")  # The runs judge them, however they were made.
                     self._made = make(), []
             except Exception as error:
                 # It calls the user's proxy, transform and regressors, long after the study.

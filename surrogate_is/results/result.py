@@ -6,6 +6,7 @@ import math
 import textwrap
 from collections.abc import Callable, Iterable, Iterator, Mapping, Sequence
 from dataclasses import replace
+from functools import partial
 from typing import TYPE_CHECKING, Any
 
 import numpy as np
@@ -22,13 +23,14 @@ from surrogate_is.results.context import Context, ProxyCheck
 from surrogate_is.results.estimate import Estimate, format_estimate
 from surrogate_is.results.evaluation import announce, estimate_from
 from surrogate_is.results.finite import notes_on_precision
-from surrogate_is.results.lazy import Guesser, LazyGuesses
+from surrogate_is.results.lazy import LazyColumns, Predictor
 from surrogate_is.results.near import RunsNear
-from surrogate_is.results.summing import column_of, describe_sum, warnings_about_sum
+from surrogate_is.results.summing import describe_sum, warnings_about_sum
 from surrogate_is.samples.corrected import CorrectedSample
 from surrogate_is.samples.sample import Sample
 from surrogate_is.utils.checks import check_count, import_extra
 from surrogate_is.utils.display import html_table, show, text_table
+from surrogate_is.utils.totals import column_of
 
 if TYPE_CHECKING:
     import pandas as pd
@@ -70,7 +72,7 @@ class Result(Mapping[Measure, Estimate]):
         self._nominal: Nominal | None = None
         self._context = Context()
         self._proxy: ProxyCheck | None = None
-        self._guesses: dict[Output, LazyGuesses] = {}
+        self._predicted: dict[Output, LazyColumns] = {}
         self._summed = () if sample is None else tuple(sample.lines)
         self.n_calls = n_calls
         self.confidence = confidence
@@ -140,9 +142,9 @@ class Result(Mapping[Measure, Estimate]):
         """
         features = self._input_features()
         plain, sample, tail = self._reading(check_measure("measure", measure))
-        lazy = self._guesses.get(measure.split(self.tail)[1])
-        guesses, warnings = lazy.get() if lazy else (None, [])
-        return replace(explain(plain, sample, features, tail, guesses, warnings), measure=measure)
+        lazy = self._predicted.get(measure.split(self.tail)[1])
+        predicted, warnings = lazy.get() if lazy else (None, [])
+        return replace(explain(plain, sample, features, tail, predicted, warnings), measure=measure)
 
     def to_frame(self) -> "pd.DataFrame":
         """One row per measure, indexed by its name. Needs pandas."""
@@ -194,17 +196,17 @@ class Result(Mapping[Measure, Estimate]):
         plain, output = measure.split(self.tail)
         sample = self._samples.get(output, self.sample)
         if output.name is not None and output not in self._samples:
-            at = column_of(output.name, tuple(sample.lines))
-            losses = sample.losses if at is None else sample.lines[output.name]
-            losses = np.where(np.isnan(sample.losses), np.nan, losses)
-            sample = replace(sample.runs_alone(), losses=losses, lines={}, slips=np.empty((0, 0)))
+            is_sum = column_of(output.name, tuple(sample.lines)) is None
+            losses = sample.losses if is_sum else sample.lines[output.name]
+            losses = np.where(np.isfinite(losses), losses, np.nan)
+            sample = replace(sample.runs_alone(), losses=losses, lines={})
         return plain, sample, output.tail
 
     def _estimate(self, measure: Measure) -> Estimate:
         estimate = estimate_from(measure, self._reading(measure)[1], self.confidence, self.tail)
         output = measure.split(self.tail)[1]
         is_aimed = any(one.split(self.tail)[1] == output for one in self)
-        if is_aimed or self._context.method == "CrudeMonteCarlo" or self.sample.is_whole:
+        if is_aimed or self._context.method == "CrudeMonteCarlo" or self.sample.is_census:
             return estimate
         return replace(estimate, warnings=(unaimed(output), *estimate.warnings))
 
@@ -257,18 +259,16 @@ def unaimed(output: Output) -> str:
     )
 
 
-def add_context(
-    result: Result, nominal: Callable[[], Nominal], outputs: Sequence[str], context: Context
-) -> None:
-    """Give a result what a method does not know: the inputs' laws, and the outputs' names.
+def add_context(result: Result, nominal: Callable[[], Nominal], context: Context) -> None:
+    """Give a result the inputs' laws.
 
-    The laws are kept as a table, so that a result can be pickled whatever its inputs are made of.
+    They are kept as a table, so that a result can be pickled whatever its inputs are made of.
     """
     result._nominal = None if result._sample is None else nominal()
-    result._summed, result._context = tuple(outputs), context
+    result._context = context
 
 
-def add_guesser(result: Result, output: Output, guesser: Guesser) -> None:
-    """Let surrogates sharpen an output's contributions, if audits are behind its estimates."""
-    if isinstance(sample := result._samples.get(output), CorrectedSample):
-        result._guesses[output] = LazyGuesses(guesser, result._input_features(), len(sample.lines))
+def add_predictor(result: Result, output: Output, predictor: Predictor) -> None:
+    """Let surrogates sharpen an output's contributions, if its estimates have a control variate."""
+    if isinstance(result._samples.get(output), CorrectedSample):
+        result._predicted[output] = LazyColumns(partial(predictor, result._input_features()))

@@ -4,26 +4,11 @@ from collections.abc import Iterator, Mapping, Sequence
 
 import numpy as np
 
-from surrogate_is.utils.checks import Floats, nearest
-from surrogate_is.utils.totals import totals_among
+from surrogate_is.utils.checks import Floats
 
 _MOST_LISTED = 6
 # A printed total misses the sum of its printed lines by less than this share of their size.
 _ROUNDING = 1e-3
-
-
-def column_of(name: str, outputs: Sequence[str]) -> int | None:
-    """Where a named output stands. None is their total, which is not kept beside them."""
-    if name in outputs:
-        return outputs.index(name)
-    if 0 in totals_among((name, *outputs)) or (name == "loss" and not outputs):
-        return None
-    if not outputs:
-        raise ValueError(
-            f"A measure is of the output {name!r}, but the simulator gives one loss with no name. "
-            "Have it give its outputs by name, as a dict does."
-        )
-    raise ValueError(f"The simulator has no output {name!r}. {nearest(name, outputs)}")
 
 
 def describe_sum(outputs: Sequence[str]) -> str:

@@ -1,1 +1,1 @@
-"""Weighted runs, the law that they describe, and intervals from them."""
+"""Weighted runs, the control variates that they correct, and intervals."""

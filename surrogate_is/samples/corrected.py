@@ -1,4 +1,4 @@
-"""Random runs that correct a surrogate's first guess, and the error that is left."""
+"""Random runs that correct a control variate, and the error that is left."""
 
 import math
 from dataclasses import dataclass, replace
@@ -6,7 +6,9 @@ from functools import cached_property
 from typing import Any, Self
 
 import numpy as np
+from scipy import special
 
+from surrogate_is import tuning
 from surrogate_is.samples.control_variate import (
     MIDDLE,
     QUANTILE_MASSES,
@@ -14,51 +16,77 @@ from surrogate_is.samples.control_variate import (
     ControlVariate,
     CorrectedDistribution,
 )
+from surrogate_is.samples.difference import Means, Spread, difference_estimate
 from surrogate_is.samples.distribution import WeightedDistribution, outlier_bound_and_range
-from surrogate_is.samples.sample import Sample, Spread
+from surrogate_is.samples.sample import Sample
+from surrogate_is.utils.arrays import TINY
 from surrogate_is.utils.checks import Floats, Integers
 
-# The error model is checked at this normal score: far enough out to see the tails, and near
-# enough that a few dozen runs place it.
-_CHECKED_SCORE = 1.5
-_CHECKED_SHARE = 0.87
-# A step's variance is averaged over a band that reaches this many predictions.
-_BAND_RUNS = 4
-# Weights are fitted to the corrected law in groups of this many, and keep their ratios in each.
+# Weights are calibrated in groups of this many, so that few groups get a negative mass.
 _CALIBRATED_RUNS = 6
-# The tail past the guess is judged by quantiles this factor apart in probability. Its index is
-# kept from that of an exponential tail to short of an infinite mean, which has its own warning.
+# The tail past the predictions is judged by quantiles this factor apart in probability. Its index
+# is kept from that of an exponential tail to short of an infinite mean, which has its own warning.
 _TAIL_STEP = 4.0
 _TAIL_INDICES = (0.01, 0.9)
 
 
 @dataclass(frozen=True, eq=False, repr=False, kw_only=True)
 class CorrectedSample(Sample):
-    """A sample with a first guess, which takes the place of all that the runs need not correct.
+    """A sample with a control variate, which stands for all that the runs need not correct.
 
     Attributes
     ----------
     control_variate : ControlVariate
-        Its prospects are NaN for the runs that no surrogate chose.
     design_weights : ndarray of shape (n,)
         The exact weights of the draw, on which the estimates rest.
     cell_rows : ndarray of shape (cells,)
-        For each of the guess's cells, the first row of the round that it was made for.
+        For each cell of the control variate, the first row of the round that it was made for.
     """
 
     control_variate: ControlVariate
     design_weights: Floats
     cell_rows: Integers
 
+    def corrected_means(self, residuals: Floats, control: Floats, anticipated: Floats) -> Means:
+        """`difference_estimate` over these runs, for a control variate with the means `control`."""
+        design = self.design_weights, self.strata, self.inclusion_probabilities
+        return difference_estimate(residuals, *design, control, anticipated)
+
+    def means_of(self, *functions: Floats) -> Means:
+        """The control variate for h(loss) is h(prediction)."""
+        distribution, is_plain = self.distribution, ~self._is_predicted
+        h = np.column_stack(functions)
+        # From the median, so that the body, whose mass the pool knows least, adds no error.
+        median = h[distribution.locate(0.5)]
+        h = h - median
+        seen, predicted = h[distribution.position], h[distribution.predicted]
+        control = median + self.control_variate.masses @ h[distribution.cells]
+        if is_plain.any():
+            # These runs' total weight is fixed, so their own mean serves as their control variate.
+            weights = self.design_weights[is_plain]
+            predicted[is_plain] = usual = np.average(seen[is_plain], axis=0, weights=weights)
+            control += weights.sum() * usual
+        return self.corrected_means(seen - predicted, control, h[:0])
+
+    def spread_of_mean(self, function: Floats) -> Spread:
+        return self._spread(function, self._anticipated_in_mean(function))
+
+    def spread_of_exceedance(self, threshold: float) -> Spread:
+        is_atom = threshold in self.atoms
+        anticipated = self._anticipated_in_exceedance(threshold, is_atom)
+        if not is_atom:
+            # The threshold falls anywhere in one cell of each round's control variate.
+            masses = self.control_variate.masses[:, self._cells_nearest(threshold)].mean(axis=0)
+            anticipated += float(masses @ masses) / 3
+        return self._spread(1.0 * (self.distribution.values > threshold), anticipated)
+
     def calibrated_weights(self, thresholds: Floats) -> Floats:
-        """Weights that give the corrected law by themselves, at `thresholds` and every few runs."""
-        distribution, weights = self.distribution, self.design_weights
+        """Weights that give the corrected tail alone, at `thresholds` and every few runs."""
+        values, weights = self.distribution.values, self.design_weights
         edges = np.sort(self.losses)[::-1][_CALIBRATED_RUNS::_CALIBRATED_RUNS]
         edges = np.unique(np.append(edges, thresholds))
         groups = np.searchsorted(edges, self.losses)
-        above = np.append(1.0, distribution.above)[
-            np.searchsorted(distribution.values, edges, side="right")
-        ]
+        above = np.append(1.0, self.distribution.above)[np.searchsorted(values, edges, "right")]
         masses = -np.diff(np.r_[1.0, above, 0.0])
         drawn = np.bincount(groups, weights, len(masses))
         # A group with no runs hands its mass to the nearest with some, on its side of a threshold.
@@ -67,33 +95,24 @@ class CorrectedSample(Sample):
         held = np.flatnonzero(drawn > 0)
         heirs = held[np.searchsorted((places[held][1:] + places[held][:-1]) / 2, places)]
         masses = np.bincount(heirs, masses, len(masses))
-        return weights * (masses / drawn.clip(min=1e-300))[groups]
+        return weights * (masses / drawn.clip(min=TINY))[groups]
+
+    def take(self, rows: Any, share: float = 1.0) -> Self:
+        return replace(
+            super().take(rows, share),
+            control_variate=self.control_variate.take(rows),
+            design_weights=self.design_weights[rows] / share,
+        )
 
     def negated(self) -> Self:
         return replace(self, losses=-self.losses, control_variate=self.control_variate.times(-1))
 
-    def _take(self, rows: Any, share: float = 1.0) -> Self:
-        control_variate = replace(
-            self.control_variate, quantiles=self.control_variate.quantiles[rows]
-        )
-        taken = super()._take(rows, share)
-        return replace(
-            taken, control_variate=control_variate, design_weights=self.design_weights[rows] / share
-        )
-
     def first(self, rows: int, share: float) -> Sample:
-        taken, kept = self._take(slice(rows), share), self.cell_rows < rows
-        values, masses = (
-            self.control_variate.values[kept],
-            self.control_variate.masses[:, kept] / share,
-        )
-        control_variate = replace(taken.control_variate, values=values, masses=masses)
-        taken = replace(
-            taken,
-            control_variate=control_variate,
-            weights=taken.design_weights,
-            cell_rows=self.cell_rows[kept],
-        )
+        taken, kept = self.take(slice(rows), share), self.cell_rows < rows
+        whole = taken.control_variate
+        control = ControlVariate(whole.values[kept], whole.masses[:, kept] / share, whole.quantiles)
+        weights, cell_rows = taken.design_weights, self.cell_rows[kept]
+        taken = replace(taken, control_variate=control, weights=weights, cell_rows=cell_rows)
         return taken if kept.any() else taken.runs_alone()
 
     def runs_alone(self) -> Sample:
@@ -106,38 +125,21 @@ class CorrectedSample(Sample):
     @cached_property
     def error_inflation(self) -> float:
         """How many times larger the runs' errors were than the error model foretold."""
-        quantiles, losses = (
-            self.control_variate.quantiles[self._is_guessed],
-            self.losses[self._is_guessed],
-        )
-        errors = losses - quantiles[:, MIDDLE]
-        side = np.searchsorted(QUANTILE_SCORES, np.where(errors > 0, 1, -1) * _CHECKED_SCORE)
-        foretold = np.abs(quantiles[np.arange(len(errors)), side] - quantiles[:, MIDDLE])
-        # The error model does not try to foretell how far below the fence a loss lies.
-        outlier_bound = outlier_bound_and_range(self.smooth_distribution, self.losses)[0]
-        is_checked = (foretold > 0) & (np.maximum(losses, quantiles[:, MIDDLE]) >= outlier_bound)
-        ratios = np.abs(errors[is_checked]) / foretold[is_checked]
-        return float(np.quantile(ratios, _CHECKED_SHARE, method="lower")) if len(ratios) else 1.0
+        quantiles = self.control_variate.quantiles[self._is_predicted]
+        losses, predictions = self.losses[self._is_predicted], quantiles[:, MIDDLE]
+        score = tuning.CHECKED_SCORE
+        side = np.searchsorted(QUANTILE_SCORES, np.where(losses > predictions, score, -score))
+        foretold = np.abs(quantiles[np.arange(len(losses)), side] - predictions)
+        # The error model does not try to foretell how far below the outlier bound a loss lies.
+        bound = outlier_bound_and_range(self.smooth_distribution, self.losses)[0]
+        is_checked = (foretold > 0) & (np.maximum(losses, predictions) >= bound)
+        ratios = np.abs(losses - predictions)[is_checked] / foretold[is_checked]
+        within = 2 * special.ndtr(score) - 1
+        return float(np.quantile(ratios, within, method="lower")) if len(ratios) else 1.0
 
-    def spread_of_mean(self, heights: Floats) -> Spread:
-        """What the runs show, but no less than the error model expects.
-
-        A good surrogate is seldom wrong about a run, so an audit often shows no error at all.
-        """
-        return self._spread_at_least(heights, self._expected_in_mean(heights))
-
-    def spread_of_exceedance(self, threshold: float) -> Spread:
-        is_atom = bool(np.count_nonzero(self.losses == threshold) > 1)
-        expected = self._expected_in_exceedance(threshold, is_atom)
-        if not is_atom:
-            # The threshold falls anywhere in one cell of each round's guess.
-            for cell in self._cells_nearest(threshold):
-                expected += self.control_variate.masses[:, cell].mean() ** 2 / 3
-        return self._spread_at_least(1.0 * (self.distribution.values > threshold), float(expected))
-
-    def vouches_for(self, loss: float) -> bool:
-        """The guess counts only as far as runs have checked it."""
-        checked = self.losses[self._is_guessed]
+    def is_corrected_at(self, loss: float) -> bool:
+        """The control variate counts only as far as runs have checked it."""
+        checked = self.losses[self._is_predicted]
         return bool(checked.min() <= loss <= checked.max())
 
     @cached_property
@@ -149,48 +151,47 @@ class CorrectedSample(Sample):
         masses = self.control_variate.masses.sum(axis=0)
         return WeightedDistribution(self.control_variate.values, masses / masses.sum())
 
-    def beyond_the_largest_run(self) -> tuple[float, float]:
-        """Here, beyond the largest prediction: the tail is taken to go on as it was going."""
-        top = self.control_variate.values.max()
-        mass = float(
-            self.control_variate.masses.mean(axis=0) @ (self.control_variate.values == top)
-        )
-        quantiles = [
-            top,
-            *(self.distribution.quantile(min(mass * _TAIL_STEP**k, 1.0)) for k in (1, 2)),
-        ]
-        last, before = -np.diff(quantiles)
-        if min(last, before) <= 0 or np.count_nonzero(self.losses == top) > 1:
+    def unseen_tail(self) -> tuple[float, float]:
+        """Beyond the largest prediction, the tail is taken to go on as it was going."""
+        values, top = self.control_variate.values, self.control_variate.values.max()
+        mass = float(self.control_variate.masses.mean(axis=0) @ (values == top))
+        below = [self.distribution.quantile(min(mass * _TAIL_STEP**k, 1.0)) for k in (1, 2)]
+        last, before = -np.diff([top, *below])
+        if min(last, before) <= 0 or top in self.atoms:
             return 0.0, 0.0
         # The mean excess of the generalised Pareto law that has these two gaps.
         index = float(np.clip(math.log(last / before, _TAIL_STEP), *_TAIL_INDICES))
         return mass, last * index / (1 - _TAIL_STEP**-index) / (1 - index)
 
     def rounding_variance(self, shares: Floats) -> float:
-        distribution = self.distribution
-        is_atom = np.bincount(distribution.position, minlength=len(shares)) > 1
-        gaps = np.gradient(distribution.values) if len(shares) > 1 else 0.0
+        is_atom = np.isin(self.distribution.values, self.atoms)
+        gaps = np.gradient(self.distribution.values) if len(shares) > 1 else 0.0
         return float(((shares * gaps)[~is_atom] ** 2).sum() / 3)
 
-    def _expected_in_mean(self, heights: Floats) -> float:
-        reached = heights[self._quantile_places]
-        gaps = self._guessed_weights[:, None] * (reached - (reached @ QUANTILE_MASSES)[:, None])
+    def _spread(self, function: Floats, anticipated: float) -> Spread:
+        means = replace(self.means_of(function), anticipated=np.sqrt([[anticipated]]))
+        return means.spread(self.strata)
+
+    def _anticipated_in_mean(self, function: Floats) -> float:
+        """The sum of w_i^2 Var h(loss_i), by each run's predictive distribution."""
+        h = function[self._quantile_places]
+        gaps = self._predicted_weights[:, None] * (h - (h @ QUANTILE_MASSES)[:, None])
         return float((gaps**2 @ QUANTILE_MASSES).sum())
 
-    def _expected_in_exceedance(self, threshold: float, is_atom: bool) -> float:
-        quantiles, weights = self._quantiles, self._guessed_weights
-        inclusion_probabilities = ((quantiles > threshold) @ QUANTILE_MASSES).clip(0, 1)
-        expected = weights**2 @ (inclusion_probabilities * (1 - inclusion_probabilities))
-        # Where runs are sparse, it is luck whether one is in doubt at this very threshold.
-        reach = np.sort(np.abs(quantiles[:, MIDDLE] - threshold))[:_BAND_RUNS][-1]
+    def _anticipated_in_exceedance(self, threshold: float, is_atom: bool) -> float:
+        """The same for a step, or its mean over a band around the threshold if that is larger."""
+        quantiles, squares = self._quantiles, self._predicted_weights**2
+        above = ((quantiles > threshold) @ QUANTILE_MASSES).clip(0, 1)
+        variance = squares @ (above * (1 - above))
+        reach = np.sort(np.abs(quantiles[:, MIDDLE] - threshold))[: tuning.BAND_RUNS][-1]
         if reach > 0 and not is_atom:
             below = np.cumsum(QUANTILE_MASSES[:-1])
             inside = np.diff(quantiles.clip(threshold - reach, threshold + reach), axis=1)
-            expected = max(expected, weights**2 @ inside @ (below * (1 - below)) / (2 * reach))
-        return float(expected)
+            variance = max(variance, squares @ inside @ (below * (1 - below)) / (2 * reach))
+        return float(variance)
 
     def _cells_nearest(self, loss: float) -> list[int]:
-        """One for each round's guess."""
+        """One for each round's control variate."""
         gaps = np.abs(self.control_variate.values - loss)
         return [int(cells[gaps[cells].argmin()]) for cells in self._cells_by_round]
 
@@ -199,47 +200,23 @@ class CorrectedSample(Sample):
         return [np.flatnonzero(self.cell_rows == row) for row in np.unique(self.cell_rows)]
 
     @cached_property
-    def _is_guessed(self) -> np.ndarray:
+    def _is_predicted(self) -> np.ndarray:
         return ~np.isnan(self.control_variate.predictions)
 
     @cached_property
-    def _guessed_weights(self) -> Floats:
-        return self.design_weights[self._is_guessed]
+    def _predicted_weights(self) -> Floats:
+        """Those of the predicted runs, with any finite population correction."""
+        shares = 1 - self.inclusion_probabilities if self.inclusion_probabilities.size else 1.0
+        return (self.design_weights * np.sqrt(shares))[self._is_predicted]
 
     @cached_property
     def _quantiles(self) -> Floats:
-        """Those of the guessed runs, stretched if the runs proved the error model too sure."""
-        quantiles = self.control_variate.quantiles[self._is_guessed]
-        middle = quantiles[:, [MIDDLE]]
-        return quantiles + max(self.error_inflation - 1, 0.0) * (quantiles - middle)
+        """Those of the predicted runs, stretched if the runs proved the error model too sure."""
+        quantiles = self.control_variate.quantiles[self._is_predicted]
+        return quantiles + max(self.error_inflation - 1, 0.0) * (quantiles - quantiles[:, [MIDDLE]])
 
     @cached_property
     def _quantile_places(self) -> Integers:
-        """Where the nearest of the law's values stands."""
+        """Where the nearest of the distribution's values stands."""
         values = self.distribution.values
         return np.searchsorted((values[1:] + values[:-1]) / 2, self._quantiles)
-
-    def _spread_at_least(self, heights: Floats, expected: float) -> Spread:
-        within, pool = self._error_terms(heights)
-        shown = self._spread_of(within, pool)
-        lacking = expected - float(within @ within)
-        if lacking <= 0:
-            return shown
-        # What the model adds is not estimated from few pairs, so it needs no Student's t.
-        growth = 1 + lacking / max(shown.variance, 1e-6 * lacking)
-        return Spread(
-            shown.variance + lacking,
-            shown.degrees_of_freedom * growth**2,
-            shown.skewness / growth**1.5,
-        )
-
-    def _error_terms(self, heights: Floats) -> tuple[Floats, Floats]:
-        distribution, weights, plain = self.distribution, self.design_weights, ~self._is_guessed
-        seen = heights[distribution.position]
-        usual = np.average(seen[plain], weights=weights[plain]) if plain.any() else 0.0
-        errors = seen - np.where(plain, usual, heights[distribution.guessed])
-        by_group = self.control_variate.masses @ (
-            heights[distribution.cells] - heights[distribution.locate(0.5)]
-        )
-        shifts = errors @ self.pool_shifts + by_group - by_group.mean()
-        return self._within_strata(weights * errors), self._between_groups(shifts)

@@ -1,4 +1,4 @@
-"""The law of a loss that a set of weighted values describes."""
+"""The distribution that weighted values describe, and its weighted quantiles."""
 
 import numpy as np
 
@@ -37,7 +37,7 @@ class WeightedDistribution:
         return min(int(np.searchsorted(-self.above, -limit)), len(self.values) - 1)
 
     def quantile(self, tail_probability: float) -> float:
-        """The lower quantile at level `1 - tail_probability`."""
+        """The weighted quantile inf{y : the mass above y is at most `tail_probability`}."""
         return float(self.values[self.locate(tail_probability)])
 
     def exceedance(self, threshold: float) -> float:
@@ -45,15 +45,15 @@ class WeightedDistribution:
         index = int(np.searchsorted(self.values, threshold, side="right"))
         return float(self.above[index - 1]) if index else 1.0
 
-    def correction(self, heights: Floats) -> float:
-        """What a mean of `heights`, taken over this law, lacks to be unbiased."""
+    def correction(self, influence: Floats) -> float:
+        """What the mean of an influence function, given at `values`, lacks to be unbiased."""
         return 0.0
 
 
 def outlier_bound_and_range(
     distribution: WeightedDistribution, losses: Floats
 ) -> tuple[float, float]:
-    """The loss below which a run is a harmless outlier, and the law's range, by which it is set."""
+    """The loss below which a run is a harmless outlier, and the range by which it is set."""
     low, top = distribution.quantile(0.95), distribution.quantile(0.01)
     reach = float(top - low or np.ptp(losses) or 1.0)
     return low - reach, reach

@@ -6,8 +6,10 @@ from typing import NamedTuple
 import numpy as np
 from scipy import special
 
-from surrogate_is.samples.sample import Sample, Spread
+from surrogate_is.samples.difference import Spread
+from surrogate_is.samples.sample import Sample
 
+# A tie this near a quantile shows a discrete loss, whose values must not be interpolated.
 _RUNS_SEARCHED_FOR_TIES = 20
 # As a share of a probability. It only keeps the size of an equally precise sample finite.
 _FINEST_STEP = 1e-14
@@ -20,11 +22,6 @@ class Bounds(NamedTuple):
     standard_error: float
     low: float
     high: float
-
-    def reaching(self, error: float, confidence: float) -> "Bounds":
-        """Stretched to allow for a standard error on one side: above, or below if negative."""
-        end = self.value + critical_value(confidence) * error
-        return self._replace(low=min(self.low, end), high=max(self.high, end))
 
 
 def critical_value(confidence: float, degrees_of_freedom: float = math.inf) -> float:
@@ -53,10 +50,6 @@ def probability_bounds(sample: Sample, threshold: float, confidence: float) -> B
     hits, misses, risk = size * value, size * (1 - value), (1 - confidence) / 2
     low = special.betaincinv(hits, misses + 1, risk) if hits > 0 else 0.0
     high = special.betainccinv(hits + 1, misses, risk) if misses > 0 else 1.0
-    hidden = critical_value(confidence) * sample.hidden_error(
-        1.0 * (sample.distribution.values > threshold)
-    )
-    high = min(max(high, value + hidden), 1.0)
     return Bounds(value, math.sqrt(value * (1 - value) / size), float(low), float(high))
 
 
@@ -69,7 +62,7 @@ def quantile_bounds(sample: Sample, tail_probability: float, confidence: float) 
     distribution, z = sample.distribution, critical_value(confidence)
     index = distribution.locate(tail_probability)
     value = float(distribution.values[index])
-    if sample.vouches_for(value):
+    if sample.is_corrected_at(value):
         return _inverted_bounds(sample, value, tail_probability, confidence)
     log_risk = math.log((1 - confidence) / 2)
 
@@ -82,11 +75,7 @@ def quantile_bounds(sample: Sample, tail_probability: float, confidence: float) 
     low, high = -math.inf, math.inf
     size = _crude_size(sample, value, tail_probability, confidence)
     if size * math.log1p(-tail_probability) <= log_risk:
-        # What may be hidden shrinks with the tail itself, so it divides and is not subtracted.
-        shrinkage = (
-            1 + z * sample.hidden_error(1.0 * (distribution.values > value)) / tail_probability
-        )
-        deepest = min(binomial_quantile(size, -z), tail_probability / shrinkage)
+        deepest = binomial_quantile(size, -z)
         high = max(distribution.quantile(max(deepest, 0.0)), value)
     if index:
         size = _crude_size(sample, distribution.values[index - 1], tail_probability, confidence)
@@ -107,7 +96,7 @@ def quantile_bounds(sample: Sample, tail_probability: float, confidence: float) 
 
 def reaches(sample: Sample, tail_probability: float, confidence: float) -> bool:
     """Whether runs lie densely enough beyond a level that a crude sample would surely have one."""
-    if sample.vouches_for(sample.distribution.quantile(tail_probability)):
+    if sample.is_corrected_at(sample.distribution.quantile(tail_probability)):
         return True
     step = sample.resolution(tail_probability / 4)
     return math.log1p(-tail_probability) / step <= math.log((1 - confidence) / 2)
@@ -162,7 +151,7 @@ def _inverted_bounds(
     low = float(losses[first_refused(at - 1, -1) + 1])
     high = float(losses[min(first_refused(at, 1), len(losses) - 1)])
     # One run's step next to the quantile would cut a side short, so each is at least as long as
-    # the same doubt makes it on a smooth law.
+    # the same error makes it on a smooth distribution.
     smooth, factor = sample.smooth_distribution, 1 + reach(value) / tail_probability
     shift = value - smooth.quantile(tail_probability)
     low = min(low, shift + smooth.quantile(tail_probability * factor))
@@ -197,7 +186,7 @@ def _crude_size(sample: Sample, threshold: float, probability: float, confidence
     spread = sample.spread_of_exceedance(threshold)
     # Under a near-perfect surrogate all pairs agree, yet the count is still off by up to a run.
     step_variance = step * min(step / (2 * probability * (1 - probability)), 1.0)
-    if sample.vouches_for(threshold):
+    if sample.is_corrected_at(threshold):
         step_variance = _FINEST_STEP * seen
     penalty = critical_value(confidence, spread.degrees_of_freedom) / critical_value(confidence)
     return 1 / max(penalty**2 * spread.variance / (seen * (1 - seen)), step_variance)

@@ -12,7 +12,6 @@ from pathlib import Path
 from typing import Any, TypeVar
 
 from surrogate_is.inputs import Inputs
-from surrogate_is.inputs.table import ScenarioTable
 from surrogate_is.simulators.base import Simulator
 from surrogate_is.simulators.outcome import Failure, Outcome
 from surrogate_is.simulators.processes import MOST_REPEATS, POLL_SECONDS, SETTLING_SECONDS, pause
@@ -123,7 +122,7 @@ def check_simulator(simulator: Simulator, inputs: Inputs) -> None:
     simulator.check(inputs.names)
     if isinstance(simulator, ExternalSimulator):
         categories = {name: texts for name, texts in inputs.codes.items() if texts}
-        ids = inputs.ids.tolist() if isinstance(inputs, ScenarioTable) else None
+        ids = None if inputs._scenario_ids is None else inputs._scenario_ids.tolist()
         simulator.check_values(Stated(inputs.names, categories, ids))
 
 

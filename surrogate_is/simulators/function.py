@@ -105,7 +105,9 @@ class FunctionSimulator(Simulator):
             if self.vectorized and any(runs.codes.values()):
                 error.add_note(_OBJECTS)
             return Outcome.failed(runs, Failure(reason, exception=error))
-        return Outcome.of(runs.run_id, returned, one_run=not self.vectorized or len(runs) == 1)
+        return Outcome.of(
+            runs.run_id, returned, runs.wanted, one_run=not self.vectorized or len(runs) == 1
+        )
 
     def _call(self, runs: Runs) -> Any:
         if self.vectorized:

@@ -1,16 +1,17 @@
-"""What a simulator gives back: losses, or the reasons why there are none."""
+"""What a simulator gives back: outputs, or the reasons why there are none."""
 
 import pickle
 import traceback
+from collections.abc import Sequence
 from dataclasses import dataclass, field
 from typing import Any
 
 import numpy as np
 
+from surrogate_is.simulators.outputs import Outputs
 from surrogate_is.simulators.runs import Runs
 from surrogate_is.utils.checks import Floats, Integers, as_floats
 from surrogate_is.utils.labels import in_row_order, is_count, named_columns, row_labels
-from surrogate_is.utils.totals import disagreements, totals_among
 
 _OUTPUT = "The simulator's output"
 
@@ -35,50 +36,60 @@ class Failure:
 
 @dataclass(frozen=True, eq=False)
 class Outcome:
-    """The losses of some runs. A failed run has NaN, and an entry in `failures` by its id.
+    """What some runs gave. One that failed has an entry in `failures` by its id.
 
-    Where the simulator gives a loss per business line, `lines` has a column for each of
-    `line_names`, and `losses` is their sum.
+    `gradients` is as in `Round`.
     """
 
     run_id: Integers
-    losses: Floats
+    outputs: Outputs
     failures: dict[int, Failure] = field(default_factory=dict)
-    lines: Floats | None = None
-    line_names: tuple[str, ...] = ()
+    gradients: Floats | None = None
 
     @classmethod
     def failed(cls, runs: Runs, failure: Failure) -> "Outcome":
         """All of `runs` failed for one reason."""
         failures = dict.fromkeys(runs.run_id.tolist(), failure)
-        return cls(runs.run_id, np.full(len(runs), np.nan), failures)
+        return cls(runs.run_id, Outputs(np.full((len(runs), 1), np.nan)), failures)
 
     @classmethod
-    def of(cls, run_id: Integers, returned: Any, *, one_run: bool = False) -> "Outcome":
-        """From what a simulator returned: losses, a row of them per run, or a dict by line.
+    def of(
+        cls,
+        run_id: Integers,
+        returned: Any,
+        wanted: Sequence[str | None] = (None,),
+        *,
+        one_run: bool = False,
+    ) -> "Outcome":
+        """From what a simulator returned: losses, a row of outputs per run, or a dict by name.
 
-        A total among the lines is left out of them, and fails the runs in which it disagrees.
+        A run fails if one of the `wanted` outputs cannot serve as a loss.
         """
         if returned is None:
             raise TypeError("The simulator returned None. Make it return the loss.")
-        names, values = outputs_of(returned, len(run_id), one_run)
-        totals = totals_among(names)
-        lines = np.delete(values, totals, axis=1) if totals else values
-        with np.errstate(invalid="ignore", over="ignore"):
-            # Summed by size, so that the order of the lines cannot change the rounding.
-            losses = np.sort(lines, axis=1).cumsum(axis=1)[:, -1]
-        reasons = {
-            int(row): f"returned {column[row]}, which is not a finite loss"
-            for column in (losses, *(values[:, at] for at in totals))
-            for row in np.flatnonzero(~np.isfinite(column))
-        }
-        for at in totals:
-            for row, why in disagreements(names[at], values[:, at], lines).items():
-                reasons[row] = f"gave a total that disagrees: {why}"
-        losses[list(reasons)] = np.nan
-        failures = {int(run_id[row]): Failure(reasons[row]) for row in sorted(reasons)}
-        line_names = tuple(name for at, name in enumerate(names) if at not in totals)
-        return cls(run_id, losses, failures, lines if names else None, line_names)
+        outputs, reasons = (
+            Outputs.named(*outputs_of(returned, len(run_id), one_run)),
+            dict[int, str](),
+        )
+        # A misspelt name is refused later, once these runs are safe.
+        for name in dict.fromkeys(name if name in outputs.names else None for name in wanted):
+            reasons |= outputs.faults(name)
+        return cls(
+            run_id, outputs, {int(run_id[row]): Failure(reasons[row]) for row in sorted(reasons)}
+        )
+
+    @property
+    def is_done(self) -> np.ndarray:
+        """Which of the runs succeeded."""
+        return (
+            ~np.isin(self.run_id, list(self.failures))
+            if self.failures
+            else np.ones(len(self.run_id), bool)
+        )
+
+    @property
+    def losses(self) -> Floats:
+        return self.outputs.losses()
 
 
 def outputs_of(returned: Any, n: int, one_run: bool) -> tuple[tuple[str, ...], Floats]:

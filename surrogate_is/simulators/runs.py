@@ -27,6 +27,8 @@ class Runs:
     codes : dict
         By an input's name, the categories that its numbers 0, 1, ... stand for. An input of whole
         numbers has none.
+    wanted : tuple
+        The outputs that the measures are of, with None for their sum. The others can be anything.
     """
 
     run_id: Integers
@@ -35,6 +37,7 @@ class Runs:
     names: tuple[str, ...]
     ids: np.ndarray | None = None
     codes: dict[str, tuple[str, ...]] = field(default_factory=dict)
+    wanted: tuple[str | None, ...] = (None,)
 
     def __len__(self) -> int:
         return len(self.run_id)
@@ -42,9 +45,8 @@ class Runs:
     def take(self, rows: Any) -> "Runs":
         """The runs that an index array, mask or slice selects."""
         ids = None if self.ids is None else self.ids[rows]
-        return Runs(
-            self.run_id[rows], self.inputs[rows], self.seed[rows], self.names, ids, self.codes
-        )
+        run_id, inputs, seed = self.run_id[rows], self.inputs[rows], self.seed[rows]
+        return replace(self, run_id=run_id, inputs=inputs, seed=seed, ids=ids)
 
     def stated(self, row: int) -> dict[str, float | int | str]:
         """One run's inputs by name, with whole numbers and categories as such."""

@@ -8,7 +8,8 @@ import numpy as np
 from surrogate_is.simulators.outcome import Outcome
 from surrogate_is.simulators.runs import Runs
 from surrogate_is.store.identity import Identity, StudyChanged
-from surrogate_is.store.ledger import Ledger, Round
+from surrogate_is.store.ledger import Ledger
+from surrogate_is.store.rounds import Round
 from surrogate_is.store.stored import StoredLedger, count_branches, read_rounds
 
 
@@ -31,7 +32,7 @@ class Branches:
                     return StoredLedger(
                         study.path, identity, entropy, False, study.tolerant, branch
                     )
-        self._in_memory = [(known, one) for known, one in self._in_memory if one.rounds]
+        self._in_memory = [(known, other) for known, other in self._in_memory if other.rounds]
         for known, ledger in self._in_memory:
             if not identity.changes(known.facts(), ledger.rounds):
                 return ledger
@@ -39,28 +40,24 @@ class Branches:
         return self._in_memory[-1][1]
 
     def recall(self, runs: Runs, ledger: Ledger) -> Iterator[Outcome]:
-        """The losses of a table's rows that a what-if other than `ledger` has already valued."""
+        """The outputs of a table's rows that a what-if other than `ledger` has already valued."""
         if runs.ids is None or not (others := self._rounds_beside(ledger)):
             return
         wanted = dict(zip(_rows(runs), runs.run_id.tolist(), strict=True))
-        for one in others:
-            known = (
-                pair for pair in enumerate(_rows(one.runs)) if np.isfinite(one.losses[pair[0]])
-            )
+        for round_ in others:
+            # Earlier measures may have asked less of these runs.
+            is_known = np.isfinite(sum(round_.outputs.losses(name) for name in runs.wanted))
+            known = (pair for pair in enumerate(_rows(round_.runs)) if is_known[pair[0]])
             if found := {at: wanted.pop(row) for at, row in known if row in wanted}:
-                at = list(found)
-                lines = None if one.lines is None else one.lines[at]
-                yield Outcome(
-                    np.array([*found.values()]), one.losses[at], {}, lines, one.line_names
-                )
+                yield Outcome(np.array([*found.values()]), round_.outputs.take(list(found)))
 
     def _rounds_beside(self, ledger: Ledger) -> list[Round]:
         if isinstance(ledger, StoredLedger):
             branches = set(range(1, count_branches(ledger.path))) - {ledger.branch}
             found = [read_rounds(ledger.path, branch) for branch in sorted(branches)]
         else:
-            found = [one.rounds for _, one in self._in_memory if one is not ledger]
-        return [one for rounds in found for one in rounds if one.runs.ids is not None]
+            found = [other.rounds for _, other in self._in_memory if other is not ledger]
+        return [other for rounds in found for other in rounds if other.runs.ids is not None]
 
 
 def _rows(runs: Runs) -> list[tuple[object, bytes]]:

@@ -1,6 +1,7 @@
 """The store's file format, on SQLite. docs/store.md describes it."""
 
 import json
+import math
 import sqlite3
 import zlib
 from collections.abc import Iterator
@@ -12,16 +13,18 @@ import numpy as np
 
 from surrogate_is.errors import StoreError
 from surrogate_is.simulators.outcome import Failure, Outcome
+from surrogate_is.simulators.outputs import Outputs
 from surrogate_is.simulators.runs import Runs
-from surrogate_is.store.ledger import Batch
-from surrogate_is.store.packing import packed, unpacked
+from surrogate_is.store.packing import UnknownBatch, packed, unpacked
+from surrogate_is.store.rounds import Batch
 
-FORMAT_VERSION = 2
+FORMAT_VERSION = 3
 _APPLICATION_ID = int.from_bytes(b"SuIS")
 _SCHEMA = {
     "facts": "name TEXT PRIMARY KEY, value TEXT NOT NULL",
     "batches": "number INTEGER PRIMARY KEY, header TEXT NOT NULL, arrays BLOB NOT NULL",
     "runs": "run_id INTEGER PRIMARY KEY, loss REAL, lines TEXT, failure TEXT",
+    "gradients": "run_id INTEGER PRIMARY KEY, slopes BLOB NOT NULL",
 }
 
 
@@ -33,6 +36,7 @@ class Database:
 
     def __init__(self, path: Path, connection: sqlite3.Connection, branch: int) -> None:
         self.path, self._connection = path, connection
+        self.version = 0
         self._suffix = f"_{branch:d}" if branch else ""
 
     @classmethod
@@ -55,7 +59,7 @@ class Database:
                     connection.execute("PRAGMA synchronous = FULL")
             if write and is_new:
                 with database.transaction():
-                    database._create()
+                    database._bring_up_to_date()
             try:
                 yield None if is_new and not write else database
             finally:
@@ -89,43 +93,73 @@ class Database:
     def read_batches(self, only_last: bool) -> Iterator[tuple[int, Batch, Runs]]:
         order = "DESC LIMIT 1" if only_last else ""
         for number, text, blob in self._rows("batches", f"ORDER BY number {order}"):
-            yield number, *unpacked(text, blob)
+            try:
+                yield number, *unpacked(text, blob)
+            except UnknownBatch as error:
+                raise _too_new(self.path, f"has a batch of the kind {error}") from None
 
     def write_batch(self, number: int, batch: Batch, runs: Runs) -> None:
+        self._keep_older_releases_out()
         self._insert("batches", [(number, *packed(batch, runs))])
-        # Format 2 only adds to format 1, but a release that knows just that would misread a batch.
-        self._connection.execute(f"PRAGMA user_version = {FORMAT_VERSION}")
 
-    def read_outcome(self, first_run: int, line_names: tuple[str, ...]) -> Outcome:
-        rows = list(self._rows("runs", f"WHERE run_id >= {first_run:d}"))
-        ids, losses = (
-            np.array([row[0] for row in rows], int),
-            np.array([row[1] for row in rows], float),
-        )
+    def read_outcome(self, first_run: int, layout: Outputs) -> Outcome:
+        """The runs from this one on, whose outputs have the names of `layout`."""
+        since = f"WHERE run_id >= {first_run:d} ORDER BY run_id"
+        rows = list(self._rows("runs", since))
+        ids, outputs = np.array([row[0] for row in rows], int), layout.unknown(len(rows))
         failures = {run_id: Failure(why) for run_id, _, _, why in rows if why is not None}
-        unknown = [np.nan] * len(line_names)
-        lines = np.array([json.loads(row[2]) if row[2] else unknown for row in rows])
-        return Outcome(ids, losses, failures, lines if line_names else None, line_names)
+        if layout.names:
+            for at, (_, _, lines, _) in enumerate(rows):
+                outputs.values[at] = json.loads(lines) if lines else np.nan
+        else:
+            outputs.values[:, 0] = np.array([row[1] for row in rows], float)
+        gradients = None
+        for run_id, blob in self._rows("gradients", since) if self._has("gradients") else ():
+            slopes = np.frombuffer(blob, "<f8")
+            if gradients is None:
+                gradients = np.full((len(ids), len(slopes)), np.nan)
+            gradients[np.searchsorted(ids, run_id)] = slopes
+        return Outcome(ids, outputs, failures, gradients)
 
     def write_outcome(self, outcome: Outcome) -> None:
-        rows: list[tuple[Any, ...]] = []
+        self._keep_older_releases_out()
+        outputs, rows, gradients = outcome.outputs, list[Any](), list[Any]()
+        losses = outputs.losses() if outputs.names else outputs.values[:, 0]
         for row, run_id in enumerate(outcome.run_id.tolist()):
             if failure := outcome.failures.get(run_id):
                 text = f"{failure.reason}\n{failure.evidence}".strip().encode(errors="replace")
                 rows.append((run_id, None, None, text.decode().replace("\0", " ")))
-            else:
-                lines = None if outcome.lines is None else json.dumps(outcome.lines[row].tolist())
-                # SQLite keeps no negative zero, and the checksum must match what it does keep.
-                rows.append((run_id, float(outcome.losses[row]) + 0.0, lines, None))
+                continue
+            # SQLite keeps no negative zero and no NaN, and the checksum must match what it keeps.
+            loss = None if math.isnan(losses[row]) else float(losses[row]) + 0.0
+            lines = json.dumps(outputs.values[row].tolist()) if outputs.names else None
+            rows.append((run_id, loss, lines, None))
+            if outcome.gradients is not None:
+                gradients.append((run_id, outcome.gradients[row].astype("<f8").tobytes()))
         self._insert("runs", rows)
+        if gradients:
+            self._bring_up_to_date()
+            self._insert("gradients", gradients)
 
-    def _create(self) -> None:
+    def _keep_older_releases_out(self) -> None:
+        """They would misread what is about to be written."""
+        if self.version < FORMAT_VERSION:
+            self._bring_up_to_date()
+
+    def _bring_up_to_date(self) -> None:
+        """Create the tables that are lacking, and mark the file with this format."""
         for table, columns in _SCHEMA.items():
             self._connection.execute(
-                f"CREATE TABLE {table}{self._suffix} ({columns}, checksum INTEGER NOT NULL)"
+                f"CREATE TABLE IF NOT EXISTS {table}{self._suffix} "
+                f"({columns}, checksum INTEGER NOT NULL)"
             )
         self._connection.execute(f"PRAGMA application_id = {_APPLICATION_ID}")
         self._connection.execute(f"PRAGMA user_version = {FORMAT_VERSION}")
+        self.version = FORMAT_VERSION
+
+    def _has(self, table: str) -> bool:
+        query = "SELECT 1 FROM sqlite_master WHERE name = ?"
+        return bool(self._connection.execute(query, [table + self._suffix]).fetchone())
 
     def _check_format(self) -> bool:
         """Return whether the file is still empty."""
@@ -142,10 +176,8 @@ class Database:
         if application != _APPLICATION_ID:
             raise StoreError(f"{self.path} is not a surrogate_is store. Give store= another path.")
         if version > FORMAT_VERSION:
-            raise StoreError(
-                f"The store {self.path} has format {version}, newer than the {FORMAT_VERSION} that "
-                "this release reads. It is unchanged. Upgrade surrogate_is to open it."
-            )
+            raise _too_new(self.path, f"has format {version}")
+        self.version = version
         return False
 
     def _insert(self, table: str, rows: list[tuple[Any, ...]]) -> None:
@@ -181,6 +213,13 @@ def damaged(path: Path, cause: str) -> StoreError:
     return StoreError(
         f"The store {path} is damaged, or is not a store: {cause}. It was left as it is. Restore "
         "a copy, or give store= another path."
+    )
+
+
+def _too_new(path: Path, sign: str) -> StoreError:
+    return StoreError(
+        f"The store {path} {sign}, which is newer than what this release reads. It is unchanged. "
+        "Upgrade surrogate_is to open it."
     )
 
 

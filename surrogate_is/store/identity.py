@@ -9,9 +9,8 @@ import numpy as np
 
 from surrogate_is.errors import StoreError
 from surrogate_is.inputs import Inputs
-from surrogate_is.inputs.table import ScenarioTable
 from surrogate_is.provenance.manifest import differences, listed
-from surrogate_is.store.ledger import Round
+from surrogate_is.store.rounds import Round
 
 AFRESH = "To start afresh, give another store path, or move this store away."
 
@@ -54,11 +53,11 @@ class Identity:
         if (rounds[0].runs.names, rounds[0].batch.points.shape[1], rounds[0].runs.ids is None) != (
             self.inputs.names,
             self.inputs.dimension,
-            not isinstance(self.inputs, ScenarioTable),
+            self.inputs._scenario_ids is None,
         ):
             return [*changed, _LAYOUT]
         stored = facts.get("inputs", {})
-        parts = [name for name, one in self._digests.items() if stored.get(name, one) != one]
+        parts = [name for name, part in self._digests.items() if stored.get(name, part) != part]
         return changed + (parts or self._changed_inputs(facts["atoms"], rounds))
 
     def check(self, path: Path, facts: dict[str, Any], rounds: list[Round]) -> None:
@@ -78,8 +77,8 @@ class Identity:
     def _changed_inputs(self, atoms: dict[str, list[float]], rounds: list[Round]) -> list[str]:
         """Inputs count by what they give at the stored points, however they are written."""
         inputs, ends = self.inputs, [rounds[0], rounds[-1]]
-        stored = np.vstack([one.runs.inputs[:_ROWS_CHECKED] for one in ends])
-        now = inputs.transform(np.vstack([one.batch.points[:_ROWS_CHECKED] for one in ends]))
+        stored = np.vstack([round_.runs.inputs[:_ROWS_CHECKED] for round_ in ends])
+        now = inputs.transform(np.vstack([round_.batch.points[:_ROWS_CHECKED] for round_ in ends]))
         # Another SciPy may move a quantile a little.
         slack = 1e-6 * (stored.std(axis=0) + np.abs(stored - np.median(stored, axis=0)))
         moved = (np.abs(now - stored) > slack + 1e-13 * np.abs(stored)).any(axis=0)

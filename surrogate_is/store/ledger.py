@@ -1,95 +1,16 @@
-"""The record of a study: each batch as it was proposed, and each loss as it arrives."""
+"""The record of a study: each batch as it was proposed, and each output as it arrives."""
 
 import bisect
 from contextlib import AbstractContextManager, nullcontext
-from dataclasses import dataclass, field, replace
+from dataclasses import replace
 from typing import Any
 
 import numpy as np
 
-from surrogate_is.samples.control_variate import ControlVariate
-from surrogate_is.samples.sample import NOT_DRAWN
 from surrogate_is.simulators.outcome import Outcome
+from surrogate_is.simulators.outputs import Outputs
 from surrogate_is.simulators.runs import Runs
-from surrogate_is.utils.checks import Floats, Integers
-
-
-@dataclass(frozen=True, eq=False)
-class Batch:
-    """What a plan proposes. It holds only arrays and JSON values, so it can be stored as it is.
-
-    Attributes
-    ----------
-    points : ndarray of shape (n, latent dimension)
-        Where to run, in the space of independent standard normals.
-    weights, strata, pool_shifts, slips : ndarray
-        As in `Sample`, for this batch on its own.
-    precision : float
-        The batch's weight beside other batches, fixed before its losses are seen.
-    notes : dict
-        Whatever else the plan needs to go on from here, or to report.
-    control_variate : ControlVariate or None
-        What a surrogate predicted, on the simulator's own scale, for the runs to correct.
-    row_masses : ndarray
-        For a scenario table, the probabilities of the rows.
-    parts : dict of Batch
-        The same points as they bear on single outputs. The batch itself bears on their sum.
-    """
-
-    points: Floats
-    weights: Floats
-    strata: Integers
-    pool_shifts: Floats
-    precision: float
-    notes: dict[str, Any] = field(default_factory=dict)
-    slips: Floats = field(default_factory=lambda: np.empty((0, 0)))
-    control_variate: ControlVariate | None = None
-    row_masses: Floats = field(default_factory=lambda: np.empty(0))
-    parts: dict[str, "Batch"] = field(default_factory=dict)
-
-    @property
-    def is_training(self) -> bool:
-        """Whether the runs were picked, not drawn, and so have no weight in any estimate."""
-        return bool((self.strata == NOT_DRAWN).all())
-
-    @classmethod
-    def training(cls, points: Floats) -> "Batch":
-        """Runs that were picked and not drawn."""
-        n = len(points)
-        return cls(points, np.zeros(n), np.full(n, NOT_DRAWN), np.empty((n, 0)), 0.0)
-
-    @classmethod
-    def independent(
-        cls, points: Floats, weights: Floats, precision: float, notes: dict[str, Any] | None = None
-    ) -> "Batch":
-        """Independent draws from one law."""
-        n = len(points)
-        return cls(points, weights, np.zeros(n, int), np.empty((n, 0)), precision, notes or {})
-
-
-@dataclass(eq=False)
-class Round:
-    """A batch, its runs, and their losses on the simulator's own scale (NaN where unknown).
-
-    `failures` says, by run id, why a run has no loss. `lines` is as in `Outcome`.
-    """
-
-    index: int
-    batch: Batch
-    runs: Runs
-    losses: Floats
-    failures: dict[int, str] = field(default_factory=dict)
-    lines: Floats | None = None
-    line_names: tuple[str, ...] = ()
-
-    @property
-    def start(self) -> int:
-        return int(self.runs.run_id[0])
-
-    @property
-    def end(self) -> int:
-        """How many runs the study has up to the end of this round. Run ids count from 0."""
-        return int(self.runs.run_id[-1]) + 1
+from surrogate_is.store.rounds import Batch, Round
 
 
 class Ledger:
@@ -110,7 +31,9 @@ class Ledger:
         self.forgetful = forgetful
         self.tolerant = tolerant
         self.rounds: list[Round] = []
-        self.line_names: tuple[str, ...] | None = None
+        self.layout: Outputs | None = None
+        """The outputs of no run, under the names that the first success gave them."""
+        self.keeps_figures = False
         self.facts: dict[str, Any] = {}
         self.extra_facts: dict[str, Any] = {}
         """A store records these whenever it is written to."""
@@ -118,7 +41,11 @@ class Ledger:
     @property
     def has_losses(self) -> bool:
         """Whether any run has given a loss."""
-        return self.line_names is not None
+        return self.layout is not None
+
+    @property
+    def line_names(self) -> tuple[str, ...] | None:
+        return None if self.layout is None else self.layout.line_names
 
     @property
     def n_proposed(self) -> int:
@@ -138,7 +65,7 @@ class Ledger:
     def pending(self) -> np.ndarray:
         """A mask of the last round's runs that wait for a loss."""
         last = self.rounds[-1]
-        waiting = np.isnan(last.losses)
+        waiting = ~last.is_done
         # Until some run succeeds, failures are the set-up's fault and say nothing of the tail.
         if self.tolerant and self.has_losses:
             waiting[[run_id - last.start for run_id in last.failures]] = False
@@ -162,7 +89,7 @@ class Ledger:
         self._enter_batch(index, batch, runs)
 
     def record(self, outcome: Outcome) -> None:
-        """Enter losses and failures: all of them, or none."""
+        """Enter outputs and failures: all of them, or none."""
         outcome = self.aligned(outcome)
         self._save_outcome(outcome)
         self._enter_outcome(outcome)
@@ -173,6 +100,10 @@ class Ledger:
             self._save_facts(news)
             self.facts |= news
 
+    def append_fact(self, name: str, items: list[Any]) -> None:
+        """Add to a fact that is a list, from outside `writing`."""
+        self.facts[name] = [*self.facts.get(name, []), *items]
+
     def remark(self, remarks: dict[str, str]) -> None:
         """Keep warnings for every later result: the first on each subject."""
         if remarks:
@@ -180,20 +111,27 @@ class Ledger:
             self.note({"remarks": known | remarks | known})
 
     def aligned(self, outcome: Outcome) -> Outcome:
-        """The outcome with its business lines in the study's order."""
-        names = self.line_names
-        if names is None or names == outcome.line_names or np.isnan(outcome.losses).all():
+        """The outcome with its outputs in the study's order."""
+        layout, outputs = self.layout, outcome.outputs
+        if layout is None or not outcome.is_done.any():
             return outcome
-        if names and names == tuple(f"line{i + 1}" for i in range(len(outcome.line_names))):
+        names = layout.line_names
+        if names and names == tuple(f"line{i + 1}" for i in range(len(outputs.line_names))):
             # Earlier runs had their lines by position, so these go by position too.
-            return replace(outcome, line_names=names)
-        if outcome.lines is None or set(names) != set(outcome.line_names):
+            outputs = replace(outputs, line_names=names)
+        # A total that is left out is taken for the sum, unless earlier runs show that it is not.
+        lacking = sorted(set(layout.total_names) - set(outputs.total_names))
+        if lacking and any(np.isnan(past.losses[past.is_done]).any() for past in self.rounds):
             raise ValueError(
-                f"Run {outcome.run_id[0]} has {list(outcome.line_names) or 'one loss'}, but "
+                f"Run {outcome.run_id[0]} lacks {lacking}, which earlier runs have. Give the same "
+                "outputs in every run."
+            )
+        if set(names) != set(outputs.line_names):
+            raise ValueError(
+                f"Run {outcome.run_id[0]} has {list(outputs.line_names) or 'one loss'}, but "
                 f"earlier runs have {list(names) or 'one loss'}. Give the same lines in every run."
             )
-        order = [outcome.line_names.index(name) for name in names]
-        return replace(outcome, lines=outcome.lines[:, order], line_names=names)
+        return replace(outcome, outputs=outputs.like(layout))
 
     def _save_batch(self, index: int, batch: Batch, runs: Runs) -> None:
         """A store writes here, before the ledger believes anything."""
@@ -207,24 +145,22 @@ class Ledger:
     def _enter_batch(self, index: int, batch: Batch, runs: Runs) -> None:
         if self.forgetful:
             self.rounds.clear()
-        self.rounds.append(Round(index, batch, runs, np.full(len(runs), np.nan)))
+        unknown = Outputs(np.full((len(runs), 1), np.nan))
+        self.rounds.append(Round(index, batch, runs, unknown, np.zeros(len(runs), bool)))
 
     def _enter_outcome(self, outcome: Outcome) -> None:
-        ids = outcome.run_id
+        ids, is_done, gradients = outcome.run_id, outcome.is_done, outcome.gradients
         if not len(ids):
             return
-        if not np.isnan(outcome.losses).all():
-            self.line_names = outcome.line_names
+        if self.layout is None and is_done.any():
+            self.layout = outcome.outputs.unknown(0)
         first = self.find(ids.min())[0]
-        for one in self.rounds[first.index - self.rounds[0].index :]:
-            here = (one.start <= ids) & (ids < one.end)
-            one.losses[ids[here] - one.start] = outcome.losses[here]
-            if outcome.lines is not None and outcome.line_names == self.line_names:
-                if one.lines is None:
-                    one.lines = np.full((len(one.losses), len(outcome.line_names)), np.nan)
-                    one.line_names = outcome.line_names
-                one.lines[ids[here] - one.start] = outcome.lines[here]
-            for run_id in ids[here].tolist() if one.failures or outcome.failures else ():
-                one.failures.pop(run_id, None)
+        for round_ in self.rounds[first.index - self.rounds[0].index :]:
+            here = (round_.start <= ids) & (ids < round_.end)
+            if (done := here & is_done).any():
+                own = None if gradients is None else gradients[done]
+                round_.enter(ids[done] - round_.start, outcome.outputs.take(done), own)
+            for run_id in ids[here].tolist() if round_.failures or outcome.failures else ():
+                round_.failures.pop(run_id, None)
                 if failure := outcome.failures.get(run_id):
-                    one.failures[run_id] = f"{failure.reason}\n{failure.evidence}".strip()
+                    round_.failures[run_id] = f"{failure.reason}\n{failure.evidence}".strip()

@@ -4,18 +4,23 @@ import io
 import json
 from collections.abc import Mapping
 from dataclasses import replace
-from typing import Any
+from typing import Any, get_args
 
 import numpy as np
 
 from surrogate_is.samples.control_variate import ControlVariate
 from surrogate_is.simulators.runs import Runs
-from surrogate_is.store.ledger import Batch
+from surrogate_is.store import legacy
+from surrogate_is.store.rounds import Batch, Kind
 
-# A batch's fields, by the names of their arrays in the file.
-_BATCH_ARRAYS = {name: name for name in ("weights", "strata", "pool_shifts", "row_masses")}
-_BATCH_ARRAYS["prospects"] = "slips"
-_GUESS_ARRAYS = {
+# Fields by the names of their arrays in the file, which never change.
+_BATCH_ARRAYS = {
+    "weights": "weights",
+    "strata": "strata",
+    "row_masses": "row_masses",
+    "repeats": "repeats",
+}
+_CONTROL_ARRAYS = {
     "guess_values": "values",
     "guess_masses": "masses",
     "guess_prospects": "quantiles",
@@ -25,13 +30,17 @@ _GUESS_ARRAYS = {
 }
 
 
+class UnknownBatch(Exception):
+    """A later release has stored a kind of batch that this one would misread."""
+
+
 def packed(batch: Batch, runs: Runs) -> tuple[str, bytes]:
     header = {"names": runs.names, "codes": runs.codes, **_header(batch)}
     header["parts"] = {key: _header(part) for key, part in batch.parts.items()}
     arrays = {"points": batch.points, **_arrays(batch, "")}
     for number, part in enumerate(batch.parts.values()):
         arrays |= _arrays(part, f"part{number}_")
-    arrays |= {name: getattr(runs, name) for name in ("run_id", "inputs", "seed")}
+    arrays |= {"run_id": runs.run_id, "inputs": runs.inputs, "seed": runs.seed}
     arrays |= {} if runs.ids is None else {"ids": runs.ids}
     blob = io.BytesIO()
     np.savez(blob, **arrays)
@@ -50,33 +59,38 @@ def unpacked(text: str, blob: bytes) -> tuple[Batch, Runs]:
         arrays["seed"],
         tuple(header["names"]),
         arrays.get("ids"),
-        {name: tuple(one) for name, one in header.get("codes", {}).items()},
+        {name: tuple(categories) for name, categories in header.get("codes", {}).items()},
     )
     return replace(_batch(header, arrays, ""), parts=parts), runs
 
 
 def _header(batch: Batch) -> dict[str, Any]:
-    return {"precision": batch.precision, "notes": batch.notes}
+    return {"kind": batch.kind, "precision": batch.precision, "notes": batch.notes}
 
 
 def _arrays(batch: Batch, prefix: str) -> dict[str, Any]:
     arrays = {name: getattr(batch, field) for name, field in _BATCH_ARRAYS.items()}
-    if batch.control_variate is not None:
-        arrays |= {
-            name: getattr(batch.control_variate, field) for name, field in _GUESS_ARRAYS.items()
-        }
-    return {prefix + name: array for name, array in arrays.items()}
+    if control := batch.control_variate:
+        arrays |= {name: getattr(control, field) for name, field in _CONTROL_ARRAYS.items()}
+    return {prefix + name: array for name, array in arrays.items() if array.size}
 
 
 def _batch(header: Mapping[str, Any], arrays: Mapping[str, Any], prefix: str) -> Batch:
-    def fields(names: Mapping[str, str]) -> dict[str, Any]:
-        return {to: arrays[prefix + name] for name, to in names.items() if prefix + name in arrays}
+    own = {name.removeprefix(prefix): arrays[name] for name in arrays if name.startswith(prefix)}
+    if "kind" not in header:
+        header, own = legacy.upgraded_batch(header, own)
+    if header["kind"] not in get_args(Kind):
+        raise UnknownBatch(header["kind"])
 
-    control_variate = fields(_GUESS_ARRAYS)
+    def fields(names: Mapping[str, str]) -> dict[str, Any]:
+        return {field: own[name] for name, field in names.items() if name in own}
+
+    control = fields(_CONTROL_ARRAYS)
     return Batch(
+        header["kind"],
         arrays["points"],
         **fields(_BATCH_ARRAYS),
         precision=header["precision"],
         notes=header["notes"],
-        control_variate=ControlVariate(**control_variate) if control_variate else None,
+        control_variate=ControlVariate(**control) if control else None,
     )

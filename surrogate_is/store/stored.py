@@ -1,17 +1,20 @@
 """A ledger that survives its process."""
 
 from collections.abc import Iterator
-from contextlib import contextmanager
+from contextlib import contextmanager, suppress
 from pathlib import Path
 from typing import Any
 
 import numpy as np
 
+from surrogate_is.errors import StoreError
 from surrogate_is.simulators.outcome import Outcome
+from surrogate_is.simulators.outputs import Outputs
 from surrogate_is.simulators.runs import Runs
-from surrogate_is.store.database import Database, damaged, write_lock
+from surrogate_is.store.database import FORMAT_VERSION, Database, damaged, write_lock
 from surrogate_is.store.identity import Identity
-from surrogate_is.store.ledger import Batch, Ledger, Round
+from surrogate_is.store.ledger import Ledger
+from surrogate_is.store.rounds import Batch, Round
 from surrogate_is.utils.versions import library_versions
 
 
@@ -44,9 +47,12 @@ def _read_into(ledger: Ledger, database: Database, facts: dict[str, Any]) -> Non
     database.verify()
     for stored in database.read_batches(only_last=ledger.forgetful):
         ledger._enter_batch(*stored)
+    if "line_names" in facts:
+        lines, totals = (tuple(facts.get(name, ())) for name in ("line_names", "total_names"))
+        ledger.layout = Outputs(np.empty((0, len(lines + totals) or 1)), lines, totals)
     if ledger.rounds:
-        lines = tuple(facts.get("line_names") or ())
-        outcome = database.read_outcome(ledger.rounds[0].start, lines)
+        layout = Outputs(np.empty((0, 1))) if ledger.layout is None else ledger.layout
+        outcome = database.read_outcome(ledger.rounds[0].start, layout)
         try:
             ledger._enter_outcome(outcome)
         except ValueError as error:
@@ -92,16 +98,31 @@ class StoredLedger(Ledger):
                 # After an interruption the file may hold a run that this ledger does not.
                 self._token = self.facts["writer"]
             finally:
-                self._database = None
+                self._database, self.keeps_figures = None, database.version == FORMAT_VERSION
+
+    def append_fact(self, name: str, items: list[Any]) -> None:
+        """A store that is busy, or may only be read, is left as it is."""
+        with (
+            suppress(StoreError),
+            write_lock(self.path),
+            Database.open(self.path, write=True, branch=self.branch) as database,
+        ):
+            assert database is not None
+            with database.transaction():
+                whole = [*database.read_facts().get(name, []), *items]
+                database.write_facts({name: whole})
+            self.facts[name] = whole
 
     def _load(self, database: Database) -> None:
         """Read the store, unless this ledger was the last to write to it."""
+        # Looking at a store of an older format must not change it.
+        self.keeps_figures = database.version == FORMAT_VERSION
         with database.transaction():
             facts = database.read_facts()
             if self.rounds and facts.get("writer", 0) == self._token:
                 self.identity.check(self.path, facts, self.rounds)
                 return
-            self.rounds, self.line_names, self.facts, self._token = [], None, {}, None
+            self.rounds, self.layout, self.facts, self._token = [], None, {}, None
             _read_into(self, database, facts)
         if not self.rounds:
             return
@@ -109,8 +130,6 @@ class StoredLedger(Ledger):
             raise damaged(self.path, "it does not say which study it belongs to")
         self.identity.check(self.path, facts, self.rounds)
         self.facts, self.entropy = facts, facts["entropy"]
-        lines = facts.get("line_names")
-        self.line_names = None if lines is None else tuple(lines)
 
     def _sign(self) -> None:
         """Record whose study this is, and who wrote to it last."""
@@ -130,9 +149,10 @@ class StoredLedger(Ledger):
             self._open().write_batch(index, batch, runs)
 
     def _save_outcome(self, outcome: Outcome) -> None:
-        first_loss = not self.has_losses and not np.isnan(outcome.losses).all()
+        outputs, is_first = outcome.outputs, not self.has_losses and outcome.is_done.any()
+        names = {"line_names": outputs.line_names, "total_names": outputs.total_names}
         with self._open().transaction():
-            self._open().write_facts({"line_names": outcome.line_names} if first_loss else {})
+            self._open().write_facts(names if is_first else {})
             self._open().write_outcome(outcome)
 
     def _open(self) -> Database:

@@ -4,11 +4,12 @@ import shlex
 import sys
 from argparse import Namespace
 from collections.abc import Iterable
-from contextlib import nullcontext
+from contextlib import nullcontext, suppress
 from pathlib import Path
 
 from surrogate_is.engine.change_detector import ChangeDetector, SimulatorRefused
 from surrogate_is.engine.driver import Driver
+from surrogate_is.engine.figures import figures_at_fewer_calls
 from surrogate_is.errors import StoreError
 from surrogate_is.estimators.surrogate.multi_output import OutputsPlan
 from surrogate_is.inputs import Inputs
@@ -16,7 +17,6 @@ from surrogate_is.inputs.description import as_lines
 from surrogate_is.plots.report import render_report
 from surrogate_is.provenance.fingerprint import digest
 from surrogate_is.provenance.manifest import listed
-from surrogate_is.results.summing import column_of
 from surrogate_is.store.stored import StoredLedger
 from surrogate_is.study.answers import Answers, progress
 from surrogate_is.study.config.file import Study
@@ -48,14 +48,11 @@ def check(study: Study, arguments: Namespace) -> str:
     lines += filter(None, [_batches_to_come(driver)])
     if simulator is None:
         return "\n".join([*lines, "It has no simulator, so use ask and tell."])
-    trial = typical_run(inputs)
+    trial = typical_run(inputs, driver.plan.task.wanted)
     outcome, seconds = make_trial(study, simulator, trial)
     _warn(getattr(outcome, "remarks", {}).values())
     _warn([] if driver.detector is None else [*driver.detector.warnings, *driver.detector.notes()])
     lines.append(describe_trial(trial, outcome, seconds))
-    for output, _ in driver.plan.task.by_output():
-        if output is not None:
-            column_of(output, outcome.line_names)  # It refuses a misspelt one.
     return "\n".join(lines)
 
 
@@ -92,6 +89,9 @@ def tell(study: Study, arguments: Namespace) -> str:
     driver = study.unguided().open()
     with driver.ledger.writing():
         count = tell_table(driver, arguments.file)
+    if study.is_complete(driver):
+        with suppress(ValueError):  # The runs are safe, and status will say what is wrong.
+            driver.keep_figures(driver.result())
     return f"Recorded {count:,} new losses. {progress(study, driver)}"
 
 
@@ -124,6 +124,8 @@ def report(study: Study, arguments: Namespace) -> str:
         "simulator's digest": digest(sorted(digests.items())) if digests else "run elsewhere",
         "runs chosen with": "; then ".join(versions),
     }
+    for calls, figures in figures_at_fewer_calls(ledger).items():
+        facts[f"as given at {calls:,} calls"] = "; ".join(figures)
     failures = [
         (one.runs.describe(run_id - one.start), why)
         for one in ledger.rounds

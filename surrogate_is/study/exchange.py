@@ -12,7 +12,6 @@ import numpy as np
 
 from surrogate_is.engine.driver import Driver
 from surrogate_is.engine.round_trip import KEEP_WHOLE, check_round_trip, round_trip_columns
-from surrogate_is.inputs.table import ScenarioTable
 from surrogate_is.simulators.runs import Runs
 from surrogate_is.tabular.columns import Table
 from surrogate_is.tabular.footers import Footers
@@ -88,7 +87,7 @@ def _holds_untold_losses(driver: Driver, path: Path) -> bool:
             table = table.take(table.numbers(table.index(RUN_ID)) >= ledger.rounds[0].start)
         places = {run: ledger.find(run) for run in reader.run_ids(table).tolist()}
         return any(
-            np.isnan(round_.losses[at]) and run not in round_.failures
+            not round_.is_done[at] and run not in round_.failures
             for run, (round_, at) in places.items()
         )
     except ValueError as error:
@@ -124,7 +123,7 @@ class _RunReader:
     def __init__(self, driver: Driver) -> None:
         inputs = driver.plan.task.inputs
         self.names, self._ledger = inputs.names, driver.ledger
-        self._scenarios = inputs.ids if isinstance(inputs, ScenarioTable) else None
+        self._scenarios = inputs._scenario_ids
 
     def read(self, path: Path) -> Table:
         """The study's own runs. An export also has those of what-ifs, whose ids restart at 0."""

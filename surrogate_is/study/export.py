@@ -1,5 +1,6 @@
 """Every run of a study as one table."""
 
+import math
 import warnings
 from collections.abc import Iterator, Mapping, Sequence
 from pathlib import Path
@@ -7,8 +8,7 @@ from pathlib import Path
 import numpy as np
 
 from surrogate_is.engine.driver import Driver
-from surrogate_is.inputs.table import ScenarioTable
-from surrogate_is.store.ledger import Round
+from surrogate_is.store.rounds import Round
 from surrogate_is.store.stored import StoredLedger, count_branches, read_rounds
 from surrogate_is.study.exchange import protect_untold_losses, rows_of_runs
 from surrogate_is.tabular.writing import Cell, write_table
@@ -32,7 +32,9 @@ def export_runs(driver: Driver, path: Path, what_ifs: Mapping[int, str]) -> int:
     inputs, ledger = driver.plan.task.inputs, driver.ledger
     assert isinstance(ledger, StoredLedger)
     lines, added = ledger.line_names or (), added_names(inputs.names)
-    header = header_of_runs(inputs.names, isinstance(inputs, ScenarioTable))
+    if ledger.layout is not None and None not in driver.plan.task.wanted:
+        lines = ledger.layout.names  # Nothing has checked that its totals repeat the loss.
+    header = header_of_runs(inputs.names, inputs._scenario_ids is not None)
     header += [LOSS, *(LINE_PREFIX + line for line in lines)]
     header += [added["weight"], added["status"], added["failure"]]
     rounds = read_rounds(ledger.path) if ledger.forgetful else ledger.rounds
@@ -49,21 +51,21 @@ def export_runs(driver: Driver, path: Path, what_ifs: Mapping[int, str]) -> int:
 def _rows(
     rounds: Sequence[Round], lines: Sequence[str], weights: Mapping[int, float]
 ) -> Iterator[list[Cell]]:
-    for one in rounds:
-        columns = dict(zip(one.line_names, () if one.lines is None else one.lines.T, strict=True))
-        unknown = np.full(len(one.losses), np.nan)
-        outputs = np.column_stack([one.losses, *(columns.get(line, unknown) for line in lines)])
-        for run_id, asked, losses in zip(
-            one.runs.run_id.tolist(), rows_of_runs(one.runs), outputs, strict=True
+    for round_ in rounds:
+        given, unknown = round_.outputs, np.full(len(round_.runs), np.nan)
+        columns = dict(zip(given.names, given.values.T, strict=False))
+        outputs = np.column_stack([round_.losses, *(columns.get(line, unknown) for line in lines)])
+        for run_id, asked, values in zip(
+            round_.runs.run_id.tolist(), rows_of_runs(round_.runs), outputs.tolist(), strict=True
         ):
-            known = [None] * len(losses) if np.isnan(losses[0]) else losses.tolist()
-            yield [*asked, *known, weights.get(run_id), *_status(one, run_id)]
+            known = [value if math.isfinite(value) else None for value in values]
+            yield [*asked, *known, weights.get(run_id), *_status(round_, run_id)]
 
 
-def _status(one: Round, run_id: int) -> tuple[str, str | None]:
-    if run_id in one.failures:
-        return FAILED, one.failures[run_id].partition("\n")[0]
-    return WAITING if np.isnan(one.losses[run_id - one.start]) else DONE, None
+def _status(round_: Round, run_id: int) -> tuple[str, str | None]:
+    if run_id in round_.failures:
+        return FAILED, round_.failures[run_id].partition("\n")[0]
+    return DONE if round_.is_done[run_id - round_.start] else WAITING, None
 
 
 def _weights(driver: Driver) -> dict[int, float]:
@@ -75,6 +77,8 @@ def _weights(driver: Driver) -> dict[int, float]:
         return {}
     if sample is None:
         return {}
-    unused = (run for one in driver.ledger.finished_rounds for run in one.runs.run_id.tolist())
+    unused = (
+        run for round_ in driver.ledger.finished_rounds for run in round_.runs.run_id.tolist()
+    )
     used = zip(sample.run_id.tolist(), sample.weights.tolist(), strict=True)
     return dict.fromkeys(unused, 0.0) | dict(used)

@@ -6,26 +6,21 @@ import numpy as np
 
 from surrogate_is.errors import SimulatorError
 from surrogate_is.inputs import Inputs
-from surrogate_is.inputs.table import ScenarioTable, points_at
 from surrogate_is.results.summing import describe_sum
 from surrogate_is.simulators.base import Simulator
 from surrogate_is.simulators.outcome import Outcome
 from surrogate_is.simulators.runs import Runs
 from surrogate_is.study.config.file import Study
-from surrogate_is.utils.checks import Floats
 from surrogate_is.workers.job import Job
 
 
-def typical_run(inputs: Inputs) -> Runs:
-    """The inputs' medians. Those of a table need not go together, so there, the nearest row."""
-    point: Floats = np.zeros((1, inputs.dimension))
-    if isinstance(inputs, ScenarioTable):
-        distances = np.where(inputs.masses > 0, 0.0, np.inf)
-        for column in inputs.values.T:
-            distances += np.abs(column - np.median(column)) / (column.std() or 1.0)
-        point = points_at(np.array([distances.argmin()]))
+def typical_run(inputs: Inputs, wanted: tuple[str | None, ...]) -> Runs:
+    """At the inputs' medians, or the row nearest to them."""
+    point = inputs._typical_point()
     values, scenario = inputs.transform(point), inputs._ids_at(point)
-    return Runs(np.array([0]), values, np.array([1]), inputs.names, scenario, dict(inputs.codes))
+    return Runs(
+        np.array([0]), values, np.array([1]), inputs.names, scenario, dict(inputs.codes), wanted
+    )
 
 
 def make_trial(study: Study, simulator: Simulator, run: Runs) -> tuple[Outcome, float]:
@@ -51,5 +46,10 @@ def describe_trial(run: Runs, outcome: Outcome, seconds: float) -> str:
             f"{failure.evidence}".strip()
         )
     where = "at the inputs' medians" if run.ids is None else f"of the scenario {run.ids.item()!r}"
-    summed = f"; {describe_sum(lines)}" if len(lines := outcome.line_names) > 1 else ""
-    return f"A trial run {where} gave {float(outcome.losses[0])!r} in {seconds:.2g} s{summed}."
+    outputs, summed = outcome.outputs, ""
+    for name in run.wanted:
+        outputs.check(name)
+    losses = [f"{name} = " * bool(name) + repr(outputs.losses(name).item()) for name in run.wanted]
+    if None in run.wanted and len(outputs.line_names) > 1:
+        summed = f"; {describe_sum(outputs.line_names)}"
+    return f"A trial run {where} gave {', '.join(losses)} in {seconds:.2g} s{summed}."

@@ -1,1 +1,1 @@
-"""Cheap stand-ins for the simulator, and the choice among them."""
+"""Surrogates: their features, their choice by cross-validation, and their errors."""

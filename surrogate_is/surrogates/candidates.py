@@ -1,8 +1,8 @@
-"""The regressors that compete to be the surrogate."""
+"""The regressors that compete to be the surrogate, in families. Each takes n runs of d features."""
 
 import math
 from collections.abc import Iterator, Mapping
-from dataclasses import dataclass
+from dataclasses import dataclass, replace
 from typing import Any
 
 from sklearn.base import clone
@@ -21,6 +21,7 @@ from surrogate_is.surrogates.regressors.network import Network
 from surrogate_is.surrogates.regressors.ridge import LeaveOneOutRidge
 from surrogate_is.surrogates.regressors.spline import AdditiveSpline
 
+# Fits take the cube of these, and larger ones would take more than a few tenths of a second.
 _MOST_TERMS = 350
 _MOST_NETWORK_WEIGHTS = 330
 
@@ -31,6 +32,8 @@ class Candidate:
 
     Attributes
     ----------
+    name : str
+        Users read it in `cv_results_`, and stores hold it.
     cost : float
         Nominal microseconds per prediction. It sizes the pool; a timing would do so too, but
         would make results depend on the machine.
@@ -41,6 +44,10 @@ class Candidate:
         Fit with more weight on the runs in the tail.
     most_runs : int
         Fit to no more runs than this.
+    has_posterior : bool
+        Once fitted, it is a `Posterior`.
+    is_built_in : bool
+        Otherwise it is the user's, and sees the inputs and the loss as they are.
     """
 
     name: str
@@ -49,15 +56,21 @@ class Candidate:
     bagged: bool = False
     weighted: bool = True
     most_runs: int = 4000
+    has_posterior: bool = False
+    is_built_in: bool = True
 
 
-def linear(d: int) -> Candidate:
-    return Candidate("linear", LeaveOneOutRidge(), 0.002 * d)
+GAUSSIAN_PROCESS = Candidate(
+    "process", GaussianProcess(), 0.0, weighted=False, most_runs=400, has_posterior=True
+)
 
 
-def quick_candidates(n: int, d: int) -> Iterator[Candidate]:
-    """Models that fit n runs of d inputs in milliseconds, so they can try every view."""
-    yield linear(d)
+def linear(n: int, d: int) -> Iterator[Candidate]:
+    yield Candidate("linear", LeaveOneOutRidge(), 0.002 * d)
+
+
+def quick(n: int, d: int) -> Iterator[Candidate]:
+    """Other models that fit in milliseconds, and so can try every transform."""
     if d >= 30 and n < 4 * d:
         sparse = OrthogonalMatchingPursuit(n_nonzero_coefs=max(min(n // 12, d // 2), 1))
         yield Candidate("sparse linear", sparse, 0.002 * d, weighted=False)
@@ -70,7 +83,11 @@ def quick_candidates(n: int, d: int) -> Iterator[Candidate]:
         yield Candidate("spline", AdditiveSpline(knots), 0.02 * d)
 
 
-def threshold_candidates(n: int, d: int) -> Iterator[Candidate]:
+def kriging(n: int, d: int) -> Iterator[Candidate]:
+    yield replace(GAUSSIAN_PROCESS, cost=0.01 * min(n, GAUSSIAN_PROCESS.most_runs))
+
+
+def thresholds(n: int, d: int) -> Iterator[Candidate]:
     """Models of thresholds in single inputs."""
     if d <= 100:
         yield Candidate("hinges", MARS(), 0.6, bagged=True)
@@ -86,7 +103,7 @@ def threshold_candidates(n: int, d: int) -> Iterator[Candidate]:
         yield Candidate("trees", trees, 2.0, weighted=False)
 
 
-def gated_candidates(n: int, d: int) -> Iterator[Candidate]:
+def gated(n: int, d: int) -> Iterator[Candidate]:
     """Models of a loss that is often at a floor: within limits on single inputs, or any border."""
     yield Candidate(
         "limits", GatedModel(DecisionTreeClassifier(max_leaf_nodes=12)), 1.5, bagged=True
@@ -96,7 +113,7 @@ def gated_candidates(n: int, d: int) -> Iterator[Candidate]:
         yield Candidate("border", border, 4.0, bagged=True, most_runs=1000)
 
 
-def flexible_candidates(n: int, d: int) -> Iterator[Candidate]:
+def flexible(n: int, d: int) -> Iterator[Candidate]:
     """Models of any shape in any direction, which take longest to fit."""
     weights = min(_MOST_NETWORK_WEIGHTS, max(int(1.3 * n), 120))
     for name, pieces, most_hinges in (("max network", 6, 12), ("network", 0, 24)):
@@ -104,9 +121,6 @@ def flexible_candidates(n: int, d: int) -> Iterator[Candidate]:
         if hinges >= 1:
             yield Candidate(name, Network(hinges, pieces), 1.0, bagged=True, most_runs=2500)
     yield Candidate("kernel", AdaptiveKernelRidge(), 0.006 * min(n, 1200), most_runs=1200)
-
-
-PROCESS = Candidate("process", GaussianProcess(), 0.0, weighted=False, most_runs=400)
 
 
 def own_candidates(surrogates: Any) -> list[Candidate]:
@@ -124,4 +138,7 @@ def own_candidates(surrogates: Any) -> list[Candidate]:
             raise TypeError(
                 f"surrogates must be scikit-learn regressors such as Ridge(), got {regressor!r}."
             )
-    return [Candidate(name, clone(regressor), 4.0, weighted=False) for name, regressor in named]
+    return [
+        Candidate(name, clone(regressor), 4.0, weighted=False, is_built_in=False)
+        for name, regressor in named
+    ]

@@ -1,202 +1,172 @@
-"""Cross-validation of candidate surrogates, by their errors in the tail."""
+"""k-fold cross-validation of candidate surrogates, as a race that drops those far behind."""
 
 import copy
 from collections.abc import Iterable
-from dataclasses import dataclass, field, replace
+from dataclasses import dataclass, field
 from typing import Any, Self
 
 import numpy as np
-from sklearn.base import clone
 
-from surrogate_is.surrogates.candidates import PROCESS
-from surrogate_is.surrogates.model import ModelSpec, Surrogate, predict_with
-from surrogate_is.surrogates.scale import TailScale
-from surrogate_is.surrogates.selection import Opinion, Selection
-from surrogate_is.surrogates.transforms import (
-    Features,
-    InputTransform,
-    LowFidelityModel,
-    OutcomeTransform,
-)
+from surrogate_is import tuning
+from surrogate_is.surrogates.model import FittedModel, ModelSpec, Surrogate, TrainingData
+from surrogate_is.surrogates.selection import Selection
 from surrogate_is.utils.checks import Floats, Integers
 
 # At this held-out error, in normal scores, it is the pool that limits the precision.
-_GOOD_ENOUGH = 1e-4
-# Errors below this, in normal scores, are taken for a misfit even if they look like noise.
+_SETTLED_ERROR = 1e-4
+# A smaller error than this is taken for a misfit, even if it looks like noise.
 _LEAST_NOISE = 0.02
-# Nominal microseconds per prediction of a process, for each run that it has seen.
-_PROCESS_COST = 0.01
-# A candidate goes on while within this many standard errors of beating the leader by a tenth.
-_LUCK, _LEAD = 3.0, 0.9
-# Those within this many standard errors of the winner are its rivals. Past a few, one more hardly
-# moves their mean.
-_TIE, _MOST_RIVALS = 2.0, 5
-
-
-@dataclass(frozen=True, eq=False)
-class Training:
-    """The runs to learn from, shuffled. `losses` are the simulator's output times `sign`."""
-
-    features: Features
-    losses: Floats
-    sign: int
-    hints: tuple[LowFidelityModel, ...] = ()
+# Past a few, one more hardly moves their mean.
+_MOST_RUNNERS_UP = 5
 
 
 @dataclass(eq=False)
 class CVResult:
+    """One candidate's record so far. `held_out` is on its latent scale, and has the shape (n,)."""
+
     spec: ModelSpec
     held_out: Floats
-    regressors: list[Any] = field(default_factory=list)
+    models: list[FittedModel] = field(default_factory=list)
     error: float = np.inf
     folds: int = 0
 
     @property
     def predicted(self) -> Floats:
-        return self.spec.target.inverse(self.held_out)
+        """The held-out predictions as losses."""
+        return self.spec.outcome.inverse(self.held_out)
 
-
-def standing(entry: CVResult) -> float:
-    # Between two that rank alike, the one that predicts faster affords the larger pool.
-    return entry.error + _GOOD_ENOUGH * np.sqrt(entry.spec.candidate.cost)
+    @property
+    def score(self) -> float:
+        """Lower is better. Of two that tie, the faster one affords the larger pool."""
+        return self.error + _SETTLED_ERROR * np.sqrt(self.spec.candidate.cost)
 
 
 class CrossValidation:
-    """Cross-validates recipes on shared folds, and gives up early on those that fall far behind."""
+    """Scores model specs on shared folds, by their held-out errors on `data.scale`."""
 
-    def __init__(
-        self, training: Training, scale: TailScale, folds: int, own: bool, rng: np.random.Generator
-    ) -> None:
-        self.training, self.scale, self.own, self.rng = training, scale, own, rng
-        self.emphasis = scale.emphasis
+    def __init__(self, data: TrainingData, folds: int, rng: np.random.Generator) -> None:
+        self.data, self.rng = data, rng
         # Dealing the runs out in order of loss gives each fold its share of the tail.
-        order = np.argsort(training.losses, kind="stable")
-        self.n_folds = min(folds, len(order))
-        self.fold: Integers = np.argsort(order) % self.n_folds
-        self.entries: list[CVResult] = []
+        self._ranks = np.argsort(np.argsort(data.losses, kind="stable"))
+        self.n_folds = min(folds, len(data.losses))
+        self.fold: Integers = self._ranks % self.n_folds
+        self.results: list[CVResult] = []
 
-    def aside(self) -> Self:
-        """A copy, in which a trial takes none of this contest's random numbers."""
+    def fork(self) -> Self:
+        """A copy, in which a trial takes none of this one's random numbers."""
         other = copy.copy(self)
-        other.entries, other.rng = list(self.entries), copy.deepcopy(self.rng)
+        other.results, other.rng = list(self.results), copy.deepcopy(self.rng)
         return other
 
-    def is_complete(self, entry: CVResult) -> bool:
-        return entry.folds == self.n_folds
-
     def ranked(self) -> list[CVResult]:
-        return sorted(self.entries, key=lambda one: (not self.is_complete(one), standing(one)))
+        return sorted(self.results, key=lambda result: (result.folds < self.n_folds, result.score))
 
+    @property
+    def leader(self) -> CVResult:
+        return self.ranked()[0]
+
+    @property
     def is_settled(self) -> bool:
-        """Whether the leader leaves nothing for slower candidates to gain."""
-        return self.ranked()[0].error < _GOOD_ENOUGH or np.ptp(self.training.losses) == 0
+        """Whether the leader leaves nothing for further candidates to gain."""
+        if not self.results:
+            return False
+        return bool(self.leader.error < _SETTLED_ERROR or np.ptp(self.data.losses) == 0)
 
-    def hold(self, specs: Iterable[ModelSpec]) -> None:
-        """Try each recipe on one fold, then finish those that can still win, best first."""
-        losses = self.training.losses
-        heat = [CVResult(spec, np.zeros(len(losses))) for spec in specs]
-        for entry in heat:
-            self._advance(entry)
-        for entry in sorted(heat, key=standing):
-            while not self.is_complete(entry) and self._can_win(entry):
-                self._advance(entry)
-            self.entries.append(entry)
+    def race(self, specs: Iterable[ModelSpec]) -> list[CVResult]:
+        """Try each spec on one fold, and then finish those that can still win, best first."""
+        results = [CVResult(spec, np.zeros(len(self.data.losses))) for spec in specs]
+        for result in results:
+            self._advance(result)
+        for result in sorted(results, key=lambda result: result.score):
+            while result.folds < self.n_folds and self._can_win(result):
+                self._advance(result)
+            self.results.append(result)
+        return results
 
-    def _advance(self, entry: CVResult) -> None:
-        losses, spec, fold = self.training.losses, entry.spec, entry.folds
-        X, y = spec.view(self.training.features), self._to_fit(spec)
-        kept, seen = self.fold != fold, self.fold <= fold
-        entry.regressors.append(spec.fit(X[kept], y[kept], self.emphasis[kept], self.rng))
-        entry.held_out[~kept] = predict_with(entry.regressors[-1], X[~kept])
-        entry.error = self.scale.error(entry.predicted[seen], losses[seen])
-        entry.folds += 1
+    def surrogate(self, result: CVResult) -> Surrogate:
+        """The mean of the models that were scored."""
+        return Surrogate(result.spec, result.models, self.data.features.inputs, self.data.sign)
 
-    def fit_process(self, view: InputTransform, target: OutcomeTransform) -> CVResult:
-        """A process needs no folds: one fit says what the other runs predict for each."""
-        losses = self.training.losses
-        n = min(len(losses), PROCESS.most_runs)
-        spec = ModelSpec(replace(PROCESS, cost=_PROCESS_COST * n), view, target)
-        X, y = view(self.training.features), self._to_fit(spec)
-        process = clone(PROCESS.regressor).fit(X[:n], y[:n])
-        # Its lengths have seen the runs that are left out. Akaike's factor takes that favour back.
-        optimism = 1 + min(X.shape[1] / n, 1.0)
-        held_out = y[:n] + optimism * (process.held_out_ - y[:n])
-        held_out = np.append(held_out, process.predict(X[n:]) if n < len(y) else [])
-        error = self.scale.error(target.inverse(held_out), losses)
-        return CVResult(spec, held_out, [process], error, self.n_folds)
-
-    def _to_fit(self, spec: ModelSpec) -> Floats:
-        """A built-in model that takes no weights is spared the outliers in another way."""
-        losses, as_they_are = self.training.losses, spec.candidate.weighted or self.own
-        return spec.target(losses if as_they_are else losses.clip(min=self.scale.outlier_bound))
-
-    def _can_win(self, entry: CVResult) -> bool:
-        if self.own or not self.entries:
-            return True
-        losses, seen = self.training.losses, self.fold < entry.folds
-        leading = self.scale.error(self.ranked()[0].predicted[seen], losses[seen])
-        # The allowance for luck shrinks as folds are seen, and in the end a tie is not enough.
-        return entry.error < leading * (_LEAD + _LUCK * np.sqrt(1 / seen.sum() - 1 / len(losses)))
-
-    def opinion_of(self, entry: CVResult) -> Opinion:
-        margin = (entry.predicted - self.training.losses).max()
-        return Opinion(self._as_fitted(entry), max(float(margin), 0.0))
-
-    def _as_fitted(self, entry: CVResult) -> Surrogate:
-        training = self.training
-        return Surrogate(entry.spec, entry.regressors, training.features.inputs, training.sign)
-
-    def finish(self) -> Selection:
-        training, ranked = self.training, self.ranked()
-        winner, losses = ranked[0], training.losses
-        spec, regressors = winner.spec, winner.regressors
-        X = spec.view(training.features)
-        if not spec.candidate.bagged and len(regressors) > 1:
-            regressors = [spec.fit(X, self._to_fit(spec), self.emphasis, self.rng)]
-        chance = 2 * self.scale(losses).var() if np.ptp(losses) else 0.0
-        skill = 1 - self.scale.ranking_error(winner.held_out, losses) ** 2 / chance if chance else 0
-        results: dict[str, list[Any]] = {
-            "name": [entry.spec.name for entry in ranked],
-            "error": [entry.error for entry in ranked],
-            "folds": [entry.folds for entry in ranked],
-            "rank": list(range(1, len(ranked) + 1)),
-        }
-        surrogate = replace(self._as_fitted(winner), regressors=regressors)
-        skill, (noise, pace) = max(float(skill), 0.0), self._noise_and_pace(winner)
-        tie = winner.error * (1 + _TIE / np.sqrt(len(losses)))
-        rivals = [
-            self._as_fitted(entry)
-            for entry in ranked[1 : 1 + _MOST_RIVALS]
-            if self.is_complete(entry) and entry.error < tie
+    def select(self) -> Selection:
+        """The leader, fitted to all runs unless it is bagged."""
+        data, (winner, *others) = self.data, self.ranked()
+        spec, n, models = winner.spec, len(data.losses), winner.models
+        if not spec.candidate.bagged and len(models) > 1:
+            models = [spec.fit(data, np.arange(n), self.rng)]
+        tie = winner.error * (1 + tuning.TIE_STANDARD_ERRORS / np.sqrt(n))
+        runners_up = [
+            self.surrogate(result)
+            for result in others[:_MOST_RUNNERS_UP]
+            if result.folds == self.n_folds and result.error < tie
         ]
-        outlier_bound = self.scale.outlier_bound
+        surrogate = Surrogate(spec, models, data.features.inputs, data.sign)
+        noise_share, rate = self._learning_curve(winner)
         return Selection(
-            surrogate,
-            winner.held_out,
-            losses,
-            skill,
-            results,
-            X,
-            noise,
-            pace,
-            outlier_bound,
-            rivals,
+            surrogate, data, winner.held_out, self._leaderboard(), noise_share, rate, runners_up
         )
 
-    def _noise_and_pace(self, winner: CVResult) -> tuple[float, float]:
-        """From how much worse the winner does on half of the runs.
+    def _advance(self, result: CVResult) -> None:
+        """Score one more fold."""
+        if result.spec.candidate.has_posterior:
+            self._leave_one_out(result)
+        else:
+            is_held_out = self.fold == result.folds
+            model, result.held_out[is_held_out] = self._fit_without(result.spec, is_held_out)
+            result.models.append(model)
+            result.folds += 1
+        result.error = self._error(result, self.fold < result.folds)
 
-        The part of a squared error that is not noise is taken to fall as one over the runs.
+    def _leave_one_out(self, result: CVResult) -> None:
+        """A posterior needs no folds: one fit says what the other runs predict for each."""
+        data, spec = self.data, result.spec
+        model = spec.fit(data, np.arange(len(data.losses)), self.rng)
+        X, left_out = spec.inputs(data.features), model.regressor.held_out_
+        n = len(left_out)
+        y = spec.outcome(data.losses[:n].clip(min=data.scale.outlier_bound))
+        # Its lengths have seen the runs that are left out. Akaike's factor takes that favour back.
+        result.held_out[:n] = y + (1 + min(X.shape[1] / n, 1.0)) * (left_out - y)
+        result.held_out[n:] = model.latents(X[n:], spec.outcome)
+        result.models, result.folds = [model], self.n_folds
+
+    def _fit_without(self, spec: ModelSpec, is_held_out: np.ndarray) -> tuple[FittedModel, Floats]:
+        """A model of the other runs, and its latent predictions for these."""
+        model = spec.fit(self.data, np.flatnonzero(~is_held_out), self.rng)
+        return model, model.latents(model.inputs(self.data.features)[is_held_out], spec.outcome)
+
+    def _error(self, result: CVResult, rows: np.ndarray) -> float:
+        return self.data.scale.error(result.predicted[rows], self.data.losses[rows])
+
+    def _can_win(self, result: CVResult) -> bool:
+        if not (result.spec.candidate.is_built_in and self.results):
+            return True
+        seen = self.fold < result.folds
+        # The allowance for luck shrinks as folds are seen, and in the end a tie is not enough.
+        luck = tuning.RACING_STANDARD_ERRORS * np.sqrt(1 / seen.sum() - 1 / len(seen))
+        return result.error < self._error(self.leader, seen) * (tuning.RACING_LEAD + luck)
+
+    def _learning_curve(self, winner: CVResult) -> tuple[float, float]:
+        """The noise share and the convergence rate, from how the winner does on half of the runs.
+
+        With e the squared error and k the factor by which its training runs outnumber that half,
+        the rate is log(e_half / e) / log(k). The part of e that is not noise is taken to fall as
+        one over the runs, so the noise share is 1 - (e_half / e - 1) / (k - 1).
         """
         if winner.error < _LEAST_NOISE:
             return 0.0, np.inf
-        spec, losses = winner.spec, self.training.losses
-        X, y = spec.view(self.training.features), self._to_fit(spec)
-        is_odd, predicted = np.argsort(np.argsort(losses)) % 2 == 1, np.empty(len(losses))
-        for half in (is_odd, ~is_odd):
-            regressor = spec.fit(X[half], y[half], self.emphasis[half], self.rng)
-            predicted[~half] = predict_with(regressor, X[~half])
-        growth = (self.scale.error(spec.target.inverse(predicted), losses) / winner.error) ** 2
-        seen = 1.0 if spec.candidate.name == PROCESS.name else max(1 - 1 / self.n_folds, 2 / 3)
-        noise = float(np.clip(1 - (growth - 1) / (2 * seen - 1), 0, 1))
-        return noise, float(np.log(max(growth, 1.0)) / np.log(2 * seen))
+        spec, is_odd = winner.spec, self._ranks % 2 == 1
+        on_half = CVResult(spec, np.empty(len(is_odd)))
+        for half in (~is_odd, is_odd):
+            on_half.held_out[half] = self._fit_without(spec, half)[1]
+        growth = (self._error(on_half, np.ones_like(is_odd)) / winner.error) ** 2
+        factor = 2.0 if spec.candidate.has_posterior else 2 * max(1 - 1 / self.n_folds, 2 / 3)
+        noise_share = float(np.clip(1 - (growth - 1) / (factor - 1), 0, 1))
+        return noise_share, float(np.log(max(growth, 1.0)) / np.log(factor))
+
+    def _leaderboard(self) -> dict[str, list[Any]]:
+        ranked = self.ranked()
+        return {
+            "name": [result.spec.name for result in ranked],
+            "error": [result.error for result in ranked],
+            "folds": [result.folds for result in ranked],
+            "rank": list(range(1, len(ranked) + 1)),
+        }

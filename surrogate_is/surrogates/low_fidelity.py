@@ -1,19 +1,21 @@
-"""Cheap approximations of the loss, which a surrogate may take as features."""
+"""Low-fidelity models: cheap approximations of the loss, which a surrogate may take as features."""
 
 from collections.abc import Callable
 from dataclasses import dataclass
+from functools import partial
 from typing import Any
 
 import numpy as np
 
 from surrogate_is.inputs import Inputs
-from surrogate_is.inputs.table import ScenarioTable, rows_at
-from surrogate_is.surrogates.model import Surrogate, in_blocks
-from surrogate_is.surrogates.transforms import Features
+from surrogate_is.inputs.table import rows_at
+from surrogate_is.surrogates.features import Features
+from surrogate_is.surrogates.model import Surrogate
 from surrogate_is.utils.checks import Floats, as_floats
 from surrogate_is.utils.codes import with_text
 from surrogate_is.utils.labels import in_row_order
 
+# Enough to meet a value that is not finite, unless that is rare enough to do no harm.
 _TRIAL_ROWS = 1000
 # Nominal microseconds for each input of a row that a user's function is given.
 _FUNCTION_COST = 0.05
@@ -31,11 +33,10 @@ class Proxy:
     @classmethod
     def checked(cls, proxy: Any, inputs: Inputs) -> "Proxy":
         """Try it before any run is made."""
-        if isinstance(inputs, ScenarioTable):
-            function = proxy if callable(proxy) else None
-            if function is not None:
-                proxy = np.concatenate([_call(function, one) for one in in_blocks(inputs.values)])
-            return cls(function, inputs.per_row("proxy", proxy), 0.0)
+        function = proxy if callable(proxy) else None
+        by_row = inputs._tabulated("proxy", partial(_call, function) if function else proxy)
+        if by_row is not None:
+            return cls(function, by_row, 0.0)
         if not callable(proxy):
             raise TypeError(
                 f"proxy must be a function of an (n, d) array, got {type(proxy).__name__}. One "
@@ -75,10 +76,10 @@ class EarlierModel:
         return self.surrogate.cost
 
     def knows(self, features: Features) -> bool:
-        return getattr(features, self.surrogate.spec.view.kind) is not None
+        return getattr(features, self.surrogate.spec.inputs.kind) is not None
 
     def __call__(self, features: Features) -> Floats:
-        return self.surrogate.predict_from(features)
+        return self.surrogate.sign * self.surrogate.losses(features)
 
 
 def _call(function: Callable[[Floats], Any], values: Floats) -> Floats:

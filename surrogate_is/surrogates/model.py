@@ -1,9 +1,9 @@
-"""A candidate fitted to runs."""
+"""A candidate with its transforms, before and after it is fitted."""
 
 import warnings
 from collections.abc import Callable
 from dataclasses import dataclass
-from typing import Any
+from typing import Any, NamedTuple
 
 import numpy as np
 from numpy.typing import ArrayLike
@@ -12,42 +12,85 @@ from sklearn.pipeline import Pipeline
 
 from surrogate_is.inputs import Inputs
 from surrogate_is.surrogates.candidates import Candidate
-from surrogate_is.surrogates.transforms import Features, InputTransform, OutcomeTransform
-from surrogate_is.utils.checks import Floats, check_array
+from surrogate_is.surrogates.features import Features, LowFidelityModel
+from surrogate_is.surrogates.scale import Scale
+from surrogate_is.surrogates.transforms import InputTransform, OutcomeTransform
+from surrogate_is.utils.arrays import by_blocks
+from surrogate_is.utils.checks import Floats, Integers, check_array
 from surrogate_is.utils.codes import without_text
 from surrogate_is.utils.labels import columns_by_name
 
-_ROWS_PER_CALL = 16_384
+# Where a regressor overflows or gives up, it is taken to predict this: a loss past any other.
+_HUGE = 1e30
+# Nominal microseconds for each input of a prediction: as a value, and as a normal score.
+_VALUE_COST, _SCORE_COST = 0.03, 0.005
+
+
+@dataclass(frozen=True, eq=False)
+class TrainingData:
+    """The runs to learn from, shuffled. `losses` are the simulator's output times `sign`."""
+
+    features: Features
+    losses: Floats
+    sign: int
+    scale: Scale
+    low_fidelity: tuple[LowFidelityModel, ...] = ()
+
+    def outcome_transform(self, in_logs: bool, rows: Any = slice(None)) -> OutcomeTransform:
+        """Fitted to these rows. Harmless outliers must not set a linear scale."""
+        losses = self.losses if in_logs else self.losses.clip(min=self.scale.outlier_bound)
+        return OutcomeTransform.fitted(losses[rows], in_logs)
+
+
+class FittedModel(NamedTuple):
+    """A regressor, with the transforms that were fitted to the same runs."""
+
+    inputs: InputTransform
+    outcome: OutcomeTransform
+    regressor: Any
+
+    def latents(self, X: Floats, outcome: OutcomeTransform) -> Floats:
+        """Finite predictions at transformed inputs, on the latent scale of `outcome`."""
+        with np.errstate(all="ignore"):
+            own = np.asarray(self.regressor.predict(X), dtype=float).reshape(len(X))
+        own = np.nan_to_num(own, nan=_HUGE).clip(-_HUGE, _HUGE)
+        return own if outcome == self.outcome else outcome(self.outcome.inverse(own))
 
 
 @dataclass(frozen=True, eq=False)
 class ModelSpec:
-    """A candidate, with the way in which it sees the inputs and the loss."""
+    """A candidate, and how it sees the inputs and the loss.
+
+    These transforms are fitted to all runs, and define the latent scale that its fits share.
+    """
 
     candidate: Candidate
-    view: InputTransform
-    target: OutcomeTransform
+    inputs: InputTransform
+    outcome: OutcomeTransform
 
     @property
     def name(self) -> str:
-        return f"{self.candidate.name} ({self.target.kind} from {self.view.name})"
+        loss = "log loss" if self.outcome.in_logs else "loss"
+        return f"{self.candidate.name} ({loss} from {self.inputs.name})"
 
-    def fit(self, X: Floats, y: Floats, emphasis: Floats, rng: np.random.Generator) -> Any:
-        """Fit a copy of the regressor, seeding whatever in it would use the global state."""
-        regressor = clone(self.candidate.regressor)
-        unseeded = [
-            name
-            for name, value in regressor.get_params().items()
-            if name.rpartition("__")[2] == "random_state" and value is None
-        ]
-        regressor.set_params(**{name: int(rng.integers(2**31)) for name in unseeded})
-        rows = rng.permutation(len(y))[: self.candidate.most_runs]
+    def fit(self, data: TrainingData, rows: Integers, rng: np.random.Generator) -> FittedModel:
+        """Fit the transforms and a copy of the regressor to `rows`, and to no other run."""
+        candidate, inputs, outcome, losses = self.candidate, self.inputs, self.outcome, data.losses
+        if candidate.is_built_in and len(rows) < len(losses):
+            inputs = inputs.fitted(data.features, rows)
+            outcome = data.outcome_transform(outcome.in_logs, rows)
+        if candidate.is_built_in and not candidate.weighted:
+            # It takes no weights, so it is spared the outliers in another way.
+            losses = losses.clip(min=data.scale.outlier_bound)
+        regressor, rows = _seeded_copy(candidate.regressor, rng), rows[: candidate.most_runs]
         step = f"{regressor.steps[-1][0]}__" if isinstance(regressor, Pipeline) else ""
-        options = {f"{step}sample_weight": emphasis[rows]} if self.candidate.weighted else {}
+        weights = {f"{step}sample_weight": data.scale.sample_weight[rows]}
         # Held-out runs judge the fit, so a regressor's own complaints add nothing.
         with warnings.catch_warnings():
             warnings.simplefilter("ignore")
-            return regressor.fit(X[rows], y[rows], **options)
+            X, y = inputs(data.features)[rows], outcome(losses[rows])
+            regressor.fit(X, y, **weights if candidate.weighted else {})
+        return FittedModel(inputs, outcome, regressor)
 
 
 @dataclass(frozen=True, eq=False, repr=False)
@@ -62,75 +105,80 @@ class Surrogate:
     """
 
     spec: ModelSpec
-    regressors: list[Any]
+    models: list[FittedModel]
     inputs: Inputs
     sign: int
-    lens: Callable[[Floats], Features] | None = None
-    """What it sees of points, if they are not those of its own inputs."""
+    features_of: Callable[[Floats], Features] | None = None
+    """For the points of another law than that of `inputs`."""
 
     @property
     def name(self) -> str:
         return self.spec.name
 
     @property
+    def regressors(self) -> list[Any]:
+        return [model.regressor for model in self.models]
+
+    @property
     def cost(self) -> float:
         """Nominal microseconds per prediction, features included."""
-        per_input = 0.03 if self.spec.view.kind == "values" else 0.005
-        hints = sum(one.hint.cost for one in self.spec.view.hints)
-        return self.spec.candidate.cost + hints + per_input * len(self.inputs.names)
+        transform = self.spec.inputs
+        per_input = _VALUE_COST if transform.kind == "values" else _SCORE_COST
+        low_fidelity = sum(feature.model.cost for feature in transform.low_fidelity)
+        return self.spec.candidate.cost + low_fidelity + per_input * len(self.inputs.names)
 
     def predict(self, X: ArrayLike) -> Floats:
         """The predicted output of the simulator at inputs `X` of shape (n, d)."""
         names = self.inputs.names
         coded = without_text("X", X, names, self.inputs.codes)
         values = check_array("X", columns_by_name("X", coded, names), ndim=2)
-        return self.predict_from(Features.at_values(self.inputs, values))
-
-    def predict_from(self, features: Features) -> Floats:
-        """The same from features."""
-        return self.sign * self.spec.target.inverse(consensus(self._targets(features)))
+        return self.sign * self.losses(Features.at_values(self.inputs, values))
 
     def predict_points(self, points: Floats) -> Floats:
         """The same at standard normal points of shape (n, inputs.dimension)."""
-        return self.sign * self.spec.target.inverse(self.latent(points))
+        return self.sign * self.spec.outcome.inverse(self.latents(points))
 
-    def latent(self, points: Floats) -> Floats:
-        """Predictions on the target's scale, on which larger is worse."""
-        return consensus(self.opinions(points))
+    def losses(self, features: Features) -> Floats:
+        """The predicted output times `sign`, so that larger is worse."""
+        return self.spec.outcome.inverse(trimmed_mean(self.latents_by_model(features)))
 
-    def opinions(self, points: Floats) -> Floats:
-        """Each regressor's own severity, of shape (regressors, n)."""
-        return np.hstack([self._targets(self.seen(block)) for block in in_blocks(points)])
+    def latents(self, points: Floats) -> Floats:
+        """Predictions on the latent scale, of shape (n,)."""
+        return by_blocks(
+            lambda block: trimmed_mean(self.latents_by_model(self.features(block))), points
+        )
 
-    def features(self, points: Floats) -> Floats:
-        """What the regressors see of these points."""
-        return self.spec.view(self.seen(points))
+    def latents_by_model(self, features: Features) -> Floats:
+        """Each regressor's own, of shape (regressors, n)."""
+        outcome = self.spec.outcome
+        return np.array([model.latents(model.inputs(features), outcome) for model in self.models])
 
-    def seen(self, points: Floats) -> Features:
-        return self.lens(points) if self.lens else Features.at_points(self.inputs, points)
+    def features(self, points: Floats) -> Features:
+        if self.features_of is None:
+            return Features.at_points(self.inputs, points)
+        return self.features_of(points)
+
+    def transformed(self, points: Floats) -> Floats:
+        """The points as a posterior sees them."""
+        return self.spec.inputs(self.features(points))
 
     def __repr__(self) -> str:
         return f"<Surrogate: {self.name}>"
 
-    def _targets(self, features: Features) -> Floats:
-        X = self.spec.view(features)
-        return np.array([predict_with(regressor, X) for regressor in self.regressors])
+
+def trimmed_mean(predictions: Floats) -> Floats:
+    """Along the first axis, less the highest and lowest, so that one poor optimum does no harm."""
+    if len(predictions) < 4:
+        return predictions.mean(axis=0)
+    return np.sort(predictions, axis=0)[1:-1].mean(axis=0)
 
 
-def in_blocks(points: np.ndarray) -> list[np.ndarray]:
-    """A few rows at a time, so that their features take little memory."""
-    return np.array_split(points, -(-len(points) // _ROWS_PER_CALL))
-
-
-def consensus(opinions: Floats) -> Floats:
-    """The mean less the highest and lowest, so that one fit in a poor optimum does no harm."""
-    if len(opinions) < 4:
-        return opinions.mean(axis=0)
-    return np.sort(opinions, axis=0)[1:-1].mean(axis=0)
-
-
-def predict_with(regressor: Any, X: Floats) -> Floats:
-    """Finite predictions. Where a regressor overflows or gives up, assume a large loss."""
-    with np.errstate(all="ignore"):
-        predicted = np.asarray(regressor.predict(X), dtype=float).reshape(len(X))
-    return np.nan_to_num(predicted, nan=1e30).clip(-1e30, 1e30)
+def _seeded_copy(regressor: Any, rng: np.random.Generator) -> Any:
+    """An unfitted copy in which nothing would use NumPy's global state."""
+    copy = clone(regressor)
+    unseeded = [
+        name
+        for name, value in copy.get_params().items()
+        if name.rpartition("__")[2] == "random_state" and value is None
+    ]
+    return copy.set_params(**{name: int(rng.integers(2**31)) for name in unseeded})

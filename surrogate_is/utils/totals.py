@@ -6,7 +6,7 @@ from functools import lru_cache
 
 import numpy as np
 
-from surrogate_is.utils.checks import Floats
+from surrogate_is.utils.checks import Floats, nearest
 from surrogate_is.utils.rounding import SINGLE_PRECISION, last_place
 
 TOTAL = (
@@ -34,6 +34,20 @@ def totals_among(names: tuple[str, ...]) -> tuple[int, ...]:
     if len(names) - len(totals) - len(losses) >= 2:
         totals += losses
     return tuple(totals) if len(totals) < len(names) else ()
+
+
+def column_of(name: str, outputs: Sequence[str]) -> int | None:
+    """Where a named output stands. None is their total, which is not kept beside them."""
+    if name in outputs:
+        return outputs.index(name)
+    if 0 in totals_among((name, *outputs)) or (name == "loss" and not outputs):
+        return None
+    if not outputs:
+        raise ValueError(
+            f"A measure is of the output {name!r}, but the simulator gives one loss with no name. "
+            "Have it give its outputs by name, as a dict does."
+        )
+    raise ValueError(f"The simulator has no output {name!r}. {nearest(name, outputs)}")
 
 
 def disagreements(name: str, totals: Floats, lines: Floats) -> dict[int, str]:

@@ -105,7 +105,7 @@ def test_outputs_count_through_the_vectors(server, output, names):
     simulator = sis.UMBridgeSimulator(server.url, "forward", output, {"scale": np.int64(10)})
     runs = sis.CrudeMonteCarlo(sis.Mean(), 2).fit(None, INPUTS).ask().take([0])
     outcome, (a, _, c) = simulator.run(runs), runs.inputs[0]
-    assert (outcome.line_names, outcome.lines.tolist()) == (names, [[10 * a, c]])
+    assert (outcome.outputs.names, outcome.outputs.values.tolist()) == (names, [[10 * a, c]])
 
 
 @pytest.mark.parametrize(

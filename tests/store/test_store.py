@@ -2,12 +2,10 @@
 
 import json
 import resource
-import shutil
 import signal
 import sqlite3
 import subprocess
 import sys
-from collections import Counter
 from contextlib import closing
 from functools import partial
 
@@ -17,9 +15,7 @@ from scipy import stats
 
 import surrogate_is as sis
 from tests.helpers import (
-    FIXTURES,
     Counted,
-    assert_agrees,
     is_running,
     numbers,
     start_cli,
@@ -261,7 +257,7 @@ def run_sql(path, statement):
         (lambda path: run_sql(path, "UPDATE runs SET loss = 1 WHERE run_id = 3"), "checksum"),
         (lambda path: run_sql(path, "DELETE FROM facts"), "damaged"),
         (lambda path: run_sql(path, "PRAGMA application_id = 1"), "not a surrogate_is store"),
-        (lambda path: run_sql(path, "PRAGMA user_version = 3"), "format 3.*Upgrade"),
+        (lambda path: run_sql(path, "PRAGMA user_version = 4"), "format 4.*Upgrade"),
     ],
 )
 def test_a_bad_store_is_refused_and_left_alone(harm, message, store, two_normals):
@@ -283,43 +279,3 @@ def test_a_full_disk_loses_nothing(tmp_path, cli):
         assert b"disk may be full" in process.communicate()[1]
     assert json.loads(cli("status", study, "--json"))["n_calls"] == 60
     assert json.loads(cli("run", study, "--json"))["n_calls"] == 400
-
-
-def test_a_store_of_format_1_opens_whole(tmp_path, cli):
-    for name in ("format1.toml", "format1.store"):
-        shutil.copy(FIXTURES / name, tmp_path)
-    study, stored = tmp_path / "format1.toml", json.loads((FIXTURES / "format1.json").read_text())
-    found = json.loads(cli("status", study, "--json"))
-    assert (found["complete"], found["n_calls"]) == (True, 60)
-    assert [one["value"] for one in found["estimates"]] == pytest.approx(
-        stored["values"], rel=1e-12
-    )
-
-    inputs = sis.Inputs({"a": stats.norm(0, 3), "n": stats.poisson(2)})
-    estimator = sis.SurrogateIS(VAR, 60, on_failure="bound", store=study.with_suffix(".store"))
-    sample = estimator.fit(None, inputs).estimate().sample
-    assert Counter(np.isnan(sample.losses)) == {False: 59, True: 1}
-    np.testing.assert_array_equal(np.delete(sample.lines["market"] - sample.inputs[:, 0], 25), 0)
-    study.write_text(study.read_text().replace("budget = 60", "budget = 80"))
-    cli("ask", study, "--out", tmp_path / "more.csv")
-    assert len((tmp_path / "more.csv").read_text().splitlines()) == 21
-
-
-@pytest.mark.parametrize("version", [1, 2])
-def test_guided_rounds_of_each_format_read_as_they_did_and_go_on(version, store, two_normals):
-    def stored_version():
-        with closing(sqlite3.connect(store)) as database:
-            return database.execute("PRAGMA user_version").fetchone()[0]
-
-    fixture = FIXTURES / "guided" / f"format{version}.store"
-    shutil.copy(fixture, store)
-    measures = [sis.VaR(0.99), sis.ExpectedShortfall(0.99)]
-    estimator = sis.SurrogateIS(measures, 100, store=store).fit(None, two_normals)
-    ends = [(one.value, one.low, one.high) for one in estimator.estimate().values()]
-    np.testing.assert_allclose(ends, json.loads(fixture.with_suffix(".json").read_text())["ends"])
-    assert stored_version() == version
-
-    result = estimator.set_params(budget=160).fit(total, two_normals).estimate()
-    assert (result.n_calls, len(result.sample), stored_version()) == (160, 160, 2)
-    assert_agrees(result[measures[0]], 5 * stats.norm.ppf(0.99))
-    assert_agrees(result[measures[1]], 5 * stats.norm.pdf(stats.norm.ppf(0.99)) / 0.01)

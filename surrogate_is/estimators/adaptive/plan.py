@@ -14,7 +14,7 @@ from surrogate_is.inputs import Inputs
 from surrogate_is.measures import VaR
 from surrogate_is.results import Result
 from surrogate_is.samples.distribution import WeightedDistribution
-from surrogate_is.store.ledger import Batch, Round
+from surrogate_is.store.rounds import Batch, Round
 from surrogate_is.utils.checks import Floats
 
 # Fewer runs than this give a gradient that is mostly noise.

@@ -38,7 +38,7 @@ class WeightedVaR(VaR):
         if not self.settled:
             return bounds
         counted = (sample.losses > bounds.value) != (self.kind == "left")
-        error = math.sqrt(sample.spread(counted.astype(float)).variance)
+        error = float(sample.means(1.0 * counted[:, None]).standard_errors[0])
         margin = _SAFETY * error * math.sqrt(2 * math.log(math.log(len(sample))))
         value = self._bounds_at(max(self.level - margin, self.level / 2), sample, confidence).value
         return bounds._replace(value=value, low=min(bounds.low, value))

@@ -15,7 +15,7 @@ from surrogate_is.estimators.approximation.state import Served, State, integrand
 from surrogate_is.estimators.approximation.tilts import Tilt
 from surrogate_is.measures import VaR
 from surrogate_is.results import Result
-from surrogate_is.store.ledger import Batch, Round
+from surrogate_is.store.rounds import Batch, Round
 from surrogate_is.utils.checks import Floats
 
 # Enough plain runs for a median and a scale, but never more than a tenth of the budget.

@@ -6,26 +6,24 @@ from typing import Any, Self
 from numpy.typing import ArrayLike
 from sklearn.exceptions import NotFittedError
 
-from surrogate_is.engine.driver import one_thread
 from surrogate_is.engine.plan import Task, calls_in
 from surrogate_is.engine.reweighting import Reweighting
 from surrogate_is.estimators.base import Estimator, RandomState, SimulatorLike, StorePath
 from surrogate_is.estimators.surrogate.design.base import Design
 from surrogate_is.estimators.surrogate.multi_output import OutputsPlan
 from surrogate_is.estimators.surrogate.plan import SurrogatePlan
-from surrogate_is.estimators.surrogate.table import TablePlan
 from surrogate_is.estimators.surrogate.training.learner import Learner
 from surrogate_is.estimators.surrogate.training.warm_start import EarlierRuns
 from surrogate_is.inputs import Inputs
-from surrogate_is.inputs.table import ScenarioTable
 from surrogate_is.measures.base import Measure
 from surrogate_is.proposals.tilting import TiltedMixture
 from surrogate_is.results.result import Result
-from surrogate_is.store.ledger import Round
+from surrogate_is.store.rounds import Round
 from surrogate_is.surrogates.candidates import own_candidates
 from surrogate_is.surrogates.low_fidelity import Proxy
 from surrogate_is.surrogates.model import Surrogate
 from surrogate_is.utils.checks import Floats, check_choice, check_count, check_positive
+from surrogate_is.utils.threads import one_thread
 
 # Memory allows no larger pool.
 _LARGEST_POOL_SCALE = 16.0
@@ -34,8 +32,8 @@ _LARGEST_POOL_SCALE = 16.0
 class SurrogateIS(Estimator):
     """Estimate tail risk from few runs, placed where a surrogate says that they matter.
 
-    The surrogate places the runs and makes a first guess. Random runs of the simulator, with known
-    weights, correct that guess, so a poor surrogate costs precision and not accuracy.
+    The surrogate places the runs and serves as a control variate. Random runs of the simulator,
+    with known weights, correct it, so a poor surrogate costs precision and not accuracy.
 
     Parameters
     ----------
@@ -202,11 +200,10 @@ class SurrogateIS(Estimator):
         )
         earlier = None if pivots is None else EarlierRuns.checked(pivots, task.inputs, self.store)
         proxy = None if proxy is None else Proxy.checked(proxy, task.inputs)
-        kind = TablePlan if isinstance(task.inputs, ScenarioTable) else SurrogatePlan
 
-        def plan_for(one: Task) -> SurrogatePlan:
-            given = earlier.of(one.output) if earlier else None
-            return kind(Learner(one, candidates, folds, given, proxy), *options)
+        def plan_for(own: Task) -> SurrogatePlan:
+            given = earlier.of(own.output) if earlier else None
+            return SurrogatePlan(Learner(own, candidates, folds, given, proxy), *options)
 
         return OutputsPlan(task, plan_for)
 
@@ -219,8 +216,8 @@ class SurrogateIS(Estimator):
             earlier = EarlierRuns.of_rounds(rounds, task.inputs)
         except ValueError:  # The new law has only categories that no run has met.
             earlier = None
-        # Where the study's runs already teach the new law, every further run can be an audit's.
-        is_near = not (reweighting.obstacle(rounds) or reweighting.dominance(rounds))
+        # Where the study's runs already teach the new law, every further run can count.
+        is_near = not (reweighting.obstacle or reweighting.degeneracy(rounds))
         return self._make_plan(task, earlier, proxy and proxy.function, 1 if is_near else None)
 
     def _plan(self) -> OutputsPlan:

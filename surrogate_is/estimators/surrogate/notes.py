@@ -1,18 +1,23 @@
 """What a batch records of the surrogate behind it."""
 
 from collections.abc import Sequence
-from dataclasses import dataclass, field, fields
+from dataclasses import dataclass
+from typing import Any
 
 import numpy as np
 from scipy import special
 
-from surrogate_is.estimators.surrogate.design.base import Design
+from surrogate_is.engine.plan import Task
+from surrogate_is.estimators.surrogate.design import Design
+from surrogate_is.proposals.normals import normal_score
 from surrogate_is.samples.distribution import WeightedDistribution
-from surrogate_is.store.ledger import Round
+from surrogate_is.store.rounds import Round
 
+# The normal scores at which a distribution is noted, and the keys of the fields in their order.
+# Stores depend on both.
 _STEP = 0.25
-# The normal scores at which a law is noted. Stores depend on them.
 _SCORES = np.arange(-3, 6.6, _STEP)
+_KEYS = ("surrogate", "skill", "guided", "learnt_from", "quantiles")
 
 
 @dataclass(frozen=True)
@@ -23,19 +28,19 @@ class Notes:
     ----------
     surrogate : str
     skill : float
-    guided : bool
+    is_guided : bool
         Whether the surrogate had the skill to choose the runs.
     learnt_from : int
         The runs that it had seen.
     quantiles : list of float
-        Of the law that it expected, if it had skill. Larger is worse.
+        Of the distribution that it predicted, if it had skill. Larger is worse.
     """
 
     surrogate: str
     skill: float
-    guided: bool
+    is_guided: bool
     learnt_from: int
-    quantiles: list[float] = field(default_factory=list)
+    quantiles: list[float] | None
 
     @classmethod
     def of(cls, design: Design, learnt_from: int) -> "Notes":
@@ -48,9 +53,11 @@ class Notes:
     @classmethod
     def of_last(cls, rounds: Sequence[Round]) -> "Notes | None":
         """None if there are no rounds, or if the last was of pivots."""
-        stored = rounds[-1].batch.notes if rounds else {}
-        known = {one.name: stored[one.name] for one in fields(cls) if one.name in stored}
-        return cls(**known) if known else None
+        stored: Any = rounds[-1].batch.notes if rounds else {}
+        return cls(*map(stored.get, _KEYS)) if _KEYS[0] in stored else None
+
+    def stored(self) -> dict[str, Any]:
+        return dict(zip(_KEYS, vars(self).values(), strict=True))
 
     @property
     def distribution(self) -> WeightedDistribution | None:
@@ -58,3 +65,9 @@ class Notes:
             return None
         above = special.ndtr(-_SCORES - _STEP / 2)
         return WeightedDistribution(np.array(self.quantiles), -np.diff(above, prepend=1.0))
+
+
+def deepest_score(task: Task, rounds: Sequence[Round]) -> float:
+    """The normal score of the deepest measure, as the last round's surrogate judged it."""
+    notes = Notes.of_last(rounds)
+    return normal_score(min(task.tail_probabilities(notes.distribution if notes else None)))

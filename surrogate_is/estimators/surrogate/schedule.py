@@ -4,26 +4,17 @@ import math
 from dataclasses import dataclass
 from itertools import pairwise
 
+from surrogate_is import tuning
 from surrogate_is.estimators.surrogate.training.learner import LEAST_TRAINING_RUNS
 
-# The pivots take a sixth of the budget: at least enough to cross-validate, and no more than a
-# plane needs, since later runs are placed better.
-_PIVOT_SHARE = 1 / 6
+# A few more than cross-validation needs, so that a failed run or two does not hold it up.
 _LEAST_PIVOTS = 12
-_ENOUGH_PIVOTS = 100
-_PIVOTS_PER_INPUT = 4
-# The last round is the audit that the estimate rests on.
-_AUDIT_SHARE = 0.35
-# While runs are few, each round adds this factor to them. From `MANY_RUNS` on they double,
-# as a contest then costs more and one run teaches less.
-_GROWTH = 1.2
-MANY_RUNS = 200
 # A round is worth its wait only with this many runs, and this share of the budget.
 _LEAST_ROUND = 3
 _LEAST_SHARE = 1 / 40
 # Past this size, waiting for another round costs little beside the runs.
 _LARGEST_ROUND = 10_000
-# A study that may stop early is first audited at no fewer runs than this.
+# A study that may stop early has no result at fewer runs than this, where intervals are rough.
 _FIRST_STOP = 100
 
 
@@ -47,8 +38,8 @@ class Schedule:
 
     def pivots(self, budget: int) -> int:
         """How many runs the first surrogate should have."""
-        enough = max(_ENOUGH_PIVOTS, _PIVOTS_PER_INPUT * self.dimension)
-        return min(max(round(_PIVOT_SHARE * budget), _LEAST_PIVOTS), enough)
+        enough = max(tuning.ENOUGH_PIVOTS, tuning.PIVOTS_PER_INPUT * self.dimension)
+        return min(max(round(tuning.PIVOT_SHARE * budget), _LEAST_PIVOTS), enough)
 
     def sizes(self, budget: int, spent: int = 0, rounds_done: int = 0) -> list[int]:
         """The batches that are still to come."""
@@ -71,11 +62,13 @@ class Schedule:
     def _ends(self, budget: int) -> list[int]:
         # The user's runs may be of another model, which a short first round shows.
         first = max(self.pivots(budget) - self.n_given, min(_LEAST_PIVOTS, budget // 2))
-        ends, known = [budget], (1 - _AUDIT_SHARE) * budget
-        least = max(_LEAST_ROUND, min(_LEAST_SHARE * budget, _ENOUGH_PIVOTS))
+        ends, known = [budget], (1 - tuning.LAST_ROUND_SHARE) * budget
+        least = max(_LEAST_ROUND, min(_LEAST_SHARE * budget, tuning.ENOUGH_PIVOTS))
         while known >= first + least:
             ends.append(round(known))
-            known = min(known / _GROWTH, max(known / 2, MANY_RUNS), known - least)
+            known = min(
+                known / tuning.ROUND_GROWTH, max(known / 2, tuning.MANY_RUNS), known - least
+            )
         ends = sorted({*ends, first} if first >= LEAST_TRAINING_RUNS else {budget})
         if self.most_rounds is None:
             return [

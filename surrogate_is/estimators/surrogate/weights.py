@@ -5,59 +5,56 @@ from dataclasses import replace
 
 import numpy as np
 
-from surrogate_is.engine.combining import combine
 from surrogate_is.engine.plan import Task
 from surrogate_is.estimators.surrogate.notes import Notes
 from surrogate_is.measures import TailProbability, VaR
 from surrogate_is.samples.corrected import CorrectedSample
 from surrogate_is.samples.sample import NEGLIGIBLE_WEIGHT, NOT_DRAWN, Sample
-from surrogate_is.store.ledger import Round
+from surrogate_is.store.rounds import Round
 
 
 def worth_per_run(rounds: Sequence[Round], gain: float, learnt_from: int, noise: float) -> float:
-    """What one run of a new audit counts for, in crude runs, if its forecast is `gain`.
+    """What one run of a new sampling round counts for, in crude runs, if `gain` is anticipated.
 
-    A forecast is too hopeful before a surprise is found, and a surrogate that has seen more is no
-    worse. So the worth never falls. Unless the errors are noise, it grows as the square of the
-    runs seen, as if the errors fell as one over them.
+    That is too hopeful before a surprise is found, and a surrogate that has seen more is no worse.
+    So the worth never falls. Unless the errors are noise, it grows as the square of the runs seen,
+    as if the errors fell as one over them.
     """
-    for one in reversed(rounds):
-        if (notes := Notes.of_last([one])) and notes.guided and one.batch.precision:
+    for round_ in reversed(rounds):
+        batch = round_.batch
+        if batch.kind == "sampling" and (notes := Notes.of_last([round_])):
             growth = (learnt_from / notes.learnt_from) ** (2 * (1 - noise))
-            return max(gain, growth * one.batch.precision / np.count_nonzero(one.batch.weights))
+            return max(gain, growth * batch.precision / np.count_nonzero(batch.weights))
     return max(gain, 1.0)
 
 
 def weighted_sample(rounds: Sequence[Round], task: Task) -> Sample:
     """Every run, with weights that by themselves give the estimated tail."""
-    sample = _with_failed_lessons_counted(combine(_with_plain_rounds_scaled(rounds)))
-    is_corrected = isinstance(sample, CorrectedSample)
-    return calibrated(sample, task) if is_corrected else replace(sample, interpolates=True)
-
-
-def calibrated(sample: Sample, task: Task) -> Sample:
-    """With weights that hold what its first guess adds, if it has one."""
+    sample = _with_failed_training_counted(
+        task.population.sample(_with_plain_rounds_scaled(rounds))
+    )
     if not isinstance(sample, CorrectedSample):
-        return sample
+        # A table's quantile is the loss of one of its rows.
+        return replace(sample, interpolates=not sample.row_masses.size)
     facing = sample.facing(task.tail)
     if np.isnan(facing.losses).any():
         return sample
     thresholds = [
-        one.threshold
-        if isinstance(one, TailProbability)
-        else facing.distribution.quantile(one.tail_probability())
-        for one in task.upper_measures
-        if isinstance(one, TailProbability | VaR)
+        measure.threshold
+        if isinstance(measure, TailProbability)
+        else facing.distribution.quantile(measure.tail_probability())
+        for measure in task.upper_measures
+        if isinstance(measure, TailProbability | VaR)
     ]
     weights = np.zeros(len(sample))
     weights[sample.strata != NOT_DRAWN] = facing.calibrated_weights(np.array(thresholds))
     return replace(sample, weights=weights)
 
 
-def _with_failed_lessons_counted(sample: Sample) -> Sample:
-    """A lesson's run that failed shows that some losses are unknown, so it cannot be passed over.
+def _with_failed_training_counted(sample: Sample) -> Sample:
+    """A training run that failed shows that some losses are unknown, so it cannot be passed over.
 
-    How likely they are is for the audit to measure, and the run's own weight is negligible.
+    How likely they are is for the random runs to measure, and its own weight is negligible.
     """
     failed = np.isnan(sample.losses) & (sample.strata == NOT_DRAWN)
     if not failed.any():
@@ -71,18 +68,18 @@ def _with_failed_lessons_counted(sample: Sample) -> Sample:
 
 
 def _with_plain_rounds_scaled(rounds: Sequence[Round]) -> list[Round]:
-    """Make the rounds that no surrogate chose stand for a probability of 1, all of them together.
+    """Make the plain rounds that have weights stand for a probability of 1, all of them together.
 
     Scaling each small round on its own would bias the tail.
     """
-    plain = [one for one in rounds if one.batch.precision and not one.batch.pool_shifts.size]
-    if not plain:
+    batches = [round_.batch for round_ in rounds]
+    if not (plain := [batch for batch in batches if batch.kind == "plain" and batch.weights.any()]):
         return list(rounds)
-    totals, precisions = np.array([(r.batch.weights.sum(), r.batch.precision) for r in plain]).T
+    totals, precisions = np.array([(batch.weights.sum(), batch.precision) for batch in plain]).T
     total = np.average(totals, weights=precisions)
     return [
-        replace(one, batch=replace(one.batch, weights=one.batch.weights / total))
-        if one in plain
-        else one
-        for one in rounds
+        replace(round_, batch=replace(batch, weights=batch.weights / total))
+        if batch in plain
+        else round_
+        for round_, batch in zip(rounds, batches, strict=True)
     ]

@@ -67,7 +67,7 @@ class Draws:
         weights = self.ratios / (share + (1 - share) * self.ratios) / len(self)
         strata = self.twisted.astype(int) * (fixed and share < 1)
         nothing = np.empty((len(self), 0))
-        return Sample(nothing, self.losses, weights, strata, nothing)
+        return Sample(nothing, self.losses, weights, strata)
 
 
 def check_model(model: Any) -> Twistable:

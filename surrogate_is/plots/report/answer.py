@@ -31,7 +31,7 @@ def opening(result: Result) -> str:
     else:
         value = show(estimate.value, estimate.standard_error)
         is_exact = estimate.low == estimate.high and estimate.table_error is not None
-        if is_exact and result.sample.is_whole:
+        if is_exact and result.sample.is_census:
             sentence = f"{subject} is {value}, which is exact for that table."
         else:
             sentence = f"{subject} is {value}, {_interval_in_words(estimate)}."
@@ -137,5 +137,5 @@ def _omissions(result: Result) -> Iterator[str]:
             f"Values that were never observed. Of the inputs that are drawn from observations, "
             f"“{shortest['name']}” has only {shortest['observations']:,}."
         )
-    if not (hasattr(result, "sample") and result.sample.is_whole):
+    if not (hasattr(result, "sample") and result.sample.is_census):
         yield "A rare cause of bad outcomes that no run has met, since it leaves no trace."

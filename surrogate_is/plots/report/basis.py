@@ -5,7 +5,6 @@ import numpy as np
 from surrogate_is.inputs.description import as_rows
 from surrogate_is.plots.report.markup import paragraph, table
 from surrogate_is.results import Result
-from surrogate_is.samples.sample import Sample
 from surrogate_is.utils.display import Rows, counted
 
 # A wider matrix would run off a printed page, so it is listed by pairs.
@@ -20,10 +19,10 @@ _UNGUIDED = (
 _METHODS = {
     "SurrogateIS": (
         "A surrogate, chosen among several regressors by cross-validation, learnt from the runs "
-        "round by round, and sent each round where it was most in doubt. Its predictions serve as "
-        "a first guess. Runs drawn at random, with known chances, correct that guess, so a poor "
-        "surrogate widens the interval and adds no bias. The interval allows for the errors that "
-        "those runs showed, or for those that were foreseen if they are larger."
+        "round by round, and sent each round where it was most uncertain. Its predictions serve as "
+        "a control variate. Runs drawn at random, with known probabilities, correct them, so a "
+        "poor surrogate widens the interval and adds no bias. The interval allows for the errors "
+        "that those runs showed, or for those that were anticipated if they are larger."
     ),
     "CrudeMonteCarlo": (
         "The runs were drawn at random from the inputs' own law, and the measures are read off "
@@ -66,9 +65,9 @@ def method(result: Result, name: str) -> str:
     if (rows := result._context.table_rows) is not None:
         sentences.append(f"Each valued a whole row of a table of {rows:,} scenarios.")
     samples = [result._reading(measure)[1] for measure in result if hasattr(result, "sample")]
-    if samples and samples[0].is_whole:
+    if samples and samples[0].is_census:
         sentences.append(_CENSUS)
-    elif name == "SurrogateIS" and not any(map(_was_guided, samples)):
+    elif name == "SurrogateIS" and not any(sample.is_guided for sample in samples):
         sentences.append(_UNGUIDED)
     else:
         sentences.append(_METHODS.get(name, ""))
@@ -77,11 +76,6 @@ def method(result: Result, name: str) -> str:
     if result._proxy is not None:
         sentences.append("The proxy enters no figure uncorrected.")
     return paragraph(" ".join(sentences))
-
-
-def _was_guided(sample: Sample) -> bool:
-    """Whether any runs were chosen from a pool that a surrogate had ranked."""
-    return bool(sample.pool_shifts.size)
 
 
 def _correlations(kind: str, names: tuple[str, ...], matrix: np.ndarray) -> str:

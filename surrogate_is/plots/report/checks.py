@@ -9,12 +9,12 @@ from surrogate_is.measures.distorted import DistortionMeasure
 from surrogate_is.plots.report.markup import figure, paragraph
 from surrogate_is.results import Result
 
-# With only the pivots and one audit, a chart by round would show just that the first were rough.
+# With only the pivots and one more round, a chart would show just that the first were rough.
 _FEWEST_STAGES = 3
 
 
 def checks(estimator: Any, result: Result) -> str:
-    if not hasattr(result, "sample") or result.sample.is_whole:
+    if not hasattr(result, "sample") or result.sample.is_census:
         return ""
     figures = "".join([*_of_the_runs(result), *_of_the_surrogate(estimator)])
     return figures + paragraph(

@@ -31,7 +31,7 @@ def worst(result: Result, measure: Measure, label: str, inputs: Sequence[str]) -
     extreme = float((np.nanmax if tail == "upper" else np.nanmin)(sample.losses))
     runs = RunsNear.of(sample, extreme, _WORST)
     if result._context.table_rows is not None:
-        remark = "" if sample.is_whole else "Rows that were not valued may be worse still."
+        remark = "" if sample.is_census else "Rows that were not valued may be worse still."
     elif result._context.method != "CrudeMonteCarlo":
         remark = "Some runs search far out on purpose, so the worst may be very unlikely."
     else:

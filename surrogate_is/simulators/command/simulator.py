@@ -219,7 +219,8 @@ class CommandSimulator(ExternalSimulator):
             outcome = failed(str(ending))
         else:
             try:
-                outcome = Outcome.of(runs.run_id, stale_check.read(self.output), one_run=True)
+                returned = stale_check.read(self.output)
+                outcome = Outcome.of(runs.run_id, returned, runs.wanted, one_run=True)
                 remarks |= stale_check.remarks
             except NotWritten as error:
                 outcome = failed(f"ended normally, but did not write {error}")

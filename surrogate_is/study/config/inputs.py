@@ -13,9 +13,9 @@ import numpy as np
 
 from surrogate_is.errors import RiskWarning
 from surrogate_is.inputs import Inputs, vine
+from surrogate_is.inputs.base import check_input_count
 from surrogate_is.inputs.correlation import InvalidCorrelation
 from surrogate_is.inputs.given import as_marginal
-from surrogate_is.inputs.joint import check_input_count
 from surrogate_is.inputs.marginals import LARGEST_WHOLE, Constant, Marginal
 from surrogate_is.inputs.plausibility import columns_of_one_table
 from surrogate_is.inputs.stated import CUTS, stated_marginal

@@ -1,4 +1,4 @@
-"""A Gaussian process: the regressor that knows where it is unsure."""
+"""Gaussian process regression, or Kriging: the candidate that has a posterior."""
 
 import math
 from typing import Self
@@ -8,7 +8,8 @@ from scipy import linalg, optimize
 from scipy.spatial import distance
 from sklearn.base import BaseEstimator, RegressorMixin
 
-from surrogate_is.surrogates.regressors.kernels import Kernel, Variances, totals
+from surrogate_is.surrogates.regressors.kernels import Kernel, Variances, matern32, totals
+from surrogate_is.utils.arrays import TINY
 from surrogate_is.utils.checks import Floats
 
 # The likelihood takes cubic time, and more runs than this hardly move its peak.
@@ -31,63 +32,65 @@ class GaussianProcess(RegressorMixin, BaseEstimator):
 
     The trend is that of the linear and quadratic candidates, written as a kernel so that
     leaving a run out stays exact. Lengths and variances maximise the marginal likelihood.
+    The fit is Algorithm 2.1 of Rasmussen and Williams (2006), and leaving out their equation 5.12.
+    Once fitted, it is a `Posterior`.
 
     Parameters
     ----------
-    wary_noise : float, optional
+    fixed_noise : float, optional
         If given, learn no lengths or variances: take the loss to be rough along every input, with
         this share of noise. The deviation then only says how far a point is from all of the runs.
-
-    Attributes
-    ----------
-    held_out_, held_out_deviations_ : ndarray of shape (n,)
-        What the other runs predict for each run.
-    noise_ : float
-        The variance that no number of runs would explain.
     """
 
-    def __init__(self, wary_noise: float | None = None) -> None:
-        self.wary_noise = wary_noise
+    def __init__(self, fixed_noise: float | None = None) -> None:
+        self.fixed_noise = fixed_noise
 
-    def fit(self, X: Floats, y: Floats) -> Self:
-        self.X_, self.mean_ = X, float(y.mean())
-        centred = y - self.mean_
-        is_wary = self.wary_noise is not None or not centred.any()
-        if is_wary:
-            noise = self.wary_noise or 0.0
+    def fit(self, X: Floats, y: Floats, sample_weight: Floats | None = None) -> Self:
+        """A run's noise is one over its `sample_weight` times that of a new run."""
+        n, self.mean_ = len(y), float(y.mean())
+        centred, relative_noise = (
+            y - self.mean_,
+            1 / (np.ones(n) if sample_weight is None else sample_weight),
+        )
+        is_fixed = self.fixed_noise is not None or not centred.any()
+        if is_fixed:
+            noise = self.fixed_noise or 0.0
             self.lengths_ = _first_lengths(X) * np.where(np.ptp(X, axis=0) > 0, X.std(axis=0), 1.0)
             self.variances_ = Variances(0.0, 1 - noise, 0.0, 0.0, 0.0, noise)
         else:
-            rows = np.linspace(0, len(y) - 1, min(len(y), _MOST_TUNING_RUNS)).astype(int)
-            self.lengths_, self.variances_ = _tune(X[rows], centred[rows] / centred.std())
+            rows = np.linspace(0, n - 1, min(n, _MOST_TUNING_RUNS)).astype(int)
+            self.lengths_, self.variances_ = _tune(
+                X[rows], centred[rows] / centred.std(), relative_noise[rows]
+            )
         self.kernel_ = Kernel(X, self.lengths_, self.variances_)
         kernel = self.kernel_(X)
-        noise = self.variances_.noise + _JITTER * len(X) * kernel.diagonal().mean()
-        root = linalg.cholesky(kernel + noise * np.eye(len(X)), lower=True)
-        self.whitener_ = linalg.solve_triangular(root, np.eye(len(X)), lower=True)
+        noise = self.variances_.noise + _JITTER * n * kernel.diagonal().mean()
+        root = linalg.cholesky(kernel + np.diag(noise * relative_noise), lower=True)
+        self.whitener_ = linalg.solve_triangular(root, np.eye(n), lower=True)
         self.dual_ = linalg.cho_solve((root, True), centred)
-        self.scale_ = 1.0 if is_wary else max(float(centred @ self.dual_) / len(X), 1e-300)
-        self.noise_ = self.scale_ * noise
+        self.scale_ = 1.0 if is_fixed else max(float(centred @ self.dual_) / n, TINY)
+        self.new_noise_ = self.scale_ * noise
+        self.noise_ = self.new_noise_ * relative_noise
         precisions = (self.whitener_**2).sum(axis=0)
         self.held_out_ = y - self.dual_ / precisions
         self.held_out_deviations_ = np.sqrt(self.scale_ / precisions)
         return self
 
     def predict(self, X: Floats) -> Floats:
-        return self.mean_ + np.concatenate([rows @ self.dual_ for rows in self.kernel_.blocks(X)])
+        return self.mean_ + self.kernel_.reduced(lambda rows: rows @ self.dual_, X)
 
     def deviation(self, X: Floats) -> Floats:
-        """The standard deviation of a new run's error at each row."""
-        known = (rows @ self.whitener_.T for rows in self.kernel_.blocks(X))
-        explained = np.concatenate([np.einsum("ij,ij->i", rows, rows) for rows in known])
-        unexplained = (self.kernel_.diagonal(X) - explained).clip(min=0)
-        return np.sqrt(self.scale_ * unexplained + self.noise_)
+        def explained(rows: Floats) -> Floats:
+            white = rows @ self.whitener_.T
+            return np.einsum("ij,ij->i", white, white)
+
+        unexplained = (self.kernel_.diagonal(X) - self.kernel_.reduced(explained, X)).clip(min=0)
+        return np.sqrt(self.scale_ * unexplained + self.new_noise_)
 
     def covariance(self, X: Floats) -> Floats:
-        """That of new runs' errors at the rows of `X`."""
-        known = self.kernel_(X) @ self.whitener_.T
+        white = self.kernel_(X) @ self.whitener_.T
         prior = Kernel(X, self.lengths_, self.variances_)(X)
-        return self.scale_ * (prior - known @ known.T) + self.noise_ * np.eye(len(X))
+        return self.scale_ * (prior - white @ white.T) + self.new_noise_ * np.eye(len(X))
 
 
 def _first_lengths(X: Floats) -> Floats:
@@ -95,11 +98,11 @@ def _first_lengths(X: Floats) -> Floats:
     return np.full(X.shape[1], math.sqrt(2 * X.shape[1]))
 
 
-def _tune(X: Floats, y: Floats) -> tuple[Floats, Variances]:
+def _tune(X: Floats, y: Floats, noise: Floats) -> tuple[Floats, Variances]:
     """The lengths and variances of highest posterior density. Their common scale is free."""
     n, d = X.shape
-    products, identity = X @ X.T / d, np.eye(n)
-    fixed_parts = [products, products**2, totals(X) @ totals(X).T, identity]
+    products = X @ X.T / d
+    fixed_parts = [products, products**2, totals(X) @ totals(X).T, np.diag(noise)]
     start = np.log([*_first_lengths(X), *_FIRST_VARIANCES])
     # With few runs per input, free lengths would fit chance.
     spreads = np.append(
@@ -111,8 +114,8 @@ def _tune(X: Floats, y: Floats) -> tuple[Floats, Variances]:
         scaled, variances = X / np.exp(logs[:d]), np.exp(logs[d:])
         squares = distance.squareform(distance.pdist(scaled, "sqeuclidean"))
         reaches = np.sqrt(3 * squares)
-        smooth, decay = np.exp(-0.5 * squares), np.exp(-reaches)
-        rough = (1 + reaches) * decay
+        smooth, rough = np.exp(-0.5 * squares), matern32(reaches)
+        decay = rough / reaches
         parts = np.array([smooth, rough, *fixed_parts]).reshape(-1, n * n)
         kernel = (1 + variances @ parts).reshape(n, n)
         kernel.flat[:: n + 1] += _JITTER * kernel.trace()

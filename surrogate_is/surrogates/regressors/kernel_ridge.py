@@ -6,10 +6,14 @@ import numpy as np
 from scipy import linalg
 from sklearn.base import BaseEstimator, RegressorMixin
 
+from surrogate_is.surrogates.regressors.kernels import BLOCK, matern32, squared_distances
+from surrogate_is.utils.arrays import TINY, by_blocks
 from surrogate_is.utils.checks import Floats
 
+# The grid that leave-one-out searches, from near interpolation to heavy smoothing.
 _NUGGETS = (1e-6, 1e-4, 3e-3, 3e-2, 0.3)
 _LENGTHS = (0.7, 2.0)
+# Limits on the time of that search, and of a prediction.
 _TUNING_RUNS = 250
 _MOST_DIRECTIONS = 64
 
@@ -32,24 +36,24 @@ class AdaptiveKernelRidge(RegressorMixin, BaseEstimator):
         metric, nugget = np.eye(X.shape[1]) / _spread(X), 1e-2
         for _ in range(self.passes):
             distances = _distances(X @ metric, X @ metric)
-            dual = _solve(_matern(distances), nugget * noise, y)
-            pulls = np.exp(-distances) * dual
+            pulls = np.exp(-distances)
+            pulls *= _solve(matern32(distances), nugget * noise, y)
             gradients = (pulls @ X - pulls.sum(axis=1)[:, None] * X) @ metric @ metric.T
             strengths, directions = np.linalg.eigh(gradients.T @ gradients)
-            metric = directions * (strengths.clip(min=0) / max(strengths[-1], 1e-300) + 1e-6) ** 0.3
+            metric = directions * (strengths.clip(min=0) / max(strengths[-1], TINY) + 1e-6) ** 0.3
             metric = metric[:, -_MOST_DIRECTIONS:]
             metric /= _spread(X @ metric)
         length, nugget = _tune(X @ metric, y, noise)
         self.metric_ = metric / length
         self.centres_ = X @ self.metric_
-        self.dual_ = _solve(_matern(_distances(self.centres_, self.centres_)), nugget * noise, y)
+        self.dual_ = _solve(matern32(_distances(self.centres_, self.centres_)), nugget * noise, y)
         return self
 
     def predict(self, X: Floats) -> Floats:
-        # Blocks that stay in the processor's cache are several times faster than one large one.
-        blocks = np.array_split(X @ self.metric_, max(len(X) // 64, 1))
-        return self.intercept_ + np.concatenate(
-            [_matern(_distances(block, self.centres_)) @ self.dual_ for block in blocks]
+        return self.intercept_ + by_blocks(
+            lambda block: matern32(_distances(block, self.centres_)) @ self.dual_,
+            X @ self.metric_,
+            size=4 * BLOCK // len(self.centres_),
         )
 
 
@@ -58,14 +62,8 @@ def _spread(X: Floats) -> float:
 
 
 def _distances(A: Floats, B: Floats) -> Floats:
-    squares = A @ (-2 * B.T)
-    squares += (A**2).sum(axis=1)[:, None]
-    squares += (B**2).sum(axis=1)
-    return np.sqrt(np.abs(squares, out=squares), out=squares)
-
-
-def _matern(distances: Floats) -> Floats:
-    return np.exp(-distances) * (1 + distances)
+    squares = squared_distances(A, B)
+    return np.sqrt(squares, out=squares)
 
 
 def _solve(kernel: Floats, noise: Floats, y: Floats) -> Floats:
@@ -79,7 +77,7 @@ def _tune(X: Floats, y: Floats, noise: Floats) -> tuple[float, float]:
     distances, scale = _distances(X[rows], X[rows]), noise[rows] ** -0.5
     errors = {}
     for length in _LENGTHS:
-        strengths, modes = np.linalg.eigh(_matern(distances / length) * np.outer(scale, scale))
+        strengths, modes = np.linalg.eigh(matern32(distances / length) * np.outer(scale, scale))
         for nugget in _NUGGETS:
             inverse = modes / (strengths.clip(min=0) + nugget)
             misses = inverse @ (modes.T @ (scale * y[rows])) / (inverse * modes).sum(axis=1)

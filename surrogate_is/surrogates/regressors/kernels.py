@@ -1,15 +1,36 @@
-"""The kernel of the Gaussian process, arranged to be quick on a million points."""
+"""Kernels, arranged to be quick on a million points."""
 
 import math
-from collections.abc import Iterator
+from collections.abc import Callable
 from typing import NamedTuple
 
 import numpy as np
 
+from surrogate_is.utils.arrays import by_blocks
 from surrogate_is.utils.checks import Floats
 
 # Blocks of this many kernel values stay in the processor's cache.
-_BLOCK = 2**14
+BLOCK = 2**14
+
+
+def squared_distances(A: Floats, B: Floats) -> Floats:
+    """Between the rows of A and those of B, by one matrix product."""
+    squares = A @ (-2 * B.T)
+    squares += np.einsum("ij,ij->i", A, A)[:, None]
+    squares += np.einsum("ij,ij->i", B, B)
+    return np.abs(squares, out=squares)
+
+
+def matern32(reaches: Floats) -> Floats:
+    """(1 + r) exp(-r), where r is the root of 3 times a scaled distance.
+
+    Rasmussen and Williams (2006), equation 4.17. It works in place: `reaches` becomes 1 + r.
+    """
+    kernel = np.negative(reaches)
+    np.exp(kernel, out=kernel)
+    reaches += 1
+    kernel *= reaches
+    return kernel
 
 
 class Variances(NamedTuple):
@@ -39,7 +60,7 @@ def totals(X: Floats) -> Floats:
 
 
 class Kernel:
-    """The covariance, without noise, between any points and the `known` ones."""
+    """The Gaussian process's covariance, without noise, between any points and the `known` ones."""
 
     def __init__(self, known: Floats, lengths: Floats, variances: Variances) -> None:
         self.centre, self.lengths, self.variances = known.mean(axis=0), lengths, variances
@@ -50,37 +71,41 @@ class Kernel:
         self._to_trend = (_trend_terms(known) * self._trend_variances).T
 
     def __call__(self, X: Floats) -> Floats:
-        return np.vstack(list(self.blocks(X)))
+        """Of shape (len(X), len(known))."""
+        return self.reduced(lambda rows: rows, X)
 
-    def blocks(self, X: Floats) -> Iterator[Floats]:
-        """The rows of the kernel matrix, a few at a time."""
-        placed, terms, parts = self._placed(X), _trend_terms(X), self.variances
-        size = max(_BLOCK // self._to_trend.shape[1], 1)
-        for rows in (slice(start, start + size) for start in range(0, len(X), size)):
-            # Arrays are reused, which more than halves the time.
-            squares = placed[rows] @ self._to_squares
-            np.abs(squares, out=squares)
-            reaches = np.sqrt(squares)
-            reaches *= -math.sqrt(3)
-            kernel = np.exp(reaches)
-            reaches -= 1
-            reaches *= -parts.rough
-            kernel *= reaches
-            kernel += np.matmul(terms[rows], self._to_trend, out=reaches)
-            if parts.smooth:
-                squares *= -0.5
-                squares += math.log(parts.smooth)
-                kernel += np.exp(squares, out=squares)
-            if parts.quadratic:
-                np.matmul(X[rows], self._to_products, out=squares)
-                kernel += np.square(squares, out=squares)
-            yield kernel
+    def reduced(self, reduce: Callable[[Floats], Floats], X: Floats) -> Floats:
+        """`reduce(self(X))` for a function that works row by row, without the whole matrix."""
+        return by_blocks(
+            lambda *block: reduce(self._rows(*block)),
+            X,
+            self._placed(X),
+            _trend_terms(X),
+            size=BLOCK // self._to_trend.shape[1],
+        )
 
     def diagonal(self, X: Floats) -> Floats:
         """Each point's own variance."""
         parts = self.variances
         trend = _trend_terms(X) ** 2 @ self._trend_variances
         return parts.smooth + parts.rough + trend + parts.quadratic * (X**2).mean(axis=1) ** 2
+
+    def _rows(self, X: Floats, placed: Floats, terms: Floats) -> Floats:
+        # Arrays are reused, which more than halves the time.
+        parts, squares = self.variances, placed @ self._to_squares
+        reaches = np.sqrt(np.abs(squares, out=squares))
+        reaches *= math.sqrt(3)
+        kernel = matern32(reaches)
+        kernel *= parts.rough
+        kernel += np.matmul(terms, self._to_trend, out=reaches)
+        if parts.smooth:
+            squares *= -0.5
+            squares += math.log(parts.smooth)
+            kernel += np.exp(squares, out=squares)
+        if parts.quadratic:
+            np.matmul(X, self._to_products, out=squares)
+            kernel += np.square(squares, out=squares)
+        return kernel
 
     def _placed(self, X: Floats) -> Floats:
         """Scaled points, their squared norms and ones, so that one product gives the distances."""

@@ -8,6 +8,8 @@ from sklearn.base import BaseEstimator, RegressorMixin
 from surrogate_is.surrogates.regressors.spline import spread_knots
 from surrogate_is.utils.checks import Floats
 
+# Limits on the time of a fit: the order of an interaction, the knots of all inputs, and the passes
+# of growing and pruning.
 _MOST_FACTORS = 3
 _DICTIONARY_KNOTS = 120
 _PASSES = 3

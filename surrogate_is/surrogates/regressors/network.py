@@ -6,9 +6,13 @@ import numpy as np
 from scipy import linalg
 from sklearn.base import BaseEstimator, RegressorMixin
 
+from surrogate_is.utils.arrays import by_blocks
 from surrogate_is.utils.checks import Floats
 
+# The weights need a few steps to settle under each new penalty.
 _STEPS_BETWEEN_PENALTY_UPDATES = 4
+# The layers of this many runs stay in the processor's cache.
+_BLOCK = 2048
 
 
 class Network(RegressorMixin, BaseEstimator):
@@ -65,8 +69,9 @@ class Network(RegressorMixin, BaseEstimator):
         return self
 
     def predict(self, X: Floats) -> Floats:
-        blocks = np.array_split(_with_ones(X), max(len(X) // 2048, 1), axis=1)
-        return np.concatenate([self._forward(block, self.weights_).output for block in blocks])
+        return by_blocks(
+            lambda block: self._forward(_with_ones(block), self.weights_).output, X, size=_BLOCK
+        )
 
     def _initial_weights(self, d: int) -> tuple[Floats, np.ndarray]:
         """Random weights as one vector, and the penalty group of each."""

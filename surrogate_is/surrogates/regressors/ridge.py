@@ -7,6 +7,7 @@ from sklearn.base import BaseEstimator, RegressorMixin
 
 from surrogate_is.utils.checks import Floats
 
+# As shares of the largest eigenvalue, from least squares to little more than the mean.
 _PENALTIES = np.geomspace(1e-12, 10, 27)
 
 

@@ -34,8 +34,8 @@ def run(tmp_path):
         for failure in outcome.failures.values():
             assert np.isnan(outcome.losses[0])
             return f"{failure.reason}\n{failure.evidence}"
-        if outcome.line_names:
-            return dict(zip(outcome.line_names, outcome.lines[0], strict=True))
+        if lines := outcome.outputs.lines:
+            return {name: line[0] for name, line in lines.items()}
         return outcome.losses[0]
 
     return run

@@ -126,7 +126,7 @@ def one_run(returned):
 )
 def test_a_total_is_not_added_to_its_lines(returned):
     outcome = one_run(returned)
-    assert (outcome.losses.tolist(), outcome.line_names) == ([7], ("a", "b"))
+    assert (outcome.losses.tolist(), outcome.outputs.line_names) == ([7], ("a", "b"))
 
 
 @pytest.mark.parametrize(

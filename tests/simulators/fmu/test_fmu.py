@@ -70,9 +70,9 @@ def test_several_outputs_each_with_its_reduction(plant):
     reduce = {"end": "last", "low": "min", "area": lambda t, y: np.trapezoid(y, t)}
     with closing(sis.FMUSimulator(plant, dict.fromkeys(reduce, "level"), 3, reduce)) as simulator:
         outcome = outcome_of(simulator, pumps=2, reverse="True")
-    assert outcome.line_names == tuple(reduce)
+    assert outcome.outputs.names == tuple(reduce)
     end, area = level(-2, 3), -12 + 8 * (1 - math.exp(-1.5))
-    assert outcome.lines[0] == pytest.approx([end, end, area], rel=1e-5)
+    assert outcome.outputs.values[0] == pytest.approx([end, end, area], rel=1e-5)
 
 
 def test_a_sharp_peak_is_found_or_else_named(plant):

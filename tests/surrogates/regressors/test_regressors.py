@@ -78,7 +78,7 @@ def test_a_gaussian_process_finds_the_inputs_that_matter_and_knows_its_errors():
 def test_a_gaussian_process_leaves_each_run_out_exactly():
     rng = np.random.default_rng(1)
     X, y = rng.normal(size=(30, 2)), rng.normal(size=30)
-    process = GaussianProcess(wary_noise=0.1).fit(X, y)
+    process = GaussianProcess(fixed_noise=0.1).fit(X, y)
     kernel = process.kernel_(X) + 0.1 * np.eye(30)
     direct = y.mean() + kernel[0, 1:] @ np.linalg.solve(kernel[1:, 1:], y[1:] - y.mean())
     assert process.held_out_[0] == pytest.approx(direct)

@@ -1,154 +1,136 @@
-"""A surrogate's guess at the inputs and lines behind each loss, for the audits to correct."""
+"""Surrogates' predictions of the inputs and lines behind each loss, as a control variate."""
 
-from collections.abc import Callable, Sequence
-from dataclasses import dataclass
-from functools import cached_property
+from collections.abc import Callable
+from dataclasses import dataclass, replace
 
 import numpy as np
+from scipy import ndimage
 
-from surrogate_is.attribution.correction import Guesses
+from surrogate_is.attribution.correction import PredictedColumns
 from surrogate_is.attribution.input_features import InputFeatures
-from surrogate_is.engine.driver import one_thread
-from surrogate_is.engine.population import open_rows
-from surrogate_is.estimators.surrogate.analysis.cells import (
-    Points,
-    blocks,
-    draw_points,
-    merge,
-    thin_rows,
-)
-from surrogate_is.estimators.surrogate.analysis.lines import LineSurrogates
 from surrogate_is.estimators.surrogate.analysis.refit import Refit
-from surrogate_is.estimators.surrogate.design.base import Design
-from surrogate_is.estimators.surrogate.notes import Notes
-from surrogate_is.inputs.table import ScenarioTable, points_at, rows_at
-from surrogate_is.proposals.normals import ScaledNormal, normal_score
+from surrogate_is.estimators.surrogate.design.cells import CELLS, MOST_VALUES, Cells
+from surrogate_is.estimators.surrogate.design.sampling_round import SamplingRound
+from surrogate_is.estimators.surrogate.training.lines import LineSurrogates
+from surrogate_is.proposals.pool import GROUPS
 from surrogate_is.proposals.tilting import resample
-from surrogate_is.samples.columns import AuditedColumns, Valued
-from surrogate_is.store.ledger import Round
-from surrogate_is.surrogates.error_model import ErrorModel
-from surrogate_is.surrogates.selection import Selection
+from surrogate_is.samples.control_variate import QUANTILE_SCORES, Columns, ControlVariate
+from surrogate_is.samples.corrected import CorrectedSample
+from surrogate_is.samples.sample import NOT_DRAWN, Sample
+from surrogate_is.store.rounds import Batch
+from surrogate_is.surrogates.features import Features
 from surrogate_is.utils.checks import Floats
+from surrogate_is.utils.threads import one_thread
 
-_PURPOSE = 7
-# Nominal microseconds for all pools and for each column of a point, and the limits of a pool.
-_POOL_COST, _COLUMN_COST = 1.5e6, 0.03
-_POOL_SIZES = (2**14, 2**18)
+# Nominal microseconds for each column of a point.
+_COLUMN_COST = 0.03
+# Many columns get fewer cells, to save memory, but enough for several to lie around a level.
+_FEWEST_CELLS = 200
 # The size of a surrogate's errors is averaged in so many stretches of a pool, at so many points.
 _STRETCHES, _POINTS_PER_STRETCH = 64, 32
+# One run's weight says little of its neighbourhood, in which defensive runs are much heavier.
+_NEIGHBOURS = 3
 
 
-def guess(refit: Refit, features: InputFeatures, n_lines: int) -> Guesses | None:
-    """What surrogates say of the traits and the lines, or None if there was no audit."""
+def predict_columns(refit: Refit, features: InputFeatures) -> PredictedColumns | None:
+    """The runs with a control variate for the input features and the lines, if there is one."""
+    if not refit.refitted:
+        return None
     with one_thread():
-        if not (audits := refit.audits()):
+        task, rng = refit.task, np.random.default_rng([refit.entropy, 2, 2])
+        names = max((round_.outputs.line_names for round_ in refit.rounds), key=len)
+        lines = refit.plan.learner.learn_lines(refit.rounds[: refit.refitted[0]], names, rng)
+        columns = _ColumnModel(features, lines, task.sign)
+        sample = refit.sample(columns.control_variate, lines.cost + _COLUMN_COST * columns.width)
+        if not isinstance(sample := sample.facing(task.tail), CorrectedSample):
             return None
-        task, rng = refit.task, refit.rng(_PURPOSE)
-        before = [one for one in refit.rounds if one.index < audits[0][0].index]
-        lines = LineSurrogates.learn(task, before, n_lines, rng)
-        guesser = _Guesser(refit, features, lines, rng)
-        total = sum(audit.batch.precision for audit, _ in audits)
-        found = [guesser.beside(*pair, pair[0].batch.precision / total) for pair in audits]
-        return Guesses(found, np.append(np.zeros(len(features)), lines.loadings), guesser.usual())
+        # A failed run counts as the worst one seen.
+        failed, worst = np.isnan(sample.losses), int(np.nanargmax(sample.losses))
+        observed = columns.observed(sample, np.where(failed, worst, np.arange(len(sample))))
+        return PredictedColumns(
+            sample.with_failures_at(sample.losses[worst]),
+            observed,
+            np.append(np.zeros(len(features)), lines.loadings),
+            task.population.exact_means(features, len(features)),
+        )
 
 
 @dataclass(frozen=True, eq=False)
-class _Guesser:
-    """The columns are the traits, and then the lines less their loadings."""
+class _ColumnModel:
+    """The columns are the input features, and then the lines times `sign`, less their loadings."""
 
-    refit: Refit
     features: InputFeatures
     lines: LineSurrogates
-    rng: np.random.Generator
+    sign: int
 
-    def beside(self, audit: Round, selection: Selection, share: float) -> AuditedColumns:
-        """The guess of a surrogate that has not seen this audit."""
-        inputs, batch = self.refit.task.inputs, audit.batch
-        width = len(self.features) + len(self.lines.loadings)
-        cost = selection.surrogate.cost + self.lines.cost + _COLUMN_COST * width
-        size = int(np.clip(share * _POOL_COST / cost, *_POOL_SIZES))
-        is_drawn = batch.weights > 0
-        if isinstance(inputs, ScenarioTable):
-            earlier = [one for one in self.refit.rounds if one.index < audit.index]
-            picks = [(one, np.ones(len(one.losses), bool)) for one in earlier] + [(audit, is_drawn)]
-            valued = np.vstack([one.batch.points[rows] for one, rows in picks])
-            known = self._valued(picks, inputs.masses[rows_at(valued)])
-            rows, errors = open_rows(inputs, [valued]), ErrorModel.of(selection)
-            latents = selection.surrogate.latent(points_at(rows))
-            pool = thin_rows(rows, latents, inputs.masses[rows], size, self.rng)
-            chances = batch.row_masses / np.where(is_drawn, batch.weights, 1.0)
-        else:
-            design = self._design(audit, selection)
-            pool, errors = draw_points(design, size, self.rng), design.errors
-            known = Valued(np.empty(0), np.empty(0), np.empty((0, width)))
-            chances = np.zeros(len(is_drawn))
-        is_drawn = is_drawn & (chances < 1)
-        quantiles = _quantiles(errors, pool, self.rng)
-        return AuditedColumns(
-            share,
-            merge(pool, quantiles, self._guessed, self.rng),
-            known,
-            self._valued([(audit, is_drawn)], batch.weights[is_drawn]),
-            chances[is_drawn],
-            quantiles(selection.surrogate.latent(batch.points))[is_drawn],
-            self._guessed(batch.points)[is_drawn],
+    @property
+    def width(self) -> int:
+        return len(self.features) + len(self.lines.loadings)
+
+    def predicted(self, features: Features) -> Floats:
+        return self._columns(features.values, self.lines.predict(features))
+
+    def observed(self, sample: Sample, rows: np.ndarray | slice = slice(None)) -> Floats:
+        """At the sample's inputs, with the lines of these rows."""
+        lines = np.reshape(list(sample.lines.values()), (-1, len(sample))).T
+        return self._columns(sample.inputs, self.sign * lines[rows])
+
+    def control_variate(
+        self, sampling: SamplingRound, batch: Batch, features: Features, rng: np.random.Generator
+    ) -> ControlVariate:
+        design, pool = sampling.design, sampling.pools.reference
+        count = int(np.clip(MOST_VALUES // (GROUPS * self.width), _FEWEST_CELLS, CELLS))
+        cells, is_drawn = Cells(design, pool, count), batch.strata != NOT_DRAWN
+        quantiles_at, latents = _quantiles_by_prediction(cells, rng), cells.means(cells.latents)
+        run_latents = design.latents_at(batch.points, features)
+
+        def at_points(points: Floats) -> Floats:
+            return self.predicted(design.selection.surrogate.features(points))
+
+        valued = self.observed(design.valued) if design.valued else np.empty((0, self.width))
+        valued_sums = np.tile(cells.valued_masses[:, None] * valued, (len(pool.weights), 1, 1))
+        columns = Columns(
+            np.where(is_drawn[:, None], self.predicted(features), np.nan),
+            np.vstack(
+                [
+                    quantiles_at(latents),
+                    cells.valued_losses[:, None].repeat(len(QUANTILE_SCORES), 1),
+                ]
+            ),
+            np.hstack([cells.sums(at_points, self.width), valued_sums]),
+            np.vstack([at_points(cells.examples(rng)), valued]),
+            cells.padded(np.sqrt(cells.totals(cells.masses**2) * (1 - 1 / cells.sizes))),
         )
-
-    def usual(self) -> Floats | None:
-        """The traits' means over a table."""
-        if not isinstance(table := self.refit.task.inputs, ScenarioTable):
-            return None
-        parts = blocks(len(table.masses), len(self.features))
-        return np.sum(
-            [table.masses[one] @ self.features(table.values[one]) for one in parts], axis=0
+        control = cells.control_variate(
+            np.where(is_drawn[:, None], quantiles_at(run_latents), np.nan)
         )
-
-    def _design(self, audit: Round, selection: Selection) -> Design:
-        task, notes = self.refit.task, Notes.of_last([audit])
-        deepest = min(
-            one.tail_probability(notes.distribution if notes else None)
-            for one in task.upper_measures
+        factors = cells.totals(cells.masses) * _weights_near(latents, run_latents, batch)
+        return replace(control, variance_factors=cells.padded(factors), columns=columns).times(
+            self.sign
         )
-        scaled_normal = ScaledNormal.reaching(task.inputs.dimension, normal_score(deepest))
-        return Design.build(selection, task.upper_measures, scaled_normal, self.rng)
-
-    def _guessed(self, points: Floats) -> Floats:
-        values = self.refit.task.inputs._values(points.astype(float))
-        return self._columns(values, self.lines.predict(points))
 
     def _columns(self, inputs: Floats, lines: Floats) -> Floats:
-        return np.hstack([self.features(inputs), self.lines.less_loadings(lines)])
-
-    def _valued(self, picks: Sequence[tuple[Round, np.ndarray]], masses: Floats) -> Valued:
-        """Some rows of some rounds. A failed run has the loss and lines of the worst one."""
-        outputs = np.vstack([self._outputs(one)[rows] for one, rows in picks])
-        outputs[np.isnan(outputs[:, 0])] = self._worst
-        inputs = np.vstack([one.runs.inputs[rows] for one, rows in picks])
-        return Valued(masses, outputs[:, 0], self._columns(inputs, outputs[:, 1:]))
-
-    def _outputs(self, one: Round) -> Floats:
-        """Each run's loss and then its lines, with larger ones the worse."""
-        shape = len(one.losses), len(self.lines.loadings)
-        lines = np.full(shape, np.nan) if one.lines is None or not shape[1] else one.lines
-        return self.refit.task.sign * np.column_stack([one.losses, lines])
-
-    @cached_property
-    def _worst(self) -> Floats:
-        """Among the runs that count."""
-        counted = [
-            self._outputs(one)[(one.batch.weights > 0) | bool(one.batch.row_masses.size)]
-            for one in self.refit.rounds
-        ]
-        return (outputs := np.vstack(counted))[np.nanargmax(outputs[:, 0])]
+        shares = np.outer(lines.sum(axis=1), self.lines.loadings)
+        return np.hstack([self.features(inputs), lines - shares])
 
 
-def _quantiles(
-    errors: ErrorModel, pool: Points, rng: np.random.Generator
-) -> Callable[[Floats], Floats]:
-    """The law of a loss given its prediction alone, so that it is the same for cells and runs."""
-    order, shares = np.argsort(pool.latents), pool.shares
-    stretches = np.array_split(order, min(_STRETCHES, len(order)))
-    rows = np.array([one[resample(shares[one], _POINTS_PER_STRETCH, rng)] for one in stretches])
-    deviations = errors.deviations(pool.points[rows.ravel()], pool.latents[rows.ravel()])
-    knots, sizes = np.median(pool.latents[rows], axis=1), deviations.reshape(rows.shape).mean(1)
+def _quantiles_by_prediction(cells: Cells, rng: np.random.Generator) -> Callable[[Floats], Floats]:
+    """Predictive quantiles given the prediction alone, so that cells and runs have the same."""
+    errors, rising = cells.design.errors, np.arange(len(cells.places))[::-1]
+    stretches = np.array_split(rising, min(_STRETCHES, len(rising)))
+    rows = np.array(
+        [part[resample(cells.masses[part], _POINTS_PER_STRETCH, rng)] for part in stretches]
+    )
+    points, latents = cells.pool.flat_points[cells.places[rows.ravel()]], cells.latents[rows]
+    sizes = errors.deviations(points, latents.ravel()).reshape(rows.shape).mean(axis=1)
+    knots = np.median(latents, axis=1)
     return lambda latents: errors.quantiles(latents, np.interp(latents, knots, sizes))
+
+
+def _weights_near(latents: Floats, run_latents: Floats, batch: Batch) -> Floats:
+    """The weight that a random run would have had at each prediction, by those predicted alike."""
+    is_random = batch.weights > (batch.row_masses if batch.row_masses.size else 0)
+    if not len(order := np.flatnonzero(is_random)[np.argsort(run_latents[is_random])]):
+        return np.zeros(len(latents))
+    weights = ndimage.uniform_filter1d(batch.weights[order], _NEIGHBOURS, mode="nearest")
+    return np.interp(latents, run_latents[order], weights.clip(min=0))

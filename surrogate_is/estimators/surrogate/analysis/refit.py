@@ -1,45 +1,127 @@
-"""What a finished study offers to later questions about one output."""
+"""A study's runs with new control variates: for another law, or for more than the loss.
 
-from collections.abc import Sequence
-from dataclasses import dataclass
-from functools import cached_property
+The runs and their weights stay as they are. So what-ifs and contributions are difference estimates
+like any other, and each needs only a surrogate that has not seen the runs which correct it.
+"""
+
+from collections.abc import Callable, Sequence
+from dataclasses import dataclass, field, replace
+from functools import partial
 
 import numpy as np
 
-from surrogate_is.engine.plan import Task
-from surrogate_is.estimators.surrogate.training.learner import Learner
-from surrogate_is.store.ledger import Round
+from surrogate_is.engine.plan import Task, calls_in
+from surrogate_is.engine.reweighting import Reweighting
+from surrogate_is.estimators.surrogate.design import design_for
+from surrogate_is.estimators.surrogate.design.sampling_round import SamplingRound
+from surrogate_is.estimators.surrogate.notes import deepest_score
+from surrogate_is.estimators.surrogate.plan import SurrogatePlan
+from surrogate_is.estimators.surrogate.weights import weighted_sample
+from surrogate_is.samples.control_variate import ControlVariate
+from surrogate_is.samples.sample import NOT_DRAWN, Sample
+from surrogate_is.store.rounds import Batch, Round
+from surrogate_is.surrogates.features import Features
 from surrogate_is.surrogates.selection import Selection
+from surrogate_is.utils.checks import Floats
 
-# An audit with less of the weight than this is not worth the second that its surrogate takes.
+# A round with less of the weight than this is not worth the second that its surrogate takes.
 _LEAST_SHARE = 0.05
+
+Predictor = Callable[[SamplingRound, Batch, Features, np.random.Generator], ControlVariate]
+"""From a sampling round, its batch and its runs' features to a control variate."""
 
 
 @dataclass(frozen=True, eq=False)
 class Refit:
-    """The rounds as they bear on the output. Nothing is learnt until it is asked for."""
+    """The rounds of one output, under the study's own law or by `reweighting` under another.
 
-    learner: Learner
+    Nothing is learnt until it is asked for, and then it is kept for every later question.
+    """
+
+    plan: SurrogatePlan
     rounds: Sequence[Round]
     entropy: int
+    reweighting: Reweighting | None = None
+    _selections: dict[int, Selection] = field(default_factory=dict)
 
     @property
     def task(self) -> Task:
-        return self.learner.task
+        task = self.plan.task
+        return replace(task, inputs=self.reweighting.new) if self.reweighting else task
 
-    def rng(self, purpose: int) -> np.random.Generator:
-        """Random numbers that no round drew. Purpose 0 is taken."""
-        return np.random.default_rng([self.entropy, 2, purpose])
+    @property
+    def refitted(self) -> list[int]:
+        """Where the sampling rounds stand that are worth a surrogate."""
+        kinds = (round_.batch.kind for round_ in self.rounds)
+        return [at for at, kind in enumerate(kinds) if kind == "sampling" and self._counts(at)]
 
-    def audits(self) -> list[tuple[Round, Selection]]:
-        """The audits that hold most of the weight, each with a surrogate that never saw it."""
-        return self._audits
+    def sample(self, predict: Predictor | None = None, extra_cost: float = 0.0) -> Sample:
+        """Every run. `predict` takes `extra_cost` nominal microseconds for a point."""
+        rng, rounds = np.random.default_rng([self.entropy, 2, 1]), []
+        for at, round_ in enumerate(self.rounds):
+            round_ = self.reweighting.applied(round_) if self.reweighting else round_
+            if at in self.refitted:
+                sampling = self._sampling_round(at, extra_cost, rng)
+                control = (predict or _of_the_loss)(sampling, round_.batch, self._features(at), rng)
+                batch = replace(round_.batch, control_variate=control, notes=sampling.notes())
+                round_ = replace(round_, batch=batch)
+            rounds.append(round_ if self._counts(at) else round_.as_training())
+        return weighted_sample(rounds, self.task)
 
-    @cached_property
-    def _audits(self) -> list[tuple[Round, Selection]]:
-        least = _LEAST_SHARE * sum(one.batch.precision for one in self.rounds)
-        return [
-            (one, self.learner.learn(self.rounds[:at], False, self.rng(0)))
-            for at, one in enumerate(self.rounds)
-            if one.batch.pool_shifts.size and one.batch.precision >= least
-        ]
+    def selection(self, at: int) -> Selection:
+        """The surrogate of the rounds before this one."""
+        if at not in self._selections:
+            rng = np.random.default_rng([self.entropy, 2, 0])
+            self._selections[at] = self.plan.learner.learn(self.rounds[:at], False, rng)
+        return self._selections[at]
+
+    def _counts(self, at: int) -> bool:
+        return self._share(at) >= _LEAST_SHARE
+
+    def _share(self, at: int) -> float:
+        return self.rounds[at].batch.precision / sum(
+            round_.batch.precision for round_ in self.rounds
+        )
+
+    @property
+    def _has_other_points(self) -> bool:
+        """Whether a point means other inputs under the new law. Both then meet in the values."""
+        return self.reweighting is not None and not self.reweighting.shares_rows
+
+    def _features(self, at: int) -> Features:
+        inputs, round_ = self.plan.task.inputs, self.rounds[at]
+        if self._has_other_points:
+            return Features.at_values(inputs, round_.runs.inputs)
+        return Features.at_points(inputs, round_.batch.points)
+
+    def _sampling_round(
+        self, at: int, extra_cost: float, rng: np.random.Generator
+    ) -> SamplingRound:
+        """The round's design again, with a reference pool of the law that is asked about."""
+        plan, batch, reweighting = self.plan, self.rounds[at].batch, self.reweighting
+        task, selection = plan.task, self.selection(at)
+        if reweighting and self._has_other_points:
+            surrogate = replace(selection.surrogate, features_of=partial(_as_old, reweighting))
+            task, selection = self.task, replace(selection, surrogate=surrogate)
+        score = deepest_score(task, self.rounds[: at + 1])
+        design = design_for(task, selection, self.rounds[:at], score, plan.sampler, rng)
+        n = int(np.count_nonzero(batch.strata != NOT_DRAWN))
+        effort = plan.effort(calls_in(self.rounds)) * self._share(at)
+        if not self._has_other_points:
+            # A table's frame keeps the old weights, which set the inclusion probabilities.
+            design = replace(design, population=self.task.population)
+        return SamplingRound(design, design.pools(n, effort, rng, extra_cost), n, batch.points[:0])
+
+
+def _as_old(reweighting: Reweighting, points: Floats) -> Features:
+    values = Features.at_points(reweighting.new, points).values
+    return Features.at_values(reweighting.old, reweighting.as_old(values))
+
+
+def _of_the_loss(
+    sampling: SamplingRound, batch: Batch, features: Features, rng: np.random.Generator
+) -> ControlVariate:
+    errors, latents = sampling.design.errors, sampling.design.latents_at(batch.points, features)
+    quantiles = errors.quantiles(latents, errors.deviations_of(features, latents))
+    quantiles[batch.strata == NOT_DRAWN] = np.nan
+    return sampling.control_variate(quantiles)

@@ -1,73 +1,60 @@
-"""A round that only teaches: its runs go where they remove the most doubt."""
+"""A training round: active learning, whose runs go where they remove most predictive variance."""
 
 import numpy as np
 from scipy import special
 
+from surrogate_is import tuning
 from surrogate_is.estimators.surrogate.design.base import Design
 from surrogate_is.proposals.normals import LEAST_REACH, normal_score
-from surrogate_is.surrogates.error_model import wary_process
-from surrogate_is.surrogates.regressors.gaussian_process import GaussianProcess
+from surrogate_is.surrogates.posterior import Posterior, distance_posterior
+from surrogate_is.utils.arrays import TINY
 from surrogate_is.utils.checks import Floats, Integers
 
-# Each kind of doubt is represented by this many points, among which the runs are picked.
+# Runs are picked among so many candidates, whose covariance takes the square of their number.
 _CANDIDATES = 200
-# At least this share of a lesson looks for what the error model does not suspect.
-_LEAST_EXPLORED = 1 / 3
-# Those runs are picked among this many far points.
+# The candidates that explore are drawn from this many far points.
 _FAR_POINTS = 2048
-# Far from all runs, the surrogate is allowed to be off by this many deviations of the losses.
-_SURPRISE = 2.0
-# A share of a variance below which rounding decides.
-_ROUNDING = 1e-6
+# A share of a variance below which rounding decides, and a weight that keeps every point in reach.
+_ROUNDING, _LEAST_WEIGHT = 1e-6, 1e-12
 
 
-def training_points(
-    design: Design, n: int, spent: list[Floats], rng: np.random.Generator
-) -> Floats:
-    """`n` points: some where the error model is in doubt, and the rest where it may be wrong.
+def training_points(design: Design, n: int, used: list[Floats], rng: np.random.Generator) -> Floats:
+    """`n` points: some where the error model is uncertain, and the rest where it may be wrong.
 
-    `spent` holds the points that are not worth a run: those that failed, or are already taken.
+    `used` holds the points that are not worth a run: those that failed, or are already taken.
     """
-    selection, pool = design.selection, design.pool
-    # Once the runs would leave less error than the pool does, only surprises are worth a run.
-    least, left = design.allocation.pool_variances(), design.variances_left(len(selection.losses))
-    n_explored = round(n * max((least / (least + left)).min(), _LEAST_EXPLORED))
+    selection, pilot = design.selection, design.pilot
+    # Once the runs would leave less error than the pool does, only exploring is worth a run.
+    least, left = design.allocation.least_variances, design.variances_left(len(selection.losses))
+    n_explored = round(n * max((least / (least + left)).min(), tuning.LEAST_EXPLORED))
 
-    variances, wary = design.blurred_variances, wary_process(selection.features)
-    predictive_variances = pool.masses * (
-        variances / (variances @ pool.masses + 1e-300)[:, None]
-    ).sum(axis=0)
-    picked = np.vstack([pool.flat_points[:0], *spent])
-    for count, points, weights, process in (
-        (n - n_explored, pool.flat_points, predictive_variances, design.errors.process),
-        (n_explored, *_suspects(design, wary, rng), wary),
+    variances, by_distance = design.pilot_variances, distance_posterior(selection.X)
+    uncertainty = pilot.masses * (variances / (variances @ pilot.masses + TINY)[:, None]).sum(
+        axis=0
+    )
+    picked = np.vstack([pilot.flat_points[:0], *used])
+    for count, points, weights, posterior in (
+        (n - n_explored, pilot.flat_points, uncertainty, selection.posterior),
+        (n_explored, *_possible_surprises(design, by_distance, rng), by_distance),
     ):
-        points, weights = (one[design.may_run(points, picked)] for one in (points, weights))
-        rows, weights = _represent(weights + 1e-12, max(_CANDIDATES, 2 * count), rng)
-        features = selection.surrogate.features(np.vstack([picked, points[rows]]))
-        rows = rows[greedy_variance_reduction(process.covariance(features), weights, count)]
-        picked = np.vstack([picked, points[rows]])
+        is_open = design.is_open(points, picked)
+        rows, weights = priority_sample(
+            weights[is_open] + _LEAST_WEIGHT, max(_CANDIDATES, 2 * count), rng
+        )
+        candidates = points[is_open][rows]
+        covariance = posterior.covariance(
+            selection.surrogate.transformed(np.vstack([picked, candidates]))
+        )
+        picked = np.vstack(
+            [picked, candidates[greedy_variance_reduction(covariance, weights, count)]]
+        )
     return picked[-n:]
 
 
-def _suspects(
-    design: Design, wary: GaussianProcess, rng: np.random.Generator
-) -> tuple[Floats, Floats]:
-    """Far points, and the chance of each to lie in a part of the tail that no run has met."""
-    selection, tail_probabilities = design.selection, design.allocation.tail_probabilities
-    points = design.far_points(
-        _FAR_POINTS, max(normal_score(min(tail_probabilities)), LEAST_REACH), rng
-    )
-    level = selection.surrogate.spec.target(
-        np.array(design.allocation.distribution.quantile(max(tail_probabilities)))
-    )
-    gaps = level - selection.surrogate.latent(points)
-    deviations = wary.deviation(selection.surrogate.features(points)) * selection.targets.std()
-    return points, (gaps > 0) * special.ndtr(-gaps / (_SURPRISE * deviations))
-
-
-def _represent(weights: Floats, count: int, rng: np.random.Generator) -> tuple[Integers, Floats]:
-    """Distinct points, with weights that stand for all of `weights`, by priority sampling."""
+def priority_sample(
+    weights: Floats, count: int, rng: np.random.Generator
+) -> tuple[Integers, Floats]:
+    """Distinct places, with weights that are unbiased for `weights` (Duffield, Lund and Thorup)."""
     if len(weights) <= count:
         return np.arange(len(weights)), weights
     priorities = weights / rng.random(len(weights))
@@ -76,12 +63,19 @@ def _represent(weights: Floats, count: int, rng: np.random.Generator) -> tuple[I
 
 
 def greedy_variance_reduction(covariance: Floats, weights: Floats, count: int) -> Integers:
-    """Pick, one at a time, the candidate whose run would remove most of all their variances.
+    """Pick, one at a time, the candidate j with the largest sum of w_i C_ij^2 / C_jj.
 
-    The covariance's first rows, before those of the candidates, are of runs already picked.
+    That is the variance which its run would remove from all candidates (Cohn, 1996). C is the
+    correlation that is left, given the earlier picks, so that a round spreads out.
+
+    Parameters
+    ----------
+    covariance : ndarray of shape (b + m, b + m)
+        Of b runs that are already picked, and then of the m candidates.
+    weights : ndarray of shape (m,)
     """
     n_before = len(covariance) - len(weights)
-    deviations = np.sqrt(covariance.diagonal().clip(min=1e-300))
+    deviations = np.sqrt(covariance.diagonal().clip(min=TINY))
     left = (covariance / np.outer(deviations, deviations)).clip(-1, 1)
     weights, picks = np.append(np.zeros(n_before), weights), list[int]()
     while len(picks) < n_before + count:
@@ -91,3 +85,20 @@ def greedy_variance_reduction(covariance: Floats, weights: Floats, count: int) -
         picks.append(at := len(picks) if len(picks) < n_before else int(gains.argmax()))
         left = (left - np.outer(left[at], left[at] / variances[at])).clip(-1, 1)
     return np.array(picks[n_before:], int) - n_before
+
+
+def _possible_surprises(
+    design: Design, by_distance: Posterior, rng: np.random.Generator
+) -> tuple[Floats, Floats]:
+    """Far points, and the chance of each to lie in a part of the tail that no run has met."""
+    selection, surrogate, allocation = (
+        design.selection,
+        design.selection.surrogate,
+        design.allocation,
+    )
+    score = max(normal_score(min(allocation.tail_probabilities)), LEAST_REACH)
+    points = design.far_points(_FAR_POINTS, score, rng)
+    level = allocation.distribution.quantile(max(allocation.tail_probabilities))
+    gaps = surrogate.spec.outcome(np.array(level)) - surrogate.latents(points)
+    deviations = by_distance.deviation(surrogate.transformed(points)) * selection.latents.std()
+    return points, (gaps > 0) * special.ndtr(-gaps / (tuning.EXPLORATION_DEVIATIONS * deviations))

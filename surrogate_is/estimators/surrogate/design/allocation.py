@@ -1,4 +1,4 @@
-"""How much of each measure is in doubt at each point, by the error model."""
+"""Neyman's allocation of the runs, by the predictive variance of the measures' influence."""
 
 from collections.abc import Sequence
 from dataclasses import dataclass
@@ -6,136 +6,131 @@ from functools import cached_property
 
 import numpy as np
 
-from surrogate_is.measures.base import Measure
+from surrogate_is import tuning
+from surrogate_is.measures.base import SMALLEST_TAIL_PROBABILITY, Measure
 from surrogate_is.proposals.pool import Pool
 from surrogate_is.samples.control_variate import MIDDLE, QUANTILE_MASSES
 from surrogate_is.samples.distribution import WeightedDistribution
 from surrogate_is.surrogates.error_model import ErrorModel
+from surrogate_is.utils.arrays import TINY, by_blocks
 from surrogate_is.utils.checks import Floats
 
-# A pool's points are merged into this many cells to forecast the law.
+# So many cells of a pool place a level far more finely than a surrogate's errors do.
 _CELLS = 1024
-# A level that the predictions never reach is looked for beyond this tail probability.
-_DEEPEST = 1e-9
-# About the relative error of a full pool. A smaller error from the runs would be of no use.
-_POOL_ERROR = 1e-3
 
 
 @dataclass(frozen=True, eq=False)
 class NeymanAllocation:
-    """The law of the loss, and what each loss means for each aim.
+    """The predictive distribution of the loss, and the measures' influence functions h under it.
 
-    An aim is the influence function of a measure: the error of an estimate is that of its mean.
+    The error of a measure's estimate is that of the mean of h(loss). For a probability or a VaR, h
+    is a step, and for expected shortfall it is the excess over the VaR.
 
     Attributes
     ----------
-    influence_functions : ndarray of shape (aims, len(law.values))
+    functions : ndarray of shape (influence functions, len(distribution.values))
         Measured from the median, in units of their own standard deviations.
     tail_probabilities : list of float
-        The tail probability that each measure needs.
+        The one that each measure needs.
     """
 
     errors: ErrorModel
     distribution: WeightedDistribution
-    influence_functions: Floats
+    functions: Floats
     tail_probabilities: list[float]
 
     @classmethod
     def of(cls, errors: ErrorModel, pool: Pool, measures: Sequence[Measure]) -> "NeymanAllocation":
         """From the pool's predictions, each spread by its error."""
-        starts = np.arange(0, len(pool.order), max(len(pool.order) // _CELLS, 1))
-        masses = np.add.reduceat(pool.masses[pool.order], starts)
-        # Each cell is represented by the point at the middle of its mass.
-        middles = np.searchsorted(
-            np.cumsum(pool.masses[pool.order]), np.cumsum(masses) - masses / 2
+        order = pool.order
+        masses = np.add.reduceat(
+            pool.masses[order], np.arange(0, len(order), max(len(order) // _CELLS, 1))
         )
-        chosen = pool.order[middles.clip(max=len(pool.order) - 1)]
+        # Each cell is represented by the point at the middle of its mass.
+        middles = np.searchsorted(np.cumsum(pool.masses[order]), np.cumsum(masses) - masses / 2)
+        chosen = order[middles.clip(max=len(order) - 1)]
         latents = pool.latents.ravel()[chosen]
-        deviations = errors.deviations(pool.flat_points[chosen], latents)
-        quantiles = errors.quantiles(latents, deviations)
+        quantiles = errors.quantiles(latents, errors.deviations(pool.flat_points[chosen], latents))
         distribution = WeightedDistribution(
             quantiles.ravel(), np.outer(masses, QUANTILE_MASSES).ravel()
         )
-        influence_functions = [
-            _standardised(aim, distribution)
+        functions = [
+            _standardised(function, distribution)
             for measure in measures
-            for aim in measure.influence_functions(distribution)
+            for function in measure.influence_functions(distribution)
         ]
-        return cls(
-            errors,
-            distribution,
-            np.array(influence_functions),
-            [measure.tail_probability(distribution) for measure in measures],
-        )
+        tail_probabilities = [measure.tail_probability(distribution) for measure in measures]
+        return cls(errors, distribution, np.array(functions), tail_probabilities)
 
-    def heights(self, losses: Floats) -> Floats:
-        """Each aim at each loss, along a new first axis."""
-        edges, heights = self._steps
-        return heights.take(np.searchsorted(edges, losses), axis=1)
+    def variances(self, latents: Floats, deviations: Floats) -> Floats:
+        """v = Var h(loss) at points with these predictions, of shape (influence functions, m)."""
 
-    @cached_property
-    def _steps(self) -> tuple[Floats, Floats]:
-        """Where any aim changes, and the heights between. None does in the body, as a rule."""
-        values, before = (
-            self.distribution.values,
-            np.flatnonzero(np.diff(self.influence_functions).any(axis=0)),
-        )
-        return (values[before] + values[before + 1]) / 2, self.influence_functions[
-            :, np.append(before, -1)
-        ]
+        def of_block(latents: Floats, deviations: Floats) -> Floats:
+            quantiles = self.errors.quantiles(latents, deviations)
+            # Most points cannot cross a level, which their outermost quantiles show.
+            may_cross = np.ptp(self._at(quantiles[:, [0, MIDDLE, -1]]), axis=2).any(axis=0)
+            h, variances = (
+                self._at(quantiles[may_cross]),
+                np.zeros((len(latents), len(self.functions))),
+            )
+            variances[may_cross] = ((h - (h @ QUANTILE_MASSES)[..., None]) ** 2 @ QUANTILE_MASSES).T
+            return variances
 
-    def variances(self, quantiles: Floats) -> Floats:
-        """Of shape (aims, points): the variance of each aim at points with these prospects."""
-        # Most points cannot cross a level, which their outermost prospects show.
-        may_cross = np.ptp(self.heights(quantiles[:, [0, MIDDLE, -1]]), axis=2).any(axis=0)
-        heights = self.heights(quantiles[may_cross])
-        variances = np.zeros((len(self.influence_functions), len(quantiles)))
-        variances[:, may_cross] = (
-            heights - (heights @ QUANTILE_MASSES)[..., None]
-        ) ** 2 @ QUANTILE_MASSES
-        return variances
+        return by_blocks(of_block, latents, deviations).T
 
-    def guessed_heights(self, pool: Pool) -> Floats:
-        """Of shape (aims, points): each aim at the pool's predictions."""
-        return self.heights(self.errors.losses(pool.latents.ravel()))
+    def allocate(self, variances: Floats, masses: Floats, n: int) -> tuple[Floats, Floats]:
+        """Share the runs in proportion to m times the root of v (Neyman, 1934).
 
-    def variances_of_guess(self, pool: Pool) -> Floats:
-        """The variance that this pool leaves in each aim."""
-        return np.array([pool.variance(heights) for heights in self.guessed_heights(pool)])
-
-    def pool_variances(self) -> Floats:
-        """Roughly the variance that any full pool leaves in each aim."""
-        return (
-            _POOL_ERROR * (np.abs(self.influence_functions) @ self.distribution.masses)
-        ) ** 2 + 1e-300
-
-    def allocate(self, variances: Floats, masses: Floats, runs: int) -> tuple[Floats, Floats]:
-        """Neyman's allocation, for the least product of the aims' variances.
+        Several influence functions' v are added, each over the variance that is left in it. That
+        minimises the product of those variances.
 
         Returns
         -------
-        shares : ndarray of shape (points,)
-            Of the runs.
-        left : ndarray of shape (aims,)
-            The variance that `runs` random runs would leave in each aim.
+        shares : ndarray of shape (m,)
+        left : ndarray of shape (influence functions,)
+            The variance that `n` runs so drawn would leave in each.
         """
-        left = (np.sqrt(variances) @ masses) ** 2 / runs
-        # Each aim's priority is one over its variance, which a few passes settle.
+        left = (np.sqrt(variances) @ masses) ** 2 / n
+        # The priorities depend on the shares, and a few passes settle both.
         for _ in range(3):
-            priorities = 1 / (left + self.pool_variances())
-            density = np.sqrt(priorities @ variances)
+            density = np.sqrt(1 / (left + self.least_variances) @ variances)
             if not density.any():
                 return masses, left
             density /= density @ masses
-            left = (variances / density.clip(min=1e-300)) @ masses / runs
+            left = (variances / density.clip(min=TINY)) @ masses / n
         return density * masses, left
 
+    def at_predictions(self, pool: Pool) -> Floats:
+        """h at the pool's predictions, of shape (influence functions, m)."""
+        return self._at(self.errors.losses(pool.latents.ravel()))
 
-def _standardised(aim: Floats, distribution: WeightedDistribution) -> Floats:
-    if not np.ptp(aim) > 0:
+    def variances_of(self, pool: Pool) -> Floats:
+        """The variance that this pool leaves in the mean of each."""
+        return np.array([pool.variance(h) for h in self.at_predictions(pool)])
+
+    @cached_property
+    def least_variances(self) -> Floats:
+        """Roughly the same for any full pool."""
+        return (tuning.POOL_ERROR * (np.abs(self.functions) @ self.distribution.masses)) ** 2 + TINY
+
+    def _at(self, losses: Floats) -> Floats:
+        """h at each loss, along a new first axis."""
+        edges, levels = self._steps
+        return levels.take(np.searchsorted(edges, losses), axis=1)
+
+    @cached_property
+    def _steps(self) -> tuple[Floats, Floats]:
+        """Where any h changes, and their values between. None does in the body, as a rule."""
+        values, before = (
+            self.distribution.values,
+            np.flatnonzero(np.diff(self.functions).any(axis=0)),
+        )
+        return (values[before] + values[before + 1]) / 2, self.functions[:, np.append(before, -1)]
+
+
+def _standardised(h: Floats, distribution: WeightedDistribution) -> Floats:
+    if not np.ptp(h) > 0:
         # The threshold lies past every prediction, so the nearest of them are the place to look.
-        aim = 1.0 * (distribution.values >= distribution.quantile(_DEEPEST))
-    aim = (aim - aim[distribution.locate(0.5)]) / (np.ptp(aim) or 1.0)
-    return aim / (
-        np.sqrt(max(distribution.masses @ aim**2 - (distribution.masses @ aim) ** 2, 0.0)) or 1.0
-    )
+        h = 1.0 * (distribution.values >= distribution.quantile(SMALLEST_TAIL_PROBABILITY))
+    h, masses = (h - h[distribution.locate(0.5)]) / (np.ptp(h) or 1.0), distribution.masses
+    return h / (np.sqrt(max(masses @ h**2 - (masses @ h) ** 2, 0.0)) or 1.0)

@@ -1,106 +1,122 @@
-"""What the runs so far have taught: a surrogate, its errors, and a tilted mixture."""
+"""What the runs so far have taught, and all that the next round needs to know of the population."""
 
+from abc import ABC, abstractmethod
 from collections.abc import Sequence
 from dataclasses import dataclass
 from functools import cached_property
+from typing import ClassVar, NamedTuple
 
 import numpy as np
-from scipy import special
 
+from surrogate_is import tuning
+from surrogate_is.engine.population import Population
 from surrogate_is.estimators.surrogate.design.allocation import NeymanAllocation
 from surrogate_is.measures.base import Measure
-from surrogate_is.proposals.normals import ScaledNormal, normal_score, sobol_normals
 from surrogate_is.proposals.pool import Pool
-from surrogate_is.proposals.tilting import TiltedMixture, build_tilted_mixture
-from surrogate_is.samples.distribution import WeightedDistribution
+from surrogate_is.proposals.tilting import TiltedMixture
+from surrogate_is.samples.sample import Sample
 from surrogate_is.surrogates.error_model import ErrorModel
+from surrogate_is.surrogates.features import Features
 from surrogate_is.surrogates.selection import Selection
-from surrogate_is.utils.checks import Floats
+from surrogate_is.utils.checks import Floats, Integers
 
-# The tilts stop once less than this share of each measure's influence lies beyond their reach.
-_INFLUENCE_BEYOND = 2e-3
-# The chains place a level to about this many normal scores, so narrower aim would be misplaced.
-_CHAIN_BLUR = 0.03
-# No input goes more normal scores than this past the deepest level. Under 1% of the tail is there.
-_FARTHEST = 1.5
+FULL_POOL_COST = 2.2e6
+"""The nominal microseconds that a pool may take at an effort of 1."""
+
+
+class Pools(NamedTuple):
+    """Two weighted samples of the population, for a sampling round.
+
+    The runs are drawn from the `frame`. The `reference` gives the control variate's distribution,
+    together with the design's `valued` runs.
+    """
+
+    frame: Pool
+    reference: Pool
+    allocation: NeymanAllocation
 
 
 @dataclass(frozen=True, eq=False)
-class Design:
-    """All that a round is chosen from."""
+class Design(ABC):
+    """A surrogate, its errors, and a `pilot` pool of some thousands of points that it has ranked.
 
+    Attributes
+    ----------
+    valued : Sample or None
+        The runs whose outcomes have a probability of their own, and are now known exactly.
+    mixture : TiltedMixture or None
+        The one that the pilot was drawn from.
+    """
+
+    population: Population
     selection: Selection
     errors: ErrorModel
-    pool: Pool
     measures: Sequence[Measure]
-    mixture: TiltedMixture | None = None
+    pilot: Pool
+    valued: Sample | None
+    mixture: TiltedMixture | None
 
-    @classmethod
-    def build(
-        cls,
-        selection: Selection,
-        measures: Sequence[Measure],
-        scaled_normal: ScaledNormal,
-        rng: np.random.Generator,
-    ) -> "Design":
-        errors = ErrorModel.of(selection)
+    is_exhaustive: ClassVar[bool]
+    """Whether the frame is the whole population, and not a sample of it."""
 
-        def is_high_enough(pool: Pool, theta: float) -> bool:
-            distribution = WeightedDistribution(errors.losses(pool.latents.ravel()), pool.masses)
-            return all(_is_reached(measure, distribution, theta) for measure in measures)
+    @property
+    @abstractmethod
+    def is_learning(self) -> bool:
+        """Whether the surrogate still gains enough from training runs, which do not count."""
 
-        mixture = build_tilted_mixture(
-            selection.surrogate.latent, scaled_normal, is_high_enough, rng
-        )
-        return cls(selection, errors, mixture.pool, measures, mixture)
+    @abstractmethod
+    def pools(
+        self, n: int, effort: float, rng: np.random.Generator, extra_cost: float = 0
+    ) -> Pools:
+        """For `n` runs. Each point of the reference will take `extra_cost` microseconds more."""
+
+    @abstractmethod
+    def far_points(self, count: int, score: float, rng: np.random.Generator) -> Floats:
+        """Points that reach this normal score, for a training round to explore."""
+
+    @abstractmethod
+    def scaled_log_ratios(self, points: Floats, score: float) -> Floats:
+        """How much likelier the points are under a scaled normal that reaches this score."""
+
+    @abstractmethod
+    def is_open(self, points: Floats, taken: Floats) -> np.ndarray:
+        """Which points may still be run, once those `taken` are."""
+
+    @abstractmethod
+    def places_of(self, taken: Floats) -> Integers:
+        """Where the frame has these points, which other outputs have taken for this round."""
+
+    @abstractmethod
+    def latents_at(self, points: Floats, features: Features) -> Floats:
+        """The predictions for runs, just as the pools would have them."""
+
+    @abstractmethod
+    def cell_starts(self, n: int, count: int) -> Integers:
+        """Where about `count` cells start, among `n` points in order of prediction."""
 
     @cached_property
     def allocation(self) -> NeymanAllocation:
-        """By the chains' own draws."""
-        return NeymanAllocation.of(self.errors, self.pool, self.measures)
+        """By the pilot."""
+        return NeymanAllocation.of(self.errors, self.pilot, self.measures)
 
     @cached_property
-    def deviations(self) -> Floats:
-        """Of the error at each of the chains' draws."""
-        pool = self.pool
-        return self.errors.deviations(pool.flat_points, pool.latents.ravel())
+    def pilot_variances(self) -> Floats:
+        """Of shape (influence functions, points), allowing for the pilot's own error."""
+        return self._pilot_variances(self.blurred(self._deviations, self.pilot, tuning.CHAIN_BLUR))
+
+    def variances_left(self, n: int) -> Floats:
+        """What a sampling round of `n` runs would leave in each influence function."""
+        variances = self._pilot_variances(self._deviations)
+        return self.allocation.allocate(variances, self.pilot.masses, n)[1]
+
+    def blurred(self, deviations: Floats, pool: Pool, blur: float) -> Floats:
+        """With that of a level which a sample places only to `blur` normal scores."""
+        return deviations if self.is_exhaustive else np.hypot(deviations, blur * pool.slopes)
 
     @cached_property
-    def blurred_variances(self) -> Floats:
-        """The aims' variances at each draw, allowing for the chains' own error in the levels."""
-        return self._variances(np.hypot(self.deviations, _CHAIN_BLUR * self.pool.slopes))
+    def _deviations(self) -> Floats:
+        return self.errors.deviations(self.pilot.flat_points, self.pilot.latents.ravel())
 
-    def far_points(self, count: int, score: float, rng: np.random.Generator) -> Floats:
-        """Points that reach this normal score along every input.
-
-        They need no weights, so unlike an audit's they can do that however many inputs there are.
-        """
-        points = sobol_normals(count, self.pool.points.shape[2], rng)
-        reach = score + _FARTHEST
-        return (ScaledNormal.reaching(1, score).scale * points).clip(-reach, reach)
-
-    def may_run(self, points: Floats, picked: Floats) -> np.ndarray:
-        """Which points are open to a run, once those `picked` are taken."""
-        return np.ones(len(points), bool)
-
-    def _variances(self, deviations: Floats) -> Floats:
-        """Of shape (aims, draws), were the errors at the chains' draws of these sizes."""
-        latents = self.pool.latents.ravel()
-        return self.allocation.variances(self.errors.quantiles(latents, deviations))
-
-    def variances_left(self, runs: int) -> Floats:
-        """What an audit of `runs` runs would leave in each aim."""
-        variances = self._variances(self.deviations)
-        return self.allocation.allocate(variances, self.pool.masses, runs)[1]
-
-
-def _is_reached(measure: Measure, distribution: WeightedDistribution, theta: float) -> bool:
-    """Whether the measure's level, and nearly all of its influence, lie within reach of `theta`."""
-    if theta < normal_score(measure.tail_probability(distribution)):
-        return False
-    beyond = distribution.above < special.ndtr(-theta - 1)
-    for aim in measure.influence_functions(distribution):
-        influence = distribution.masses * np.abs(aim - aim[distribution.locate(0.5)])
-        if influence[beyond].sum() > _INFLUENCE_BEYOND * influence.sum():
-            return False
-    return True
+    def _pilot_variances(self, deviations: Floats) -> Floats:
+        points, latents = self.pilot.flat_points, self.pilot.latents.ravel()
+        return self.allocation.variances(latents, deviations) * self.is_open(points, points[:0])

@@ -1,49 +1,35 @@
-"""Where to run if the error model is not to be trusted."""
+"""Where to run if the error model is not to be trusted: a defensive mixture (Hesterberg, 1995)."""
 
 import numpy as np
 from scipy import special
 
+from surrogate_is import tuning
 from surrogate_is.estimators.surrogate.design.allocation import NeymanAllocation
-from surrogate_is.proposals.normals import ScaledNormal, normal_score
+from surrogate_is.estimators.surrogate.design.base import Design
+from surrogate_is.proposals.normals import normal_score
 from surrogate_is.proposals.pool import Pool
+from surrogate_is.utils.arrays import TINY
 from surrogate_is.utils.checks import Floats
 
-# The defence reaches this many normal scores below the mildest level. From farther down a loss
-# seldom reaches the tail.
-_RANKS_BELOW = 2.0
 
+def defensive_shares(design: Design, pool: Pool, allocation: NeymanAllocation) -> Floats:
+    """Shares of the runs, of shape (m,), that reach every point of the pool in four equal parts.
 
-def defensive_shares(
-    pool: Pool, allocation: NeymanAllocation, ratios: Floats | None = None
-) -> Floats:
-    """Shares of the runs that reach every point of the pool, in four equal parts.
-
-    One checks the guess in proportion to what it adds to the measures. One is spread evenly over
-    the predicted normal scores up to the levels, for errors larger than foreseen. One follows the
-    widened law, for regions that no run has met, and one the inputs' own, which bounds the weights.
-    Points that are not normals come with the log `ratios` of the widened law to their own.
+    One checks the predictions in proportion to what they add to the measures. One is spread evenly
+    over the predicted normal scores up to the levels, for errors larger than foreseen. One follows
+    a scaled normal, for regions that no run has met. One is the inputs' own law, which bounds the
+    weights.
     """
-    tail_probabilities, ranks = allocation.tail_probabilities, pool.ranks
-    influences = np.abs(allocation.guessed_heights(pool)) + 1e-300
-    by_influence = pool.masses * (influences / (influences @ pool.masses)[:, None]).mean(axis=0)
-    lowest = min(normal_score(max(tail_probabilities)), ranks.max()) - _RANKS_BELOW
-    is_near = (ranks > lowest) & (ranks < normal_score(min(tail_probabilities)))
-    by_rank = pool.masses * np.exp(is_near * ranks**2 / 2) * is_near
-    return (
-        by_influence
-        + by_rank / by_rank.sum()
-        + _far_masses(pool, min(tail_probabilities), ratios)
-        + pool.masses
-    ) / 4
-
-
-def _far_masses(pool: Pool, tail_probability: float, ratios: Floats | None) -> Floats:
-    """The pool's probabilities under a law that is widened to reach this tail probability.
-
-    It stops growing where the inputs' own law has next to nothing left to find.
-    """
-    score = normal_score(tail_probability)
-    if ratios is None:
-        ratios = ScaledNormal.reaching(pool.points.shape[2], score).log_ratio(pool.flat_points)
-    masses = pool.masses * np.exp(ratios.clip(max=-special.log_ndtr(-score)))
-    return masses / masses.sum()
+    masses, ranks = pool.masses, pool.ranks
+    mildest, deepest = (normal_score(end(allocation.tail_probabilities)) for end in (max, min))
+    influences = np.abs(allocation.at_predictions(pool)) + TINY
+    by_influence = masses * (influences / (influences @ masses)[:, None]).mean(axis=0)
+    lowest = min(mildest, ranks.max()) - tuning.DEFENSIVE_SCORES_BELOW
+    is_near = (ranks > lowest) & (ranks < deepest)
+    by_rank = masses * np.exp(is_near * ranks**2 / 2) * is_near
+    # This part stops growing where the inputs' own law has next to nothing left to find.
+    ratios = design.scaled_log_ratios(pool.flat_points, deepest).clip(
+        max=-special.log_ndtr(-deepest)
+    )
+    far = masses * np.exp(ratios)
+    return (by_influence + by_rank / by_rank.sum() + far / far.sum() + masses) / 4

@@ -1,87 +1,136 @@
-"""A round that counts: random runs with known weights, which correct the surrogate's guess."""
+"""A sampling round: importance sampling with known weights, which corrects the control variate."""
+
+from dataclasses import dataclass
+from functools import cached_property
 
 import numpy as np
+from scipy import special
 
-from surrogate_is.estimators.surrogate.design.allocation import NeymanAllocation
-from surrogate_is.estimators.surrogate.design.base import Design
+from surrogate_is import tuning
+from surrogate_is.estimators.surrogate.design.base import Design, Pools
+from surrogate_is.estimators.surrogate.design.cells import CELLS, Cells
 from surrogate_is.estimators.surrogate.design.defensive_mixture import defensive_shares
-from surrogate_is.estimators.surrogate.design.pools import draw_pools
-from surrogate_is.proposals.pool import GROUPS, Pool
 from surrogate_is.samples.control_variate import ControlVariate
-from surrogate_is.store.ledger import Batch
-from surrogate_is.surrogates.error_model import ErrorModel
+from surrogate_is.store.rounds import Batch
 from surrogate_is.utils.checks import Floats, Integers
 
-# The share of the runs that does not trust the error model. If that is right, they cost at most
-# a quarter more variance.
-DEFENSIVE_SHARE = 0.2
-# The large pool places a level to about this many normal scores, so no aim is narrower.
-_POOL_BLUR = 0.002
-# The guess is stored in this many cells, each of which holds less than the pool's own error.
-_CELLS = 4096
-# No point is drawn with a chance above this, so that hardly any is drawn twice.
-_MOST_CHANCE = 0.25
+
+@dataclass(frozen=True, eq=False)
+class SamplingRound:
+    """`n` runs from the frame, of which other outputs have `taken` some points for this round.
+
+    Its arrays are by the frame's points.
+    """
+
+    design: Design
+    pools: Pools
+    n: int
+    taken: Floats
+
+    def draw(self, rng: np.random.Generator) -> tuple[Batch, float]:
+        """The batch, and how many crude runs each of its runs is expected to be worth.
+
+        Run i has the weight m_i / pi_i (Horvitz and Thompson, 1952). Those taken come first.
+        """
+        design, frame, probabilities = self.design, self.pools.frame, self.inclusion_probabilities
+        certain = np.flatnonzero(self._is_open & (probabilities == 1))
+        # Lined up by prediction, the draw is as even as one that is stratified by it.
+        order = frame.order[probabilities[frame.order] < 1]
+        drawn = order[systematic_sample(probabilities[order], self.n - len(certain), rng)]
+        certain = np.append(design.places_of(self.taken), certain)
+        chosen = np.append(certain, drawn)
+        quantiles = design.errors.quantiles(frame.latents.ravel()[chosen], self._deviations[chosen])
+        batch = Batch(
+            "sampling",
+            frame.flat_points[chosen].astype(float),
+            frame.masses[chosen] / probabilities[chosen],
+            strata=np.append(
+                np.zeros(len(certain), int), bool(len(certain)) + in_pairs(len(drawn))
+            ),
+            precision=self.n,
+            notes=self.notes(),
+            control_variate=self.control_variate(quantiles),
+        )
+        return batch, float(np.exp(-np.log(self.n * self._variances_left()).mean()))
+
+    @cached_property
+    def inclusion_probabilities(self) -> Floats:
+        """pi: Neyman's allocation, mixed with the defensive shares. A closed point has 1."""
+        design, (frame, _, allocation), is_open = self.design, self.pools, self._is_open
+        neyman = allocation.allocate(self._variances, frame.masses, self.n)[0][is_open]
+        defensive = defensive_shares(design, frame, allocation)[is_open]
+        shares = neyman + tuning.DEFENSIVE_SHARE * (defensive / defensive.sum() - neyman)
+        most = (
+            1.0 if design.is_exhaustive else max(tuning.MOST_INCLUSION, 1.5 * self.n / len(shares))
+        )
+        probabilities = np.ones(len(is_open))
+        probabilities[is_open] = most * capped_probabilities(shares, self.n / most)
+        return probabilities
+
+    def control_variate(self, quantiles: Floats) -> ControlVariate:
+        """For runs with these predictive quantiles, on the simulator's own scale."""
+        cells = Cells(self.design, self.pools.reference, CELLS)
+        control = cells.control_variate(quantiles)
+        if self.design.is_exhaustive:
+            control = cells.with_anticipated_variances(control, self._factors(), self._deviations)
+        return control.times(self.design.selection.surrogate.sign)
+
+    def notes(self) -> dict[str, list[list[float]]]:
+        """The predictions that stand in the control variate for points whose runs have failed."""
+        design, pool = self.design, self.pools.reference
+        points = pool.flat_points
+        failed = np.flatnonzero(~design.is_open(points, points[:0]) & (pool.masses > 0))
+        losses = design.selection.surrogate.sign * design.errors.losses(
+            pool.latents.ravel()[failed]
+        )
+        stand_ins = dict(zip(points[failed, 0].astype(int).tolist(), losses.tolist(), strict=True))
+        return {"stand_ins": [list(pair) for pair in stand_ins.items()]} if stand_ins else {}
+
+    @cached_property
+    def _is_open(self) -> np.ndarray:
+        return self.design.is_open(self.pools.frame.flat_points, self.taken)
+
+    @cached_property
+    def _deviations(self) -> Floats:
+        frame = self.pools.frame
+        return self.design.errors.deviations(frame.flat_points, frame.latents.ravel())
+
+    @cached_property
+    def _variances(self) -> Floats:
+        frame = self.pools.frame
+        blurred = self.design.blurred(self._deviations, frame, tuning.POOL_BLUR)
+        return self.pools.allocation.variances(frame.latents.ravel(), blurred) * self._is_open
+
+    def _factors(self) -> Floats:
+        """The variance that an error of 1 at each point adds to a mean: m^2 (1 / pi - 1)."""
+        return self.pools.reference.masses**2 * (1 / self.inclusion_probabilities - 1)
+
+    def _variances_left(self) -> Floats:
+        """What the round is expected to leave in each influence function."""
+        frame, reference, allocation = self.pools
+        if self.design.is_exhaustive:
+            # Nothing is known more finely than to a fraction of a row.
+            return self._variances @ self._factors() + (frame.masses @ frame.masses) ** 2
+        of_runs = self._variances @ (frame.masses**2 / self.inclusion_probabilities)
+        return of_runs + allocation.variances_of(reference) + allocation.least_variances / CELLS
 
 
-def sampling_round(
-    design: Design, n: int, effort: float, sampler: str, rng: np.random.Generator
-) -> tuple[Batch, float]:
-    """`n` runs with the guess that they correct, and how many crude runs each should be worth."""
-    errors, (small, large) = design.errors, draw_pools(design, n, effort, sampler, rng)
-    allocation, latents = NeymanAllocation.of(errors, large, design.measures), small.latents.ravel()
-    deviations = errors.deviations(small.flat_points, latents)
-    blurred = np.hypot(deviations, _POOL_BLUR * small.slopes)
-    variances = allocation.variances(errors.quantiles(latents, blurred))
-    shares = (1 - DEFENSIVE_SHARE) * allocation.allocate(variances, small.masses, n)[0]
-    chances = _chances(shares + DEFENSIVE_SHARE * defensive_shares(small, allocation), n)
-    rows = draw_runs(small, chances, n, rng)
+def capped_probabilities(shares: Floats, total: float) -> Floats:
+    """In proportion to `shares`, and adding up to `total`. One that would pass 1 is 1."""
+    if total >= len(shares):
+        return np.ones(len(shares))
+    shares = shares.clip(min=special.ndtr(-8) * shares.max())
+    rising, capped = np.sort(shares), np.arange(int(np.ceil(total)))
+    factors = (total - capped) / np.cumsum(rising)[::-1][capped]
+    # The factor of the first point, from the largest down, that need not be capped.
+    return (shares * factors[np.argmax(rising[::-1][capped] * factors < 1)]).clip(max=1.0)
 
-    control_variate = ControlVariate(
-        *guess_cells(large, errors), errors.quantiles(latents[rows], deviations[rows])
-    )
-    batch = Batch(
-        small.flat_points[rows].astype(float),
-        small.masses[rows] / chances[rows],
-        strata=in_pairs(n),
-        pool_shifts=np.zeros((n, GROUPS)),
-        precision=n,
-        control_variate=control_variate.times(design.selection.surrogate.sign),
-    )
-    left = variances @ (small.masses**2 / chances.clip(min=1e-300))
-    left += allocation.variances_of_guess(large) + allocation.pool_variances() / _CELLS
-    return batch, float(np.exp(-np.log(n * left).mean()))
+
+def systematic_sample(probabilities: Floats, n: int, rng: np.random.Generator) -> Integers:
+    """`n` distinct places, with these probabilities, from one random start (Madow, 1949)."""
+    return np.searchsorted(np.cumsum(probabilities)[:-1], np.arange(n) + rng.random())
 
 
 def in_pairs(n: int) -> Integers:
     """Strata of neighbours, which overstate the variance by the little that they differ."""
     return np.minimum(np.arange(n) // 2, max(n // 2 - 1, 0))
-
-
-def cell_means(losses: Floats, masses: Floats, cells: Integers) -> Floats:
-    """The mean loss in each of the rising `cells`. Differences from a first keep an atom exact."""
-    firsts = losses[np.flatnonzero(np.diff(cells, prepend=-1))]
-    rises = np.bincount(cells, masses * (losses - firsts[cells]))
-    return firsts + rises / np.bincount(cells, masses).clip(min=1e-300)
-
-
-def draw_runs(pool: Pool, chances: Floats, n: int, rng: np.random.Generator) -> Integers:
-    """Line the points up by prediction, and draw one from each stretch with a chance of 1."""
-    edges = np.cumsum(chances[pool.order])
-    return pool.order[np.searchsorted(edges[:-1], np.arange(n) + rng.random(n))]
-
-
-def _chances(shares: Floats, n: int) -> Floats:
-    """Each point's chance of being drawn. What a capped point loses goes to the others."""
-    for _ in range(4):
-        shares = np.minimum(shares * (n / shares.sum()), _MOST_CHANCE)
-    return shares * (n / shares.sum())
-
-
-def guess_cells(pool: Pool, errors: ErrorModel) -> tuple[Floats, Floats]:
-    """The pool's predictions merged into cells: their means, and their masses by group."""
-    size = max(len(pool.order) // _CELLS, 1)
-    losses, masses = errors.losses(pool.latents.ravel()[pool.order]), pool.masses[pool.order]
-    cells, groups = np.arange(len(losses)) // size, pool.order // pool.points.shape[1]
-    by_group = np.bincount(cells * GROUPS + groups, masses, (cells[-1] + 1) * GROUPS)
-    by_group = by_group.reshape(-1, GROUPS).T
-    return errors.on_atoms(cell_means(losses, masses, cells)), by_group * float(GROUPS)

@@ -1,116 +1,139 @@
 """From a study's rounds, and the runs that the user brought, to a surrogate."""
 
-from collections.abc import Sequence
+from collections.abc import Collection, Sequence
 from dataclasses import dataclass, replace
 from functools import cached_property
 from typing import Any
 
 import numpy as np
 
+from surrogate_is.engine.combining import every_run
 from surrogate_is.engine.plan import Task
 from surrogate_is.estimators.surrogate.notes import Notes
+from surrogate_is.estimators.surrogate.training.lines import LineSurrogates
+from surrogate_is.estimators.surrogate.training.warm_start import EarlierRuns
 from surrogate_is.samples.distribution import WeightedDistribution
 from surrogate_is.samples.sample import NOT_DRAWN
-from surrogate_is.store.ledger import Batch, Round
-from surrogate_is.surrogates.candidates import PROCESS, Candidate
-from surrogate_is.surrogates.cross_validation import Training
+from surrogate_is.store.rounds import Batch, Round
+from surrogate_is.surrogates.candidates import GAUSSIAN_PROCESS, Candidate
+from surrogate_is.surrogates.features import Features, LowFidelityModel
 from surrogate_is.surrogates.low_fidelity import EarlierModel, Proxy
+from surrogate_is.surrogates.model import TrainingData
 from surrogate_is.surrogates.scale import TailScale
 from surrogate_is.surrogates.search import select
 from surrogate_is.surrogates.selection import Selection
-from surrogate_is.surrogates.transforms import Features, LowFidelityModel
 from surrogate_is.utils.checks import Floats
 
 LEAST_TRAINING_RUNS = 10
 """Two for each of the usual five folds."""
 # More would cost seconds a round, and hardly improve a surrogate.
 _MOST_TRAINING_RUNS = 5000
-
-Given = tuple[Floats, Floats]
+# Each business line repeats the search, so it gets fewer.
+_MOST_LINE_RUNS = 1000
+# How the user's runs were drawn is unknown, so they shape the scale only if no others do.
+_WEIGHT_OF_EARLIER_RUNS = 1e-12
 
 
 @dataclass(frozen=True, eq=False)
 class Learner:
-    """Holds the contest. `given` has the inputs and outputs of the user's runs."""
+    """Chooses a surrogate for one output."""
 
     task: Task
     candidates: list[Candidate] | None
     folds: int
-    given: Given | None
+    given: EarlierRuns | None
     proxy: Proxy | None = None
 
     @property
     def n_given(self) -> int:
-        return 0 if self.given is None else len(self.given[1])
+        return 0 if self.given is None else len(self.given.losses)
 
     def learn(self, rounds: Sequence[Round], is_brief: bool, rng: np.random.Generator) -> Selection:
-        """In a brief contest, the slow candidates sit out unless they won the last."""
-        notes = Notes.of_last(rounds)
-        distribution = (notes and notes.distribution) or self._distribution_of_runs(rounds)
-        tail_probabilities = [
-            measure.tail_probability(distribution) for measure in self.task.upper_measures
-        ]
-        last_winner = notes.surrogate if notes and is_brief else None
-
-        def cv(given: Given | None, *hints: LowFidelityModel | None) -> tuple[Selection, Floats]:
-            training, is_own = self._training(rounds, given, hints, rng)
-            scale = TailScale(training.losses, distribution, tail_probabilities)
-            selection = select(training, scale, self.candidates, self.folds, rng, last_winner)
-            return selection, selection.misses[is_own]
-
-        selection, misses = cv(self.given, self.proxy)
-        if self.given is None or len(misses) < LEAST_TRAINING_RUNS:
+        """In a brief search, the slow candidates sit out but for Kriging and the last winner."""
+        notes, slow = Notes.of_last(rounds), None
+        if notes and is_brief:
+            slow = {GAUSSIAN_PROCESS.name, notes.surrogate.partition(" (")[0]}
+        selection, errors = self._select(rounds, self.given, [self.proxy], slow, rng)
+        if self.given is None or len(errors) < LEAST_TRAINING_RUNS:
             return selection
         # The user's runs may be of another model. Then they do more as a proxy than as runs.
-        apart, misses_apart = cv(None, self.proxy, self._earlier_model)
-        return apart if misses_apart.mean() < misses.mean() else selection
+        apart, errors_apart = self._select(rounds, None, [self.proxy, self._earlier], slow, rng)
+        return apart if errors_apart.mean() < errors.mean() else selection
+
+    def learn_lines(
+        self, rounds: Sequence[Round], names: Sequence[str], rng: np.random.Generator
+    ) -> LineSurrogates:
+        """From the study's own runs, or from the earlier ones if those are too few."""
+        inputs, sources = self.task.inputs, list[tuple[Any, Floats, dict[str, Floats]]]()
+        if rounds and names:
+            runs = every_run(rounds)
+            sources.append((inputs._scores(runs.points), runs.inputs, runs.lines))
+        if (given := self.given) and names:
+            sources.append((inputs._scores_at_values(given.inputs), given.inputs, given.lines))
+        for scores, values, lines in (source for source in sources if set(names) <= set(source[2])):
+            table = self.task.sign * np.column_stack([lines[name] for name in names])
+            rows = rng.permutation(np.flatnonzero(np.isfinite(table).all(axis=1)))[:_MOST_LINE_RUNS]
+            if len(rows) >= LEAST_TRAINING_RUNS:
+                features = Features(inputs, None if scores is None else scores[rows], values[rows])
+                return LineSurrogates.learn(features, table[rows], self.folds, rng)
+        return LineSurrogates([], np.ones(len(names)) / max(len(names), 1))
 
     @cached_property
-    def _earlier_model(self) -> EarlierModel | None:
+    def _earlier(self) -> EarlierModel | None:
         if self.n_given < LEAST_TRAINING_RUNS:
             return None
         alone = replace(self, proxy=None).learn([], False, np.random.default_rng(0))
         return EarlierModel(alone.surrogate)
 
-    def _distribution_of_runs(self, rounds: Sequence[Round]) -> WeightedDistribution:
-        outputs = [one.losses for one in rounds]
-        masses = [one.batch.precision * _rough_weights(one.batch) for one in rounds]
+    def _select(
+        self,
+        rounds: Sequence[Round],
+        given: EarlierRuns | None,
+        low_fidelity: Sequence[LowFidelityModel | None],
+        slow: Collection[str] | None,
+        rng: np.random.Generator,
+    ) -> tuple[Selection, Floats]:
+        """The winner on the runs that have a loss, and its errors on the study's own."""
+        inputs = self.task.inputs
+        parts: list[tuple[Any, Floats, Floats]] = [
+            (inputs._scores(round_.batch.points), round_.runs.inputs, round_.losses)
+            for round_ in rounds
+        ]
+        if given is not None:
+            parts.append((inputs._scores_at_values(given.inputs), given.inputs, given.losses))
+        scores, values, outputs = zip(*parts, strict=True)
+        losses = self.task.sign * np.concatenate(outputs)
+        # Kriging sees only the first rows, among which are all that were picked to train it.
+        first, rest = np.split(np.flatnonzero(~np.isnan(losses)), [GAUSSIAN_PROCESS.most_runs])
+        rows = np.append(rng.permutation(first), rng.permutation(rest))[:_MOST_TRAINING_RUNS]
+        features = Features(
+            inputs,
+            None if scores[-1] is None else np.vstack(scores)[rows],
+            np.vstack(values)[rows],
+            None if given else np.vstack([round_.batch.points for round_ in rounds])[rows],
+        )
+        distribution = self._distribution(rounds)
+        scale = TailScale(losses[rows], distribution, self.task.tail_probabilities(distribution))
+        usable = tuple(model for model in low_fidelity if model and model.knows(features))
+        data = TrainingData(features, losses[rows], self.task.sign, scale, usable)
+        selection = select(data, self.candidates, self.folds, rng, slow)
+        is_own = rows < sum(len(round_.losses) for round_ in rounds)
+        return selection, selection.absolute_errors[is_own]
+
+    def _distribution(self, rounds: Sequence[Round]) -> WeightedDistribution:
+        """The loss's, as the last surrogate predicted it, or else as the runs show it."""
+        if (notes := Notes.of_last(rounds)) and notes.distribution:
+            return notes.distribution
+        outputs = [round_.losses for round_ in rounds]
+        masses = [round_.batch.precision * _rough_weights(round_.batch) for round_ in rounds]
         if self.given is not None:
-            # How the user's runs were drawn is unknown, so they count only if no others do.
-            outputs.append(self.given[1])
-            masses.append(np.full(self.n_given, 1e-12))
+            outputs.append(self.given.losses)
+            masses.append(np.full(self.n_given, _WEIGHT_OF_EARLIER_RUNS))
         losses, weights = self.task.sign * np.concatenate(outputs), np.concatenate(masses)
         if not weights[~np.isnan(losses)].any():
             weights = np.ones(len(losses))
         known = ~np.isnan(losses) & (weights > 0)
         return WeightedDistribution(losses[known], weights[known] / weights[known].sum())
-
-    def _training(
-        self,
-        rounds: Sequence[Round],
-        given: Given | None,
-        hints: Sequence[LowFidelityModel | None],
-        rng: np.random.Generator,
-    ) -> tuple[Training, np.ndarray]:
-        """The runs that have a loss, and which of them are the study's own."""
-        inputs = self.task.inputs
-        parts: list[tuple[Any, Floats, Floats]] = [
-            (Features.at_points(inputs, one.batch.points).scores, one.runs.inputs, one.losses)
-            for one in rounds
-        ]
-        if given is not None:
-            parts.append((Features.at_values(inputs, given[0]).scores, *given))
-        scores, values, outputs = zip(*parts, strict=True)
-        losses = self.task.sign * np.concatenate(outputs)
-        # A process sees only the first rows, among which are all that were picked to teach it.
-        first, rest = np.split(np.flatnonzero(~np.isnan(losses)), [PROCESS.most_runs])
-        rows = np.append(rng.permutation(first), rng.permutation(rest))[:_MOST_TRAINING_RUNS]
-        all_scores = None if scores[-1] is None else np.vstack(scores)[rows]
-        points = None if given else np.vstack([one.batch.points for one in rounds])[rows]
-        features = Features(inputs, all_scores, np.vstack(values)[rows], points)
-        usable = tuple(hint for hint in hints if hint and hint.knows(features))
-        n_own = sum(len(one.losses) for one in rounds)
-        return Training(features, losses[rows], self.task.sign, usable), rows < n_own
 
 
 def _rough_weights(batch: Batch) -> Floats:

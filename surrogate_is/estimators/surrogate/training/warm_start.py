@@ -12,13 +12,13 @@ from surrogate_is.engine.combining import every_run
 from surrogate_is.inputs import Inputs
 from surrogate_is.inputs.ratios import recoded
 from surrogate_is.results.result import Result
-from surrogate_is.results.summing import column_of
 from surrogate_is.samples.sample import Sample
-from surrogate_is.store.ledger import Round
+from surrogate_is.store.rounds import Round
 from surrogate_is.store.stored import read_rounds
 from surrogate_is.utils.checks import Floats, check_array, nearest
 from surrogate_is.utils.codes import without_text
 from surrogate_is.utils.labels import aligned, columns_by_name
+from surrogate_is.utils.totals import column_of
 
 
 @dataclass(frozen=True, eq=False)
@@ -61,17 +61,21 @@ class EarlierRuns:
 
     @classmethod
     def of_rounds(cls, rounds: Sequence[Round], inputs: Inputs) -> "EarlierRuns":
-        if not any(np.isfinite(one.losses).any() for one in rounds):
+        if not any(round_.is_done.any() for round_ in rounds):
             raise ValueError("The store in pivots has no finished run. Run that study first.")
         return cls._of_sample(every_run(rounds), inputs)
 
-    def of(self, output: str | None) -> tuple[Floats, Floats] | None:
-        """The inputs and that output, if these runs have it."""
+    def of(self, output: str | None) -> "EarlierRuns | None":
+        """With that output as their loss, if they have it."""
         try:
             at = None if output is None else column_of(output, tuple(self.lines))
         except ValueError:
             return None
-        return self.inputs, self.losses if at is None else list(self.lines.values())[at]
+        losses = self.losses if at is None else list(self.lines.values())[at]
+        if not (kept := np.isfinite(losses)).any():
+            return None
+        lines = {name: line[kept] for name, line in self.lines.items() if at is None}
+        return EarlierRuns(self.inputs[kept], losses[kept], lines)
 
     @classmethod
     def _of_sample(cls, sample: Sample, inputs: Inputs) -> "EarlierRuns":
@@ -82,7 +86,8 @@ class EarlierRuns:
                     f"of these inputs. {nearest(name, sample.names)}"
                 )
         values = recoded(sample.inputs, sample.codes, inputs, sample.names)
-        kept = np.isfinite(sample.losses) & np.isfinite(values).all(axis=1)
+        has_output = np.isfinite([sample.losses, *sample.lines.values()]).any(axis=0)
+        kept = has_output & np.isfinite(values).all(axis=1)
         if not kept.any():
             raise ValueError(
                 "No run in pivots has a loss, and only categories that these inputs have."

@@ -188,7 +188,7 @@ def test_json_survives_a_measure_with_nothing_to_explain():
 def test_nothing_is_learnt_until_it_is_asked_for(result, monkeypatch):
     calls = []
     with monkeypatch.context() as patch:
-        patch.setattr(Refit, "audits", lambda self: calls.append(self))
+        patch.setattr(Refit, "selection", lambda self, at: calls.append(self))
         fresh = study()
         copy = pickle.loads(pickle.dumps(fresh))
         assert (str(copy), calls) == (str(result), [])
@@ -227,3 +227,25 @@ def test_the_benchmark_quickly():
     (table,) = explanations.tables(True, 0, first_seed=0, jobs=1, problems=[], budget=0)
     for row in table.rows:
         assert row["with surrogates"] < 4 * np.hypot(row["std. error"], row["truth's error"]) < 3
+
+
+@pytest.mark.parametrize("calls", [0, 60])
+@pytest.mark.parametrize("rows", [None, 20_000], ids=["law", "table"])
+def test_a_what_if_has_surrogates_for_its_contributions(rows, calls):
+    if rows:
+        x = NORMALS.sample(rows, 4)
+        masses = stats.norm.pdf(x[:, 0], 0.3) / stats.norm.pdf(x[:, 0])
+        old, new = (sis.Inputs.from_scenarios(x, weights=w) for w in (None, masses))
+        order = np.argsort(-x @ [3, 4])
+        shares = np.diff(np.cumsum(masses[order] / masses.sum()).clip(max=0.01), prepend=0) / 0.01
+        truths = shares @ np.column_stack(list(hedged(x).values()))[order]
+    else:
+        old, new = NORMALS, sis.Inputs({"a": stats.norm(0.3), "b": stats.norm()})
+        # With a = 0.3 + z, each line gains 0.3 b with its sign, and fire 0.9 more.
+        moved = 0.3 * 0.8 * SCORES[ES]
+        truths = allocation(SCORES[ES], 1 + Z * SCORES[ES]) + np.array([0.9 + moved, -moved])
+    estimator = sis.SurrogateIS(ES, 100, **QUICK).fit(hedged, old)
+    estimator.estimate()
+    result = estimator.what_if(new, calls)
+    # As above, the runs alone would leave over 0.2.
+    assert_close(result.contributions(ES).lines.values(), truths, 0.05)

@@ -1,0 +1,111 @@
+"""A finished study's figures in its store, so that any later release can show them again."""
+
+from collections.abc import Iterator, Sequence
+from dataclasses import replace
+from functools import cached_property
+from typing import Any
+
+import numpy as np
+
+from surrogate_is.engine.plan import Task
+from surrogate_is.measures.base import Measure
+from surrogate_is.provenance.fingerprint import digest, fingerprint
+from surrogate_is.results.estimate import Estimate, format_estimate
+from surrogate_is.results.result import Result
+from surrogate_is.store.ledger import Ledger
+from surrogate_is.store.rounds import Round
+from surrogate_is.utils.versions import library_versions
+
+# The keys of a stored figure. Stores depend on them.
+_NUMBERS = ("value", "standard_error", "low", "high")
+_FACT = "figures"
+# Other libraries may round differently. Figures that agree this closely are the same.
+_SAME = 1e-9
+
+
+class Figures:
+    """Those that `ledger` holds for its finished runs, or for a what-if with `further` runs."""
+
+    def __init__(self, ledger: Ledger, task: Task, further: Sequence[Round] | None = None) -> None:
+        self.ledger, self.task, self.further = ledger, task, further
+
+    def keep(self, result: Result) -> None:
+        """Store the figures that are new."""
+        if not self.ledger.keeps_figures:
+            return
+        news = [
+            {"key": self._key(measure), "measure": repr(measure), "calls": result.n_calls}
+            | {"what_if": self.further is not None, "versions": library_versions()}
+            | {name: getattr(estimate, name) for name in (*_NUMBERS, "confidence", "table_error")}
+            | {"warnings": list(estimate.warnings)}
+            for measure, estimate in result.items()
+            if not any(_agree(estimate, record) for record in self._records(measure))
+        ]
+        if news:
+            self.ledger.append_fact(_FACT, news)
+
+    def show_again(self, result: Result) -> None:
+        """Put the figures that another release gave in the result, and say if ours differ."""
+        for measure, ours in list(result.items()):
+            first = next(self._records(measure), None)
+            if first is None or first["versions"] == library_versions() or _agree(ours, first):
+                continue
+            given = replace(_estimate(measure, first), warnings=ours.warnings)
+            result._estimates[measure] = given
+            _, value, _, interval = format_estimate(ours)
+            remark = (
+                f"{measure!r} is shown as release {first['versions']['surrogate_is']} gave it. "
+                f"From the same runs, this installation finds {value}, within {interval}."
+            )
+            is_within = given.low <= ours.value <= given.high
+            (result.notes if is_within else result.warnings).append(remark)
+
+    def _records(self, measure: Measure) -> Iterator[dict[str, Any]]:
+        records = self.ledger.facts.get(_FACT, [])
+        key = self._key(measure) if records else None
+        return (record for record in records if record["key"] == key)
+
+    def _key(self, measure: Measure) -> str:
+        """Two measures that print alike may hold different functions."""
+        functions = fingerprint(
+            "", [part for part in vars(measure.split("upper")[0]).values() if callable(part)]
+        )
+        return digest([repr(measure), functions, self.task.confidence, self._study])
+
+    @cached_property
+    def _study(self) -> str:
+        """A digest of the runs' outputs, and of a what-if's law."""
+        rounds = [*self.ledger.finished_rounds, *(self.further or ())]
+        # A store keeps no negative zero, and any NaN is as good as another.
+        outputs = [np.nan_to_num(round_.outputs.values) + 0.0 for round_ in rounds]
+        parts: list[Any] = [rounds[-1].end, *(digest(values.tobytes()) for values in outputs)]
+        if self.further is not None:
+            quantiles = self.task.inputs._quantiles(np.arange(-3.0, 4.0))
+            parts += [[f"{value:.6g}" for value in quantiles.flat], self.task.inputs._digests()]
+        return digest(parts)
+
+
+def figures_at_fewer_calls(ledger: Ledger) -> dict[int, list[str]]:
+    """By its calls, what the study gave each time that it was finished before it was extended."""
+    found: dict[int, list[str]] = {}
+    for record in ledger.facts.get(_FACT, []):
+        if record["calls"] < ledger.n_proposed and not record["what_if"]:
+            _, value, _, interval = format_estimate(_estimate(record["measure"], record))
+            found.setdefault(record["calls"], []).append(f"{record['measure']} {value} {interval}")
+    return found
+
+
+def _estimate(measure: Measure, record: dict[str, Any]) -> Estimate:
+    value, error, low, high = (record[name] for name in _NUMBERS)
+    warnings = tuple(record["warnings"])
+    return Estimate(
+        measure, value, error, low, high, record["confidence"], warnings, record["table_error"]
+    )
+
+
+def _agree(estimate: Estimate, record: dict[str, Any]) -> bool:
+    ours, stored = (
+        [getattr(estimate, name) for name in _NUMBERS],
+        [record[name] for name in _NUMBERS],
+    )
+    return bool(np.allclose(ours, stored, rtol=_SAME, atol=0, equal_nan=True))

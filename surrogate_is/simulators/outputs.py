@@ -1,0 +1,123 @@
+"""What a simulator gave for some runs, and the losses that can be read from it."""
+
+from collections.abc import Sequence
+from dataclasses import dataclass, replace
+from typing import Any
+
+import numpy as np
+
+from surrogate_is.utils.checks import Floats
+from surrogate_is.utils.totals import column_of, disagreements, totals_among
+
+
+@dataclass(frozen=True, eq=False)
+class Outputs:
+    """The outputs of n runs, as they were given. Any of them may be NaN or infinite.
+
+    Attributes
+    ----------
+    values : ndarray of shape (n, k)
+        One column with no name, or those of `line_names` and then those of `total_names`.
+    line_names : tuple of str
+        The outputs whose sum is the loss.
+    total_names : tuple of str
+        Those whose names say that they are that sum.
+    """
+
+    values: Floats
+    line_names: tuple[str, ...] = ()
+    total_names: tuple[str, ...] = ()
+
+    @classmethod
+    def named(cls, names: tuple[str, ...], values: Floats) -> "Outputs":
+        """From columns in any order."""
+        if not (totals := list(totals_among(names))):
+            return cls(values, names)
+        lines = [at for at in range(len(names)) if at not in totals]
+        return cls(
+            values[:, lines + totals],
+            *(tuple(names[at] for at in part) for part in (lines, totals)),
+        )
+
+    @classmethod
+    def stacked(cls, parts: Sequence["Outputs"]) -> "Outputs":
+        """Those of several rounds. One in which no run has succeeded does not know the names."""
+        first = max(parts, key=lambda part: len(part.line_names))
+        rows = [part.like(first) if part.line_names else part for part in parts]
+        width = first.values.shape[1]
+        return replace(
+            first,
+            values=np.vstack([np.broadcast_to(part.values, (len(part), width)) for part in rows]),
+        )
+
+    def __len__(self) -> int:
+        return len(self.values)
+
+    @property
+    def names(self) -> tuple[str, ...]:
+        return self.line_names + self.total_names
+
+    @property
+    def lines(self) -> dict[str, Floats]:
+        return dict(zip(self.line_names, self.values.T, strict=False))
+
+    def unknown(self, n: int) -> "Outputs":
+        """The same outputs for `n` runs that have none yet."""
+        return replace(self, values=np.full((n, self.values.shape[1]), np.nan))
+
+    def take(self, rows: Any) -> "Outputs":
+        return replace(self, values=self.values[rows])
+
+    def losses(self, name: str | None = None) -> Floats:
+        """The named output, or else the sum of the lines. NaN where it cannot serve as a loss."""
+        losses, *others = self._needed_for(name)
+        losses = np.where(np.isfinite([losses, *others]).all(axis=0), losses, np.nan)
+        losses[list(self._disagreements(name))] = np.nan
+        return losses
+
+    def faults(self, name: str | None) -> dict[int, str]:
+        """By row, why `losses(name)` has none."""
+        return {
+            int(row): f"returned {column[row]}, which is not a finite loss"
+            for column in self._needed_for(name)
+            for row in np.flatnonzero(~np.isfinite(column))
+        } | self._disagreements(name)
+
+    def like(self, other: "Outputs") -> "Outputs":
+        """With the columns of `other`, which has the same lines. A lacking total is added."""
+        if self.names == other.names:
+            return self
+        columns = dict(zip(self.names, self.values.T, strict=True))
+        values = np.column_stack([columns.get(name, self._sums) for name in other.names])
+        return replace(other, values=values)
+
+    def check(self, name: str | None) -> None:
+        """Refuse a name that is neither an output's nor one for their sum."""
+        if name is not None and name not in self.names:
+            column_of(name, self.line_names)
+
+    def _needed_for(self, name: str | None) -> list[Floats]:
+        """A loss, and then the columns that must be finite for it to hold."""
+        if name in self.names:
+            return [self.values[:, self.names.index(name)]]
+        if not np.isnan(self.values).all():  # Runs that have all failed have no names.
+            self.check(name)
+        return [self._sums, *self.values.T[self._line_values.shape[1] :]]
+
+    def _disagreements(self, name: str | None) -> dict[int, str]:
+        totals = enumerate(() if name in self.names else self.total_names, len(self.line_names))
+        return {
+            row: f"gave a total that disagrees: {why}"
+            for at, total in totals
+            for row, why in disagreements(total, self.values[:, at], self._line_values).items()
+        }
+
+    @property
+    def _line_values(self) -> Floats:
+        return self.values[:, : len(self.line_names) or 1]
+
+    @property
+    def _sums(self) -> Floats:
+        with np.errstate(invalid="ignore", over="ignore"):
+            # Summed by size, so that the order of the lines cannot change the rounding.
+            return np.sort(self._line_values, axis=1).cumsum(axis=1)[:, -1]

@@ -1,0 +1,104 @@
+"""The statistical constants of `SurrogateIS`, each with its reason.
+
+They are private. Code reads them as `tuning.NAME` at the time of use, so that
+`python -m pipelines.benchmark.ablation NAME=VALUE` can measure what each is worth. Limits on time
+and memory, and numerical tolerances, stand beside the code that needs them.
+"""
+
+# The rounds
+
+PIVOT_SHARE = 1 / 6
+"""Of the budget. Later runs are placed better, so the pivots need only start the surrogate."""
+ENOUGH_PIVOTS, PIVOTS_PER_INPUT = 100, 4
+"""The pivots stop at the larger of these, which is what a plane needs."""
+LAST_ROUND_SHARE = 0.35
+"""Of the budget, for the sampling round that the estimate mostly rests on."""
+ROUND_GROWTH = 1.2
+"""While runs are few, each round multiplies them by this, so the surrogate is never far behind."""
+MANY_RUNS = 200
+"""From here on one run teaches little, so rounds double the runs, and all are sampling rounds."""
+FEW_RUNS = 60
+"""With fewer runs, a surrogate cannot yet tell noise from its own ignorance."""
+TABLE_TRAINING_RATE = 2.0
+"""On a table a sampling round trains nearly as well as a training round, whose runs do not count.
+So those pay only while the squared error falls as this power of the runs."""
+SEARCHING_SHARE, RESIGNED_SHARE = 0.5, 0.02
+"""The scaled normal's share of a plain round that looks for the tail, and of one that gave up."""
+SCALED_RUN_LOSS = 0.6
+"""A run from the scaled normal is worth this much less than a crude one, if nothing is learnt."""
+
+# Cross-validation
+
+FOCUS_BELOW, FOCUS_ABOVE = 0.5, 1.0
+"""An error counts in full from this many normal scores below the levels to this many above."""
+FOCUS_WORST_SHARE = 0.3
+"""It does so among this share of the worst runs too, as early runs may all lie below the levels."""
+WEIGHT_OUT_OF_FOCUS = 0.25
+"""Elsewhere it counts by this much, since a surrogate that is wrong there may hide a tail."""
+OUTLIER_FADING = 0.1
+"""A run this share of the losses' range below the outlier bound has a quarter of the weight."""
+LOG_SKEW, LOG_SPAN = 1.3, 3.0
+"""The loss is tried in logarithms if its 95% quantile lies so many times farther from the median
+than its 5%, or if it is positive and spans this factor. Either suggests a product."""
+LOG_FLOOR_GAP = 0.2
+"""A logarithm starts this share of a typical loss below the least, which is then no outlier."""
+RACING_STANDARD_ERRORS, RACING_LEAD = 3.0, 0.9
+"""A candidate gets another fold while it is within so many standard errors of this share of the
+leader's error. One that can only tie is not worth its time."""
+LOW_FIDELITY_LEAD = 0.8
+"""A useless proxy wins half of its close races by chance, so one must cut the error to this."""
+SKILL_STANDARD_ERRORS = 3.5
+"""The best of many useless candidates shows a skill of up to this many standard errors."""
+SKILL_LIMITS = (0.1, 0.75)
+"""On the skill that is asked: not too little to be of use of many runs, nor too much of few."""
+TIE_STANDARD_ERRORS = 2.0
+"""Candidates this close to the winner lost by luck. On a table they are averaged with it."""
+
+# The error model
+
+ERROR_NEIGHBOURS = (24, 200)
+"""Errors are averaged over the third of the runs that were predicted alike, within these limits."""
+EXTRAPOLATION_LIMIT = 30.0
+"""Far out in a heavy-tailed input a surrogate may predict anything, and the runs would chase it.
+So no prediction passes the largest loss by more than this many times its lead on the median."""
+
+# Training rounds
+
+LEAST_EXPLORED = 1 / 3
+"""At least this share of a training round looks for what the error model does not suspect."""
+EXPLORATION_DEVIATIONS = 2.0
+"""Far from all runs, the surrogate is allowed to be off by this many deviations of the losses."""
+EXPLORATION_REACH = 1.5
+"""No input goes more normal scores than this past the deepest level: under 1% of the tail does."""
+CHAIN_BLUR = 0.03
+"""The chains place a level to about this many normal scores, so no aim should be narrower."""
+
+# Sampling rounds
+
+DEFENSIVE_SHARE = 0.2
+"""Of the runs, which do not trust the error model. If it is right, they add a quarter to the
+variance at most."""
+DEFENSIVE_SCORES_BELOW = 2.0
+"""They reach this many normal scores below the levels. From farther down a loss seldom gets in."""
+POOL_BLUR = 0.002
+"""As `CHAIN_BLUR`, for the large pool."""
+POOL_ERROR = 1e-3
+"""About the relative error of a full pool. A smaller error from the runs would be of no use."""
+MOST_INCLUSION = 0.25
+"""Where the frame is itself a sample, running all of its points in a region would not remove that
+sample's error. So none has a larger inclusion probability than this."""
+CHAIN_HANDICAP = 5.0
+"""The chains' draws are dearer than a fitted mixture's, and their variance is known only roughly.
+So they form the pool only where they seem this many times more precise."""
+
+# Intervals
+
+CHECKED_SCORE = 1.5
+"""The error model is checked at this normal score: far enough out to see the tails of the errors,
+and near enough that a few dozen runs place it."""
+BAND_RUNS = 4
+"""Where runs are sparse, it is luck whether one may cross a given threshold. So the anticipated
+variance is averaged over a band that reaches this many predictions."""
+UNSEEN_ROWS = 3
+"""On a table the error is a count of misplaced rows. If none is seen, the rule of three still
+allows this many."""
