@@ -14,6 +14,7 @@ from surrogate_is.utils.display import Rows, html_table, show, text_table
 if TYPE_CHECKING:
     import pandas as pd
 
+# What fits on a screen.
 _MOST_ROWS, _MOST_REGIONS = 15, 4
 
 
@@ -91,10 +92,10 @@ class Contributions:
         return {
             "measure": repr(self.measure),
             "inputs": _records(self.inputs),
-            "categories": {name: _records(one) for name, one in self.categories.items()},
+            "categories": {name: _records(entry) for name, entry in self.categories.items()},
             "lines": _records(self.lines),
             "scenarios": [
-                one.run._asdict() | {"probability": one.probability} for one in self.scenarios
+                entry.run._asdict() | {"probability": entry.probability} for entry in self.scenarios
             ],
             "warnings": self.warnings,
         }
@@ -104,13 +105,13 @@ class Contributions:
         shown = names[:_MOST_ROWS]
         cut = f" (the first {len(shown)} of {len(names)})" * (len(shown) < len(names))
         cut += ", over the table's rows around its level" * self._is_of_nearby_rows
-        cut += ": no input stands out" * (not any(one.share for one in self.inputs.values()))
+        cut += ": no input stands out" * (not any(entry.share for entry in self.inputs.values()))
         header = ["input", "share", "std. error", "mean in the tail", "std. error", "in general"]
         tables: dict[str, Rows] = {
             f"What drives {self.measure!r}{cut}": [header, *map(self._input_row, shown)]
         }
         if self.lines:
-            rows = [[name, *_with_error(*one)] for name, one in self.lines.items()]
+            rows = [[name, *_with_error(*entry)] for name, entry in self.lines.items()]
             tables["Euler allocation"] = [["line", "part of the measure", "std. error"], *rows]
         if regions := len(self.scenarios):
             caption = "A likely real run near the VaR level"
@@ -120,26 +121,28 @@ class Contributions:
         return tables
 
     def _input_row(self, name: str) -> list[str]:
-        one = self.inputs[name]
-        row = [name, *_in_per_cent(one.share, one.share_error)]
+        entry = self.inputs[name]
+        row = [name, *_in_per_cent(entry.share, entry.share_error)]
         if name not in self.categories:
-            return [*row, *_with_error(*one[:2]), show(one.nominal_mean, one.mean_error)]
+            return [*row, *_with_error(*entry[:2]), show(entry.nominal_mean, entry.mean_error)]
         label, commonest = next(iter(self.categories[name].items()))
         tail, error = _in_per_cent(*commonest[:2])
         return [*row, f"{label}: {tail}", error, f"{label}: {commonest.nominal_probability:.1%}"]
 
     def _scenario_rows(self, names: list[str]) -> Rows:
-        runs = [one.run for one in self.scenarios[:_MOST_REGIONS]]
+        runs = [entry.run for entry in self.scenarios[:_MOST_REGIONS]]
         rows = [["", *(f"run {run.run_id}" for run in runs)]]
         if runs[0].scenario_id is not None:
             rows.append(["scenario", *(str(run.scenario_id) for run in runs)])
         rows.append(["loss", *(f"{run.loss:.6g}" for run in runs)])
         if len(runs) > 1:
-            shares = (f"about {one.probability:.0%}" for one in self.scenarios[:_MOST_REGIONS])
+            shares = (f"about {entry.probability:.0%}" for entry in self.scenarios[:_MOST_REGIONS])
             rows.append(["region's part of such losses", *shares])
         for name in names:
             values = (run.inputs[name] for run in runs)
-            rows.append([name, *(one if isinstance(one, str) else f"{one:.4g}" for one in values)])
+            rows.append(
+                [name, *(entry if isinstance(entry, str) else f"{entry:.4g}" for entry in values)]
+            )
         return rows
 
 
@@ -154,6 +157,8 @@ def _in_per_cent(share: float, error: float) -> list[str]:
 
 def _records(figures: dict[str, Any]) -> dict[str, dict[str, float | None]]:
     return {
-        name: {key: value if math.isfinite(value) else None for key, value in one._asdict().items()}
-        for name, one in figures.items()
+        name: {
+            key: value if math.isfinite(value) else None for key, value in entry._asdict().items()
+        }
+        for name, entry in figures.items()
     }

@@ -13,9 +13,12 @@ from surrogate_is.attribution.weighting import Weighting
 from surrogate_is.samples.sample import Sample
 from surrogate_is.utils.checks import Floats, Integers
 
+# Mean shift takes the square of the runs, and needs few dimensions.
 _MOST_RUNS = 600
 _MOST_DIRECTIONS = 6
+# In normal scores: about a region's own spread, so that only separate regions make separate modes.
 _BANDWIDTH = 0.9
+# A region with less is as likely to be a stray run or two.
 _LEAST_SHARE = 0.02
 # A region's run is chosen among this share of its runs, those with losses nearest to the level.
 _CLOSEST = 1 / 3
@@ -55,7 +58,7 @@ def find_scenarios(
 ) -> list[Scenario]:
     """Group the runs at a level by the modes of their density, likeliest group first.
 
-    `means` are the traits' at that level. The sample's losses are the outputs times `sign`.
+    `means` are the input features' at that level. The sample's losses are the outputs times `sign`.
     """
     sample = level.sample
     rows = np.argsort(-level.shares)[: min(np.count_nonzero(level.shares > 0), _MOST_RUNS)]

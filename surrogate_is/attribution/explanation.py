@@ -101,8 +101,8 @@ class _Explainer:
         if not self.sample.lines:
             return {}
         means = [self._of_lines(part) for part in parts]
-        values = self.sign * (means[0].values - sum(one.values for one in means[1:]))
-        errors = np.sqrt(sum(one.standard_errors**2 for one in means))
+        values = self.sign * (means[0].values - sum(of_part.values for of_part in means[1:]))
+        errors = np.sqrt(sum(of_part.standard_errors**2 for of_part in means))
         allocations = map(Allocation, values.tolist(), errors.tolist())
         return dict(zip(self.sample.lines, allocations, strict=True))
 
@@ -168,10 +168,16 @@ def _by_category(
 ) -> dict[str, dict[str, Frequency]]:
     found = {}
     for at, flags in features.flags.items():
-        chances = means[flags].values.clip(min=0)
+        probabilities = means[flags].values.clip(min=0)
         table = np.column_stack(
-            [chances / chances.sum(), means[flags].standard_errors, nominal_means[flags]]
+            [
+                probabilities / probabilities.sum(),
+                means[flags].standard_errors,
+                nominal_means[flags],
+            ]
         )
-        labels, order = features.categories[at], np.argsort(-chances, kind="stable")
-        found[features.names[at]] = {labels[one]: Frequency(*table[one].tolist()) for one in order}
+        labels, order = features.categories[at], np.argsort(-probabilities, kind="stable")
+        found[features.names[at]] = {
+            labels[code]: Frequency(*table[code].tolist()) for code in order
+        }
     return found

@@ -36,7 +36,9 @@ class InputFeatures:
 
     def __call__(self, inputs: Floats) -> Floats:
         scores = self.nominal.scores(inputs)
-        flags = [inputs[:, [at]] == np.arange(len(one)) for at, one in self.categories.items()]
+        flags = [
+            inputs[:, [at]] == np.arange(len(labels)) for at, labels in self.categories.items()
+        ]
         return np.hstack([inputs, scores, scores**2, *flags])
 
     def __len__(self) -> int:
@@ -64,8 +66,8 @@ class InputFeatures:
         """Each column's mean under the inputs' own law."""
         means = MASSES @ self(self.nominal.quantiles)
         means[self.values] = self.nominal.means
-        for at, chances in self.nominal.chances.items():
-            means[self.flags[at]] = chances
+        for at, probabilities in self.nominal.probabilities.items():
+            means[self.flags[at]] = probabilities
         return means
 
     def typical(self, means: Floats, stretch: float) -> Floats:

@@ -7,6 +7,7 @@ from scipy import special
 
 from surrogate_is.utils.checks import Floats
 
+# Out to the deepest level allowed, in steps that are fine beside any standard error.
 SCORES = np.linspace(-6, 6, 481)
 MASSES = special.softmax(-(SCORES**2) / 2)
 
@@ -15,12 +16,12 @@ MASSES = special.softmax(-(SCORES**2) / 2)
 class Nominal:
     """`quantiles`, of shape (len(SCORES), d), holds each input at each of the normal `SCORES`.
 
-    `chances` has the exact probabilities of an input's categories, by its place, and `known_means`
-    the finite means that are known more exactly than the table would give them.
+    `probabilities` has the exact ones of an input's categories, by its place, and `known_means` the
+    finite means that are known more exactly than the table would give them.
     """
 
     quantiles: Floats
-    chances: dict[int, Floats] = field(default_factory=dict)
+    probabilities: dict[int, Floats] = field(default_factory=dict)
     known_means: dict[int, float] = field(default_factory=dict)
 
     @property

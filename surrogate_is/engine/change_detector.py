@@ -13,20 +13,18 @@ from surrogate_is.provenance.manifest import (
     ModelChanged,
     content_of,
     differences,
-    is_code_digest,
     is_under,
     listed,
-    root_of,
 )
 from surrogate_is.simulators.base import Simulator
 from surrogate_is.simulators.outcome import Outcome
+from surrogate_is.store import legacy
 from surrogate_is.store.identity import AFRESH
 from surrogate_is.store.ledger import Ledger
 from surrogate_is.store.stored import StoredLedger
 
-# The digests in stores without this fact are the `first_digests`.
+# Which kind of digests a store holds. Those of format 1 have no such fact.
 _SCHEME = 2
-_OF_FUNCTIONS = ("function.", "output.")
 
 
 class SimulatorRefused(StoreError):
@@ -79,13 +77,8 @@ class ChangeDetector:
             return []
         stored = facts["simulator"]
         if facts.get("digests") != _SCHEME:
-            first = self.simulator.first_digests()
-            unseen = [part for part in manifest.digests if part not in first]
-            self._newly_checked = sorted(
-                {part for part in unseen if part.startswith(DATA_FILE)}
-                | {root_of(part) for part in unseen if part.startswith(_OF_FUNCTIONS)}
-            )
-            return differences(stored, first, self._volatile())
+            changed, self._newly_checked = legacy.simulator_changes(facts, self.simulator, manifest)
+            return changed
         unknown = [*facts["unchecked"], *manifest.unchecked]
         # A process that was killed had no time to note which files its runs wrote.
         excused = facts["untried"] if facts.get("running_from") is not None else []
@@ -266,10 +259,7 @@ class ChangeDetector:
         facts = self.ledger.facts
         if facts.get("digests") == _SCHEME:
             return list(facts["volatile"])
-        # Release 0.1.0 took code and files for volatile too, if they were edited during a study.
-        marked = [part for part in facts.get("volatile", []) if part.startswith(_OF_FUNCTIONS)]
-        now = self.simulator.first_digests() if marked else {}
-        return [part for part in marked if not is_code_digest(now.get(part, ""))]
+        return legacy.volatile_parts(facts, self.simulator)
 
     def _warn_of(self, changed: list[str]) -> None:
         if changed:

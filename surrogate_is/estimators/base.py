@@ -223,7 +223,7 @@ class Estimator(BaseEstimator, ABC):
                 f"{name} is not for scenario tables: it moves the inputs' law, and a table's rows "
                 "are fixed. Use SurrogateIS or CrudeMonteCarlo."
             )
-        if not self._is_general and any(isinstance(one, OfOutput) for one in measures):
+        if not self._is_general and any(isinstance(measure, OfOutput) for measure in measures):
             raise ValueError(
                 f"{name} aims at the sum of the outputs, so it takes no measure of one output. Use "
                 "SurrogateIS or CrudeMonteCarlo."
@@ -327,7 +327,11 @@ class Estimator(BaseEstimator, ABC):
         """`warnings`, with what the watch on the simulator has to say, which it says once."""
         detector = self._driver.detector
         once = [] if detector is None else [*detector.warnings, *detector.notes()]
-        news = [one for one in dict.fromkeys([*warnings, *once]) if one not in self._announced]
+        news = [
+            warning
+            for warning in dict.fromkeys([*warnings, *once])
+            if warning not in self._announced
+        ]
         self._announced.update(once)
         return news
 

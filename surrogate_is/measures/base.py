@@ -16,6 +16,7 @@ from surrogate_is.samples.sample import Sample
 from surrogate_is.utils.checks import Floats, as_floats, check_choice, check_probability
 
 SMALLEST_TAIL_PROBABILITY = 1e-9
+"""Six normal scores out, which is as far as every marginal's quantiles are checked."""
 TAILS = ("upper", "lower")
 
 
@@ -148,7 +149,9 @@ def check_measures(measures: Any) -> tuple[Measure, ...]:
     """Return one measure or several as a tuple without repeats."""
     if isinstance(measures, str) or not isinstance(measures, Iterable):
         measures = [measures]
-    checked = tuple(dict.fromkeys(check_measure("each of measures", one) for one in measures))
+    checked = tuple(
+        dict.fromkeys(check_measure("each of measures", measure) for measure in measures)
+    )
     if not checked:
         raise ValueError("measures is empty. Give at least one, such as [VaR(0.995)].")
     return checked

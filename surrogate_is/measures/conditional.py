@@ -20,6 +20,7 @@ from surrogate_is.samples.intervals import (
 from surrogate_is.samples.sample import Sample
 from surrogate_is.utils.checks import Floats, check_number
 
+# That of a threshold of which nothing is known yet: a typical one, by which to spread the pivots.
 _ASSUMED_PROBABILITY = 1e-3
 
 

@@ -45,7 +45,9 @@ def tornado(
             "{'wider': estimator.what_if(wider_inputs)}."
         )
     base = result.evaluate(measure)
-    moved = {str(name): check_result(one).evaluate(measure) for name, one in what_ifs.items()}
+    moved = {
+        str(name): check_result(what_if).evaluate(measure) for name, what_if in what_ifs.items()
+    }
     names = sorted(moved, key=lambda name: -np.nan_to_num(abs(moved[name].value - base.value)))
     ends = np.array([(moved[name].value, moved[name].low, moved[name].high) for name in names])
     values, low, high = ends.T

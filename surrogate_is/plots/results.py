@@ -51,9 +51,9 @@ def exceedance(
     _, sample, tail = result._reading(measure)
     output = measure.split(result.tail)[1]
     alike = {
-        m.split(tail)[0]: one for m, one in result.items() if m.split(result.tail)[1] == output
+        m.split(tail)[0]: entry for m, entry in result.items() if m.split(result.tail)[1] == output
     }
-    marks = {m: (one.value, 1 - m.level) for m, one in alike.items() if isinstance(m, VaR)}
+    marks = {m: (entry.value, 1 - m.level) for m, entry in alike.items() if isinstance(m, VaR)}
     quantiles, deepest = _tail_quantiles(sample, tail, alike)
     view = View.around(quantiles, keep=[value for value, _ in marks.values()])
     # At a run's own loss, its slightest miss by the surrogate would show as a spike. But between
@@ -94,7 +94,7 @@ def convergence(
         for _, rows, share in sample.stages[:-1]
     ]
     last = result.evaluate(measure)
-    ends = np.array([(one.value, one.low, one.high) for one in [*estimates, last]])
+    ends = np.array([(entry.value, entry.low, entry.high) for entry in [*estimates, last]])
     values, low, high = ends.T
 
     title = f"Estimate and {percent(result.confidence)} interval by round"
@@ -118,9 +118,13 @@ def contributions(
     """The leading inputs' shares of a measure, with their intervals."""
     measure = chosen_measure(result, measure)
     found = result.contributions(measure)
-    varying = [(name, one) for name, one in found.inputs.items() if name not in found._constants]
+    varying = [
+        (name, entry) for name, entry in found.inputs.items() if name not in found._constants
+    ]
     inputs = dict(varying[:MOST_BARS])
-    shares, errors = 100 * np.array([(one.share, one.share_error) for one in inputs.values()]).T
+    shares, errors = (
+        100 * np.array([(entry.share, entry.share_error) for entry in inputs.values()]).T
+    )
     label = f"share (%), with its {percent(result.confidence)} interval"
     ax = axes(ax, f"What drives {measure!r}", label, "")
     reach = critical_value(result.confidence) * errors

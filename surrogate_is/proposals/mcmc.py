@@ -9,11 +9,12 @@ import numpy as np
 
 from surrogate_is.utils.checks import Floats
 
+# Near the best rate for a random walk, whether the dimension is high or low.
 _TARGET_ACCEPTANCE = 0.35
 
 
 class CrankNicolsonMove(emcee.moves.MHMove):
-    """The preconditioned Crank-Nicolson proposal.
+    """The preconditioned Crank-Nicolson proposal, sqrt(1 - b^2) u + b z (Cotter et al., 2013).
 
     It leaves the standard normal law unchanged, so only the potential enters the acceptance
     ratio, and the step need not shrink as the dimension grows.

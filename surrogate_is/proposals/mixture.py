@@ -14,8 +14,11 @@ from surrogate_is.utils.checks import Floats, Integers
 
 # Components take whole blocks of a Sobol sequence, which are evenly spread on their own.
 _BLOCKS = 64
+# The standard and the scaled normal each take so many, which bounds the weights.
 _DEFENSIVE_BLOCKS = 4
+# Along further axes Sobol points are hardly more even than random ones.
 _MOST_SOBOL_AXES = 24
+# For one tail region, a few, or a shell.
 _COMPONENTS = (1, 4, 12)
 # The fit takes one point in this many, within these limits.
 _POINTS_PER_FITTED = 10
@@ -26,7 +29,7 @@ _LEAST_VARIANCE = 0.6
 
 @dataclass(frozen=True, eq=False)
 class NormalMixture:
-    """Normals shifted and shaped along the first few `axes`, beside the nominal and widened laws.
+    """Normals shifted and shaped along the first few `axes`, beside the standard and scaled ones.
 
     Attributes
     ----------

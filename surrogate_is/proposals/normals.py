@@ -1,4 +1,4 @@
-"""Scrambled Sobol normals, and the widened normal that looks for surprises."""
+"""Scrambled Sobol normals, and the scaled normal that reaches regions which no run has met."""
 
 import math
 from dataclasses import dataclass
@@ -9,6 +9,7 @@ from scipy.stats import qmc
 
 from surrogate_is.utils.checks import Floats
 
+# The spacing of SciPy's Sobol points.
 _CELL = 2.0**-30
 # A surprise that matters to a mild level may still lie this many normal scores out.
 LEAST_REACH = 2.5

@@ -14,17 +14,21 @@ from surrogate_is.utils.checks import Floats
 
 Latent = Callable[[Floats], Floats]
 
-HIGHEST_TILT = 7
+# Past the normal score of the deepest level that a measure may have.
+_HIGHEST_TILT = 7
+# In each group. So many predictions at once make emcee's own time small beside theirs.
 _WALKERS = 96
-_PILOT_DRAWS = 3
-_BASE_DRAWS = 6
+# Draws per walker: enough to place the next rung, and twice that for the rung with no chains.
+_PILOT_DRAWS, _BASE_DRAWS = 3, 6
+# The scaled normal's share of the untilted rung, which finds far regions for chains to start in.
 _WIDE_SHARE = 0.5
+# A tilt stops growing this many normal scores past its centre, where the rungs below end.
 _SCORE_REACH = 2.0
 
 
 @dataclass(frozen=True, eq=False)
 class Tilt:
-    """The potential theta * z, where z is the severity's normal score, held within its table.
+    """The potential theta * z, where z is the prediction's normal score, held within its table.
 
     Since z is bounded, the tilted law exists even if the loss has no moment generating function.
     """
@@ -52,7 +56,7 @@ class TiltedMixture:
     Attributes
     ----------
     thetas : ndarray of shape (k,)
-        The first is 0: the inputs' own law, blended with a widened one.
+        The first is 0: the inputs' own law, blended with a scaled normal.
     log_constants : ndarray of shape (groups, k)
         The log normalising constants, as each independent group of chains finds them.
     acceptance : list of float
@@ -158,9 +162,13 @@ def build_tilted_mixture(
     is_high_enough: Callable[[Pool, float], bool],
     rng: np.random.Generator,
 ) -> TiltedMixture:
-    """Add rungs one normal score apart, each with a score table from the rungs below."""
+    """Add the laws exp(theta z(u)) phi(u) for theta = 1, 2, ..., each with z from those below.
+
+    `latent` maps points of shape (m, dimension) to m predictions. Tilting by a surrogate follows
+    Bettels and Weber (arXiv 2408.02401).
+    """
     mixture = TiltedMixture.base(latent, scaled_normal, _BASE_DRAWS, rng)
-    for theta in range(1, HIGHEST_TILT + 1):
+    for theta in range(1, _HIGHEST_TILT + 1):
         mixture = mixture.with_rung(Tilt.from_pool(theta, mixture.pool), _PILOT_DRAWS, 3, rng)
         if is_high_enough(mixture.pool, theta):
             break

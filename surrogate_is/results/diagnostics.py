@@ -10,10 +10,12 @@ from surrogate_is.samples.intervals import Bounds
 from surrogate_is.samples.sample import Sample
 from surrogate_is.utils.checks import Floats
 
+# A quantile with fewer runs beyond it is too rough to show the tail's shape.
 _FEW_RUNS = 10
+# With so many gaps between quantiles, a robust slope can ignore one that is a step.
 _SPACINGS = 4
-# A first guess shows the tail's shape to this many times deeper than the level that it was for.
-_GUESSED_REACH = 100
+# A control variate shows the tail's shape to this many times deeper than the level it was for.
+_PREDICTED_REACH = 100
 # The tail index is a rough estimate, so the warning starts short of the critical value.
 _HEAVY_MARGIN = 0.8
 
@@ -61,7 +63,7 @@ def tail_index(sample: Sample, tail_probability: float) -> float:
     weights = sample.weights_from_the_top
     supported = _effective_counts(weights) >= _FEW_RUNS * 0.999
     if sample.is_corrected_at(sample.distribution.quantile(tail_probability)):
-        deepest = tail_probability / _GUESSED_REACH
+        deepest = tail_probability / _PREDICTED_REACH
     elif supported.any():
         deepest = max(np.cumsum(weights)[supported.argmax()], tail_probability / 1e4)
     else:

@@ -51,11 +51,11 @@ def warnings_about_size(name: str, measure: Measure, sample: Sample) -> tuple[st
 def notes_on_precision(estimates: Iterable[Estimate]) -> Iterator[str]:
     """Say which figures are as precise as the table allows."""
     settled = [
-        repr(one.measure)
-        for one in estimates
-        if one.table_error is not None
-        and (one.high - one.low) / 2
-        <= _NEGLIGIBLE * critical_value(one.confidence) * one.table_error
+        repr(estimate.measure)
+        for estimate in estimates
+        if estimate.table_error is not None
+        and (estimate.high - estimate.low) / 2
+        <= _NEGLIGIBLE * critical_value(estimate.confidence) * estimate.table_error
     ]
     if settled:
         yield (

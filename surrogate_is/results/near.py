@@ -61,7 +61,7 @@ class RunsNear:
         rows = [["run", *["scenario"] * (self.ids is not None), "loss", *names, *more]]
         for row, loss in enumerate(self.losses):
             values = list(self.stated(row).values())[:_MOST_COLUMNS]
-            cells = [f"{one:.4g}" if isinstance(one, float) else str(one) for one in values]
+            cells = [f"{value:.4g}" if isinstance(value, float) else str(value) for value in values]
             scenario = [] if self.ids is None else [str(self.ids[row])]
             rows.append([str(self.run_id[row]), *scenario, f"{loss:.7g}", *cells, *more])
         return rows

@@ -181,7 +181,7 @@ class Result(Mapping[Measure, Estimate]):
 
     def __repr__(self) -> str:
         remarks = [*self.notes, *(f"Warning: {warning}" for warning in self.warnings)]
-        lines = [textwrap.fill(one, 100, subsequent_indent="  ") for one in remarks]
+        lines = [textwrap.fill(remark, 100, subsequent_indent="  ") for remark in remarks]
         return "\n".join([text_table(self._rows()), self._caption(), *lines])
 
     def _repr_html_(self) -> str:
@@ -205,7 +205,7 @@ class Result(Mapping[Measure, Estimate]):
     def _estimate(self, measure: Measure) -> Estimate:
         estimate = estimate_from(measure, self._reading(measure)[1], self.confidence, self.tail)
         output = measure.split(self.tail)[1]
-        is_aimed = any(one.split(self.tail)[1] == output for one in self)
+        is_aimed = any(own.split(self.tail)[1] == output for own in self)
         if is_aimed or self._context.method == "CrudeMonteCarlo" or self.sample.is_census:
             return estimate
         return replace(estimate, warnings=(unaimed(output), *estimate.warnings))
@@ -217,7 +217,7 @@ class Result(Mapping[Measure, Estimate]):
         return len(self._summed) > 1 and self._is_of_the_sum()
 
     def _columns(self) -> tuple[str, ...]:
-        has_table = any(one.table_error is not None for one in self.values())
+        has_table = any(estimate.table_error is not None for estimate in self.values())
         return (*_COLUMNS, "table_error") if has_table else _COLUMNS
 
     def _input_features(self) -> InputFeatures:
@@ -241,8 +241,10 @@ class Result(Mapping[Measure, Estimate]):
         header = ("measure", "value", "std. error", f"{100 * self.confidence:g}% interval")
         if "table_error" not in self._columns():
             return [header, *map(format_estimate, self.values())]
-        errors = {one: one.table_error or 0.0 for one in self.values()}
-        rows = [(*format_estimate(one), show(error, error)) for one, error in errors.items()]
+        errors = {estimate: estimate.table_error or 0.0 for estimate in self.values()}
+        rows = [
+            (*format_estimate(estimate), show(error, error)) for estimate, error in errors.items()
+        ]
         return [(*header, "table error"), *rows]
 
     def _caption(self) -> str:

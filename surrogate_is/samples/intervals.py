@@ -105,10 +105,10 @@ def reaches(sample: Sample, tail_probability: float, confidence: float) -> bool:
 def difference_bounds(first: Bounds, second: Bounds, correlation: float) -> Bounds:
     """`first - second`, keeping the asymmetry of both intervals."""
 
-    def combined(one: float, other: float) -> float:
-        if math.isinf(one) or math.isinf(other):
+    def combined(own: float, other: float) -> float:
+        if math.isinf(own) or math.isinf(other):
             return math.inf
-        return math.sqrt(max(one**2 + other**2 - 2 * correlation * one * other, 0.0))
+        return math.sqrt(max(own**2 + other**2 - 2 * correlation * own * other, 0.0))
 
     value = first.value - second.value
     return Bounds(

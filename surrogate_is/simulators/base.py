@@ -57,10 +57,6 @@ class Simulator(ABC):
         self.describe(manifest)
         return manifest
 
-    def first_digests(self) -> dict[str, str]:
-        """What release 0.1.0 would have stored of this simulator."""
-        return {}
-
     def pinned(self, manifest: Manifest) -> "Simulator":
         """A twin whose runs raise `ModelChanged` if they would not be of what `manifest` saw."""
         return self

@@ -10,7 +10,6 @@ from typing import Any
 
 import numpy as np
 
-from surrogate_is.provenance.fingerprint import fingerprint
 from surrogate_is.provenance.manifest import Manifest
 from surrogate_is.provenance.reach import add_value
 from surrogate_is.simulators.base import Simulator, SplitUp
@@ -79,9 +78,6 @@ class FunctionSimulator(Simulator):
 
     def describe(self, manifest: Manifest) -> None:
         add_value(manifest, "function", self.function)
-
-    def first_digests(self) -> dict[str, str]:
-        return fingerprint("function", self.function)
 
     def chunk_starts(self, run_id: Integers) -> Integers:
         if not self.vectorized:

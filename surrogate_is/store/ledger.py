@@ -75,7 +75,7 @@ class Ledger:
         """The round of a run, and its row there."""
         if not (self.rounds and self.rounds[0].start <= run_id < self.n_proposed) or run_id % 1:
             raise ValueError(f"run_id {run_id:.15g} is unknown. Use the ids that ask gave.")
-        found = self.rounds[bisect.bisect(self.rounds, run_id, key=lambda one: one.start) - 1]
+        found = self.rounds[bisect.bisect(self.rounds, run_id, key=lambda round_: round_.start) - 1]
         return found, int(run_id) - found.start
 
     def writing(self) -> AbstractContextManager[None]:

@@ -4,15 +4,67 @@ Their rows are never rewritten. A store is marked with today's format when a run
 """
 
 from collections.abc import Mapping
+from pathlib import Path
 from typing import Any
 
+from surrogate_is.provenance.fingerprint import digest, digest_of_path, fingerprint
+from surrogate_is.provenance.manifest import (
+    DATA_FILE,
+    Manifest,
+    differences,
+    is_code_digest,
+    root_of,
+)
 from surrogate_is.samples.sample import NOT_DRAWN
+from surrogate_is.simulators.base import Simulator
+from surrogate_is.simulators.command.arguments import is_program
+from surrogate_is.simulators.command.simulator import CommandSimulator
+from surrogate_is.simulators.function import FunctionSimulator
+
+_OF_FUNCTIONS = ("function.", "output.")
 
 
-def upgraded_batch(header: Mapping[str, Any], arrays: Mapping[str, Any]) -> tuple[Any, Any]:
-    """A batch did not state its kind. One that was drawn from a pool had `pool_shifts`."""
+def batch_kind(arrays: Mapping[str, Any]) -> str:
+    """A batch did not state it. One that was drawn from a pool had `pool_shifts`."""
     if arrays["pool_shifts"].size:
-        kind = "sampling"
-    else:
-        kind = "training" if (arrays["strata"] == NOT_DRAWN).all() else "plain"
-    return {**header, "kind": kind}, arrays
+        return "sampling"
+    return "training" if (arrays["strata"] == NOT_DRAWN).all() else "plain"
+
+
+def simulator_changes(
+    facts: Mapping[str, Any], simulator: Simulator, manifest: Manifest
+) -> tuple[list[str], list[str]]:
+    """For format 1: the parts that have changed, and those that it did not record."""
+    then = _digests_of_format_1(simulator)
+    unseen = [part for part in manifest.digests if part not in then]
+    unrecorded = {part for part in unseen if part.startswith(DATA_FILE)}
+    unrecorded |= {root_of(part) for part in unseen if part.startswith(_OF_FUNCTIONS)}
+    changed = differences(facts["simulator"], then, volatile_parts(facts, simulator))
+    return changed, sorted(unrecorded)
+
+
+def volatile_parts(facts: Mapping[str, Any], simulator: Simulator) -> list[str]:
+    """Format 1 took code and files for volatile too, if they were edited during a study."""
+    marked = [part for part in facts.get("volatile", []) if part.startswith(_OF_FUNCTIONS)]
+    now = _digests_of_format_1(simulator) if marked else {}
+    return [part for part in marked if not is_code_digest(now.get(part, ""))]
+
+
+def _digests_of_format_1(simulator: Simulator) -> dict[str, str]:
+    """What it would have stored of this simulator. It knew only functions and commands."""
+    if isinstance(simulator, FunctionSimulator):
+        return fingerprint("function", simulator.function)
+    if not isinstance(simulator, CommandSimulator):
+        return {}
+
+    def word(position: int, argument: str) -> str:
+        path = Path(argument)
+        if position == 0 and path.name.startswith("python"):
+            return "python"
+        return digest_of_path(path) if is_program(position, path) else argument
+
+    parts = {"command": digest([word(*pair) for pair in enumerate(simulator.command)])}
+    parts |= {f"template {name}": digest(form.text) for name, form in simulator._texts.items()}
+    parts |= {f"file {name}": digest_of_path(path) for name, path in simulator.files.items()}
+    parts |= {} if simulator.stdin is None else {"stdin": digest(simulator.stdin)}
+    return parts | fingerprint("output", simulator._output_options())

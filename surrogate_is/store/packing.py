@@ -77,17 +77,16 @@ def _arrays(batch: Batch, prefix: str) -> dict[str, Any]:
 
 def _batch(header: Mapping[str, Any], arrays: Mapping[str, Any], prefix: str) -> Batch:
     own = {name.removeprefix(prefix): arrays[name] for name in arrays if name.startswith(prefix)}
-    if "kind" not in header:
-        header, own = legacy.upgraded_batch(header, own)
-    if header["kind"] not in get_args(Kind):
-        raise UnknownBatch(header["kind"])
+    kind: Any = header.get("kind") or legacy.batch_kind(own)
+    if kind not in get_args(Kind):
+        raise UnknownBatch(kind)
 
     def fields(names: Mapping[str, str]) -> dict[str, Any]:
         return {field: own[name] for name, field in names.items() if name in own}
 
     control = fields(_CONTROL_ARRAYS)
     return Batch(
-        header["kind"],
+        kind,
         arrays["points"],
         **fields(_BATCH_ARRAYS),
         precision=header["precision"],

@@ -42,9 +42,11 @@ class Answers:
     def of(cls, study: Study, driver: Driver, result: Result, *, may_run: bool) -> "Answers":
         """With `may_run`, the what-ifs get their `calls`."""
         what_ifs = {}
-        for name, one in study.what_ifs.items():
+        for name, what_if in study.what_ifs.items():
             with in_what_if(name):
-                what_ifs[name] = study.estimator._what_if(one.inputs, one.calls, run=may_run)
+                what_ifs[name] = study.estimator._what_if(
+                    what_if.inputs, what_if.calls, run=may_run
+                )
         return cls(study, driver, result, what_ifs, result.warnings)
 
     def as_json(self) -> str:
@@ -58,7 +60,7 @@ class Answers:
             fields["what_if"] = {name: [] for name in self.study.what_ifs}
         for name, result in self.what_ifs.items():
             fields["what_if"][name] = result._fields()["estimates"]
-            fields["warnings"] += [f"What if {name}: {one}" for one in result.warnings]
+            fields["warnings"] += [f"What if {name}: {warning}" for warning in result.warnings]
         return json.dumps(fields)
 
     def as_text(self) -> str:
@@ -74,7 +76,7 @@ class Answers:
 def progress(study: Study, driver: Driver) -> str:
     if study.is_complete(driver):
         return f"The study is complete, at {driver.n_calls:,} runs."
-    failed = sum(len(one.failures) for one in driver.ledger.rounds)
+    failed = sum(len(round_.failures) for round_ in driver.ledger.rounds)
     return (
         f"{driver.n_calls:,} of {max(driver.budget, driver.ledger.n_proposed):,} runs are finished,"
         f" {driver.ledger.n_pending:,} are waiting" + (f", {failed:,} failed." if failed else ".")

@@ -43,8 +43,8 @@ def check(study: Study, arguments: Namespace) -> str:
         *_dependence_lines(inputs),
     ]
     _warn(inputs._warnings())
-    for name, one in study.what_ifs.items():
-        lines += _what_if_lines(name, one, inputs)
+    for name, what_if in study.what_ifs.items():
+        lines += _what_if_lines(name, what_if, inputs)
     lines += filter(None, [_batches_to_come(driver)])
     if simulator is None:
         return "\n".join([*lines, "It has no simulator, so use ask and tell."])
@@ -63,7 +63,7 @@ def run(study: Study, arguments: Namespace) -> str:
     complete = study.is_complete(driver)
     if simulator is None and not complete:
         raise ValueError(f"{study.path} has no [simulator]. Add one, or use ask and tell.")
-    has_calls = simulator is not None and any(one.calls for one in study.what_ifs.values())
+    has_calls = simulator is not None and any(what_if.calls for what_if in study.what_ifs.values())
     with study.workers() if has_calls or not complete else nullcontext():
         result = study.estimator.estimate(rtol=study.rtol)
         answers = Answers.of(study, driver, result, may_run=True)
@@ -127,9 +127,9 @@ def report(study: Study, arguments: Namespace) -> str:
     for calls, figures in figures_at_fewer_calls(ledger).items():
         facts[f"as given at {calls:,} calls"] = "; ".join(figures)
     failures = [
-        (one.runs.describe(run_id - one.start), why)
-        for one in ledger.rounds
-        for run_id, why in sorted(one.failures.items())
+        (round_.runs.describe(run_id - round_.start), why)
+        for round_ in ledger.rounds
+        for run_id, why in sorted(round_.failures.items())
     ]
     answers = Answers.stored(study, driver, warnings)
     assert answers.result is not None
@@ -159,13 +159,13 @@ def _dependence_lines(inputs: Inputs) -> list[str]:
 def _what_if_lines(name: str, what_if: WhatIf, base: Inputs) -> list[str]:
     """A what-if as it was understood: only what differs from the study."""
     known, inputs = base._described(), what_if.inputs
-    changed = [one for one in inputs._described() if one not in known]
+    changed = [line for line in inputs._described() if line not in known]
     lines = as_lines(changed) if changed else []
     if (dependence := _dependence_lines(inputs)) != _dependence_lines(base):
         lines += dependence
-    _warn(f"What if {name}: {one}" for one in inputs._warnings() if one not in base._warnings())
+    _warn(f"What if {name}: {line}" for line in inputs._warnings() if line not in base._warnings())
     runs = f"with {what_if.calls:,} more calls" if what_if.calls else "from the same runs"
-    return [f"What if {name}, {runs}:", *(f"  {one}" for one in lines)]
+    return [f"What if {name}, {runs}:", *(f"  {line}" for line in lines)]
 
 
 def _batches_to_come(driver: Driver) -> str:

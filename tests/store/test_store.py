@@ -15,8 +15,10 @@ from scipy import stats
 
 import surrogate_is as sis
 from tests.helpers import (
+    UNSUPPORTED,
     Counted,
     is_running,
+    may_warn,
     numbers,
     start_cli,
     total,
@@ -24,6 +26,7 @@ from tests.helpers import (
 )
 
 VAR = sis.VaR(0.9)
+COUNTER = "taken for a counter"
 STUDY = """
 budget = {budget}
 seed = 3
@@ -53,6 +56,7 @@ def write_study(folder, script, budget=150, n_jobs=1):
     return folder / "study.toml", lambda: log.read_text().split()
 
 
+@pytest.mark.slow
 @pytest.mark.parametrize("n_jobs", [1, 2])
 def test_kills_at_many_points_change_nothing(n_jobs, tmp_path, cli):
     script = 'echo {{run_id}} >> "$0"; sleep 0.02; echo {{x}}'
@@ -94,6 +98,7 @@ for delay in range(40):
     assert numbers(results[0]) == numbers(results[1])
 
 
+@pytest.mark.slow
 @pytest.mark.parametrize(("stop", "n_jobs"), [(signal.SIGINT, 1), (signal.SIGTERM, 2)])
 def test_an_interrupt_ends_the_simulators_and_frees_the_store(stop, n_jobs, tmp_path, cli):
     study, pids = write_study(tmp_path, 'sleep 600 & echo $! >> "$0"; wait', n_jobs=n_jobs)
@@ -112,8 +117,15 @@ def test_an_interrupt_ends_the_simulators_and_frees_the_store(stop, n_jobs, tmp_
     cli("ask", study, "--out", tmp_path / "runs.csv")
 
 
+@may_warn(COUNTER)
 @pytest.mark.parametrize(
-    "method", ["SurrogateIS", "CrudeMonteCarlo", "AdaptiveIS", "StochasticApproximation"]
+    "method",
+    [
+        pytest.param("SurrogateIS", marks=pytest.mark.slow),
+        "CrudeMonteCarlo",
+        "AdaptiveIS",
+        "StochasticApproximation",
+    ],
 )
 def test_every_estimator_resumes_reruns_for_free_and_extends(method, store, two_normals):
     def make(budget=600, store=store):
@@ -136,6 +148,7 @@ def test_every_estimator_resumes_reruns_for_free_and_extends(method, store, two_
     assert len(loss.rows) == 700 + stopped[0]
 
 
+@may_warn(COUNTER, "more than its budget")
 def test_a_lowered_budget_is_never_overspent(store, two_normals):
     estimator = crude(store, 300).fit(None, two_normals)
     runs = estimator.ask().take(slice(50))
@@ -171,6 +184,7 @@ def from_cell(text):
     return namespace
 
 
+@may_warn(COUNTER)
 def test_a_restarted_notebook_is_the_same_study(store, two_normals):
     first = crude(store).fit(from_cell(CELL)["loss"], two_normals).estimate()
     again = from_cell("# A comment.\n" + CELL.replace("    return", "    # Another.\n    return"))
@@ -178,6 +192,7 @@ def test_a_restarted_notebook_is_the_same_study(store, two_normals):
     assert again["calls"] == []
 
 
+@may_warn(COUNTER)
 @pytest.mark.parametrize(
     ("old", "new", "part"),
     [
@@ -197,6 +212,7 @@ def test_a_changed_function_is_noticed(old, new, part, store, two_normals):
     assert crude(store).fit(changed, two_normals).estimate().n_calls == 100
 
 
+@may_warn(UNSUPPORTED)
 @pytest.mark.parametrize("part", ["command", "template deck", "file data"])
 def test_a_changed_command_is_noticed(part, store, two_normals, tmp_path):
     def fit(flag="-u", **options):
@@ -269,6 +285,7 @@ def test_a_bad_store_is_refused_and_left_alone(harm, message, store, two_normals
     assert store.read_bytes() == before
 
 
+@pytest.mark.slow
 def test_a_full_disk_loses_nothing(tmp_path, cli):
     study, _ = write_study(tmp_path, "echo {{x}}", budget=60)
     cli("run", study)

@@ -216,7 +216,7 @@ class SurrogateIS(Estimator):
             earlier = EarlierRuns.of_rounds(rounds, task.inputs)
         except ValueError:  # The new law has only categories that no run has met.
             earlier = None
-        # Where the study's runs already teach the new law, every further run can count.
+        # Where the study's runs already speak for the new law, every further run can count.
         is_near = not (reweighting.obstacle or reweighting.degeneracy(rounds))
         return self._make_plan(task, earlier, proxy and proxy.function, 1 if is_near else None)
 

@@ -130,9 +130,9 @@ def _omissions(result: Result) -> Iterator[str]:
             f"{context.table_rows:,} rows would give. Another table of that size would give "
             "another, and the table error is the standard error of that."
         )
-    observed = [one for one in context.inputs if one["observations"] and one["sd"]]
+    observed = [law for law in context.inputs if law["observations"] and law["sd"]]
     if observed and context.table_rows is None:
-        shortest = min(observed, key=lambda one: one["observations"])
+        shortest = min(observed, key=lambda law: law["observations"])
         yield (
             f"Values that were never observed. Of the inputs that are drawn from observations, "
             f"“{shortest['name']}” has only {shortest['observations']:,}."

@@ -71,7 +71,7 @@ def method(result: Result, name: str) -> str:
         sentences.append(_UNGUIDED)
     else:
         sentences.append(_METHODS.get(name, ""))
-        if name == "SurrogateIS" and len({one.split(result.tail)[1] for one in result}) > 1:
+        if name == "SurrogateIS" and len({own.split(result.tail)[1] for own in result}) > 1:
             sentences.append("Each output had its own surrogate, and a part of each round.")
     if result._proxy is not None:
         sentences.append("The proxy enters no figure uncorrected.")

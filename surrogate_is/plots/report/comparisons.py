@@ -21,13 +21,13 @@ def what_ifs(result: Result, others: Mapping[str, Result]) -> str:
     if not others:
         return ""
     changes = [("what if", "what differs", "further runs")] + [
-        (name, _changes(result, one), f"{max(one.n_calls - result.n_calls, 0):,}")
-        for name, one in others.items()
+        (name, _changes(result, other), f"{max(other.n_calls - result.n_calls, 0):,}")
+        for name, other in others.items()
     ]
     parts = [table(changes, words=True)]
     warnings = {
-        name: [warning for warning in one.warnings if warning not in result.warnings]
-        for name, one in others.items()
+        name: [warning for warning in other.warnings if warning not in result.warnings]
+        for name, other in others.items()
     }
     parts += [cautions(f"{name}: {warning}" for warning in own) for name, own in warnings.items()]
     for measure, base in result.items():
@@ -35,8 +35,8 @@ def what_ifs(result: Result, others: Mapping[str, Result]) -> str:
             ("what if", "value", "std. error", f"{percent(result.confidence)} interval", "change"),
             ("as it stands", *format_estimate(base)[1:], ""),
         ]
-        for name, one in others.items():
-            moved = one.evaluate(measure)
+        for name, other in others.items():
+            moved = other.evaluate(measure)
             error = max(moved.standard_error, base.standard_error)
             label = name + " (see its warning)" * bool(warnings[name])
             rows.append((label, *format_estimate(moved)[1:], _gap(moved.value, base, error)))
@@ -140,18 +140,20 @@ def _changes(base: Result, other: Result) -> str:
 
 
 def _differences(old: Any, new: Any) -> Iterator[str]:
-    was = {one["name"]: one for one in old.inputs}
+    was = {other["name"]: other for other in old.inputs}
     if old.table_rows is not None:
         yield "the scenarios' weights"
     if new.dependence != old.dependence:
         yield f"dependence: {new.dependence}"
-    for one in sorted(new.inputs, key=lambda one: -_movement(was[one["name"]], one)):
-        before = was[one["name"]]
-        if one["law"] != before["law"]:
-            yield f"{one['name']}: {one['law']}"
-        elif one != before:
-            figures = (f"{key} {one[key]:.4g}" for key in ("mean", "sd") if one[key] is not None)
-            yield f"{one['name']}: {', '.join(figures) or 'other chances'}"
+    for other in sorted(new.inputs, key=lambda other: -_movement(was[other["name"]], other)):
+        before = was[other["name"]]
+        if other["law"] != before["law"]:
+            yield f"{other['name']}: {other['law']}"
+        elif other != before:
+            figures = (
+                f"{key} {other[key]:.4g}" for key in ("mean", "sd") if other[key] is not None
+            )
+            yield f"{other['name']}: {', '.join(figures) or 'other chances'}"
     if new.correlation is not None:
         kind, names, matrix = new.correlation
         before = _pairs(old.correlation) if old.correlation and old.correlation[0] == kind else {}

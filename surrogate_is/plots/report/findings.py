@@ -92,14 +92,14 @@ def _drivers(result: Result, measure: Measure) -> Contributions | str:
 
 
 def _telling_inputs(result: Result, drivers: Mapping[Measure, Contributions | str]) -> list[str]:
-    ranked = (list(one.inputs) for one in drivers.values() if not isinstance(one, str))
-    constants = {one["name"] for one in result._context.inputs if one["sd"] == 0}
+    ranked = (list(entry.inputs) for entry in drivers.values() if not isinstance(entry, str))
+    constants = {entry["name"] for entry in result._context.inputs if entry["sd"] == 0}
     return [name for name in next(ranked, result.sample.names) if name not in constants]
 
 
 def _shares(result: Result, found: Contributions) -> str:
     tables = found._repr_html_()
-    if sum(one.share > 0 for one in found.inputs.values()) < 2:
+    if sum(entry.share > 0 for entry in found.inputs.values()) < 2:
         return tables
     draw = partial(plots.contributions, result, found.measure)
     bars = min(len(found.inputs) - len(found._constants), MOST_BARS)

@@ -6,7 +6,7 @@ import shutil
 import sysconfig
 from pathlib import Path
 
-from surrogate_is.provenance.fingerprint import digest, digest_of_path
+from surrogate_is.provenance.fingerprint import digest
 from surrogate_is.provenance.manifest import DATA_FILE, Kind, Manifest, is_file
 
 SCRIPT_SUFFIXES = {
@@ -39,7 +39,7 @@ def describe_command(manifest: Manifest, command: list[str]) -> None:
         path = Path(argument)
         if position == 0 and path.name.startswith("python"):
             words.append("python")
-        elif _is_program(position, path):
+        elif is_program(position, path):
             manifest.add_file(f"program {path.name} in argument {position}", path, Kind.CODE)
             words.append(path.name)
         else:
@@ -74,18 +74,6 @@ def describe_paths_in(manifest: Manifest, text: str, where: str) -> str:
     return _PATH.sub(lambda match: enter(match[0]), text)
 
 
-def first_digest_of_command(command: list[str]) -> str:
-    """The digest that release 0.1.0 stored."""
-
-    def word(position: int, argument: str) -> str:
-        path = Path(argument)
-        if position == 0 and path.name.startswith("python"):
-            return "python"
-        return digest_of_path(path) if _is_program(position, path) else argument
-
-    return digest([word(position, argument) for position, argument in enumerate(command)])
-
-
-def _is_program(position: int, path: Path) -> bool:
+def is_program(position: int, path: Path) -> bool:
     is_code = position == 0 or path.suffix.lower() in SCRIPT_SUFFIXES
     return is_code and path.is_absolute() and is_file(path)

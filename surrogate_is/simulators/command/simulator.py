@@ -11,14 +11,13 @@ from pathlib import Path
 from typing import Any
 
 from surrogate_is.errors import SimulatorError
-from surrogate_is.provenance.fingerprint import digest, digest_of_path, fingerprint
+from surrogate_is.provenance.fingerprint import digest, digest_of_path
 from surrogate_is.provenance.manifest import Kind, Manifest, MissingFile, ModelChanged, content_of
 from surrogate_is.provenance.reach import add_value
 from surrogate_is.simulators.base import Remarked
 from surrogate_is.simulators.command.arguments import (
     describe_command,
     describe_paths_in,
-    first_digest_of_command,
 )
 from surrogate_is.simulators.command.outputs import Output, tail
 from surrogate_is.simulators.command.scripts import code_arguments, first_unsafe, is_script
@@ -166,15 +165,6 @@ class CommandSimulator(ExternalSimulator):
         add_value(manifest, "output", self._output_options())
         if self.stdin is not None:
             manifest.add("stdin", digest(self.stdin), Kind.CODE)
-
-    def first_digests(self) -> dict[str, str]:
-        parts = {"command": first_digest_of_command(self.command)}
-        parts |= {
-            f"template {name}": digest(template.text) for name, template in self._texts.items()
-        }
-        parts |= {f"file {name}": digest_of_path(path) for name, path in self.files.items()}
-        parts |= {} if self.stdin is None else {"stdin": digest(self.stdin)}
-        return parts | fingerprint("output", self._output_options())
 
     def pinned(self, manifest: Manifest) -> "CommandSimulator":
         twin = copy.copy(self)

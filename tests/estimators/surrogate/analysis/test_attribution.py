@@ -12,6 +12,7 @@ from sklearn.linear_model import LinearRegression
 import surrogate_is as sis
 from pipelines.benchmark import explanations
 from surrogate_is.estimators.surrogate.analysis.refit import Refit
+from tests.helpers import may_warn, reach
 
 pytestmark = pytest.mark.usefixtures("few_chunks")
 
@@ -40,8 +41,13 @@ def study(measures=(VAR, ES), loss=hedged, inputs=NORMALS, budget=100, **options
 
 
 def assert_close(pairs, truths, largest_error):
+    """An error may be judged from a pool's 8 groups alone."""
     values, errors = np.array(list(pairs)).T
-    assert (np.abs(values - truths) <= 4 * errors + 1e-5).all(), (values, errors, truths)
+    assert (np.abs(values - truths) <= reach(7, len(values)) * errors + 1e-5).all(), (
+        values,
+        errors,
+        truths,
+    )
     assert errors.max() <= largest_error
 
 
@@ -74,6 +80,7 @@ def test_means_and_shares_of_two_inputs(result, measure):
     assert_close((found[name][3:] for name in "ab"), [0.36, 0.64], 0.005)
 
 
+@pytest.mark.slow
 def test_a_wrong_surrogate_is_corrected():
     """A plane cannot see that b is harmful in both directions, and would give it no share."""
 
@@ -124,7 +131,11 @@ def test_a_measure_of_one_output_in_its_own_tail():
     assert (drivers.measure, drivers.lines) == (weak, {})
 
 
-@pytest.mark.parametrize(("rows", "budget"), [(500, 500), (20_000, 150), (400_000, 150)])
+@may_warn("table is too small")
+@pytest.mark.parametrize(
+    ("rows", "budget"),
+    [(500, 500), (20_000, 150), pytest.param(400_000, 150, marks=pytest.mark.slow)],
+)
 def test_a_table_has_its_own_allocation(rows, budget):
     table, weights = NORMALS.sample(rows, 2), np.random.default_rng(3).uniform(1, 3, rows)
     inputs = sis.Inputs.from_scenarios(table, weights=weights, names=["a", "b"])
@@ -223,6 +234,7 @@ def test_the_runs_stand_alone_if_the_surrogate_cannot_be_rebuilt():
     assert_close(drivers.lines.values(), allocation(SCORES[ES], 1 + Z * SCORES[ES]), 1.0)
 
 
+@pytest.mark.slow
 def test_the_benchmark_quickly():
     (table,) = explanations.tables(True, 0, first_seed=0, jobs=1, problems=[], budget=0)
     for row in table.rows:
