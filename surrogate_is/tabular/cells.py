@@ -20,6 +20,11 @@ def is_failure(cell: str) -> bool:
     return bool(_FAILED.fullmatch(cell))
 
 
+def stands_for_number(cell: str) -> bool:
+    """Whether `cell` is a number, or says that its number is missing."""
+    return bool(readings(cell)) or is_failure(cell)
+
+
 def read_plain(cells: Sequence[str]) -> Floats:
     """A column as programs write one: bare numbers, some of which show that "." is the mark."""
     if decimal_marks(cells[:_SAMPLE]) != {"."} or "_" in "".join(cells):

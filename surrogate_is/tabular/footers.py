@@ -6,7 +6,6 @@ warning. With one sign it is refused, unless data often shows that too: Total is
 """
 
 import re
-import warnings
 from collections.abc import Iterator, Sequence
 from functools import cache
 
@@ -14,7 +13,7 @@ import numpy as np
 
 from surrogate_is.tabular.cells import is_failure
 from surrogate_is.tabular.columns import Table
-from surrogate_is.utils.checks import Floats
+from surrogate_is.utils.checks import Floats, warn
 from surrogate_is.utils.rounding import SINGLE_PRECISION, last_place
 from surrogate_is.utils.totals import TOTAL
 
@@ -77,7 +76,7 @@ class Footers:
             )
         if footer:
             listed = ", ".join(f"{table.row_numbers[row]} ({self._name(row)[1]})" for row in footer)
-            warnings.warn(f"{table.path}: left out as statistics, row {listed}.", stacklevel=1)
+            warn(f"{table.path}: left out as statistics, row {listed}.")
         return table.take(slice(start))
 
     def _has_sign(self, row: int, values: Floats, keyed: np.ndarray, column: int) -> bool:
@@ -137,7 +136,7 @@ class Footers:
             return False
         if is_small := all(abs(value) < _SMALL_COUNT and not (x % 1).any() for x, value in pairs):
             advice = "as a small count may by chance. If it is a total, delete it"
-            warnings.warn(f"{table.path}: row {number} sums those above, {advice}.", stacklevel=1)
+            warn(f"{table.path}: row {number} sums those above, {advice}.")
         return not is_small
 
     def _find_name(self, row: int) -> tuple[str, str]:

@@ -21,10 +21,9 @@ def is_parquet(data: bytes) -> bool:
 def read_parquet(path: Path, data: bytes) -> Table:
     """The file's columns, after those of a DataFrame's index, as its CSV would have them."""
     arrow = import_extra("pyarrow", "Reading Parquet")
+    parquet = import_extra("pyarrow.parquet", "Reading Parquet")
     try:
-        file = import_extra("pyarrow.parquet", "Reading Parquet").ParquetFile(
-            arrow.BufferReader(data)
-        )
+        file = parquet.ParquetFile(arrow.BufferReader(data))
         n = file.metadata.num_rows
         if n * file.metadata.num_columns > MOST_CELLS:
             raise ValueError(
@@ -33,22 +32,18 @@ def read_parquet(path: Path, data: bytes) -> Table:
             )
         stored = file.read(use_threads=False)
         index = (stored.schema.pandas_metadata or {}).get("index_columns", [])
-        named = [
-            (name, _cells(arrow, column))
-            for name, column in zip(stored.column_names, stored.columns, strict=True)
-        ]
+        cells = [_cells(arrow, column) for column in stored.columns]
     except (arrow.ArrowException, OSError) as error:
         raise ValueError(f"{path} is not a sound Parquet file: {error}") from error
-    named.sort(key=lambda pair: pair[0] not in index)
+    named = sorted(zip(stored.column_names, cells, strict=True), key=lambda c: c[0] not in index)
     # Of an evenly spaced index, pandas stores only the ends.
     for span in (entry for entry in index if isinstance(entry, dict)):
         labels = range(span["start"], span["stop"], span["step"])
         if len(labels) == n and (span["name"] or labels != range(n)):
             named.insert(0, (str(span["name"] or ""), np.array(labels)))
     header = ["" if name.startswith("__index_level_") else name.strip() for name, _ in named]
-    return Table(
-        path, header, np.arange(1, n + 1), [column for _, column in named], None, is_typed=True
-    )
+    columns = [column for _, column in named]
+    return Table(path, header, np.arange(1, n + 1), columns, None, is_typed=True)
 
 
 def _cells(arrow: Any, column: Any) -> np.ndarray:

@@ -1,20 +1,19 @@
 """The one reader of users' tables: CSV, TSV, xlsx and Parquet."""
 
 import re
-import warnings
 from collections.abc import Iterable, Sequence
 from functools import cache
 from pathlib import Path
 
 import numpy as np
 
-from surrogate_is.tabular import cells as reading
+from surrogate_is.tabular.cells import is_failure, shapes_of, stands_for_number
 from surrogate_is.tabular.columns import TEXT, Table
 from surrogate_is.tabular.footers import Footers
 from surrogate_is.tabular.grids import MOST_BYTES, Grid, Row, grids_of
 from surrogate_is.tabular.parquet import is_parquet, read_parquet
 from surrogate_is.tabular.text import read_bytes
-from surrogate_is.utils.checks import nearest
+from surrogate_is.utils.checks import nearest, warn
 from surrogate_is.utils.parsing import readings
 from surrogate_is.utils.run_columns import header_key
 
@@ -34,7 +33,7 @@ class TableFile:
 
     def __init__(self, path: Path) -> None:
         self.path = path
-        self._tables: dict[tuple[Grid, int, bool], Table] = {}
+        self._read = cache(_table_at)
         self._heads: dict[Grid, list[set[str]]] = {}
         self._fault = ""
         data = read_bytes(path, MOST_BYTES)
@@ -83,8 +82,7 @@ class TableFile:
         tops = [_words([c for _, cells in grid.head[:5] for c in cells]) for grid in self._heads]
         is_text = any(grid.delimiter for grid in self._heads)
         cells = max(tops, key=len) if is_text else [cell for top in tops for cell in top]
-        seen = [cell[:100] for cell in cells if not readings(cell)]
-        raise self._no_header(columns, seen)
+        raise self._no_header(columns, [cell[:100] for cell in cells if not readings(cell)])
 
     def any_table(self) -> Table:
         """The table whose header names the most columns of numbers, whatever the names."""
@@ -113,24 +111,17 @@ class TableFile:
     def _no_header(self, columns: Sequence[str], seen: list[str]) -> NoHeaderError:
         keys = set(map(header_key, seen))
         missing = [name for name in columns if header_key(name) not in keys]
-        hint = (
-            f"There is no {missing[0]!r}. {nearest(missing[0], seen)}" if missing and seen else ""
-        )
+        hint = ""
+        if missing and seen:
+            hint = f"There is no {missing[0]!r}. {nearest(missing[0], seen)}"
         return NoHeaderError(f"{self.path} has no header with {', '.join(columns)}. {hint}".strip())
-
-    def _read(self, grid: Grid, at: int, has_header: bool) -> Table:
-        key = grid, at, has_header
-        if key not in self._tables:
-            self._tables[key] = _table_at(*key)
-        return self._tables[key]
 
     def _tell_of_other_sheets(self, chosen: Grid, fitting: Iterable[Grid]) -> None:
         others = {grid.sheet for grid in fitting if not grid.is_hidden} - {chosen.sheet}
         if others:
-            warnings.warn(
+            warn(
                 f"{self.path}: only the sheet {chosen.sheet!r} was read, though "
-                f"{', '.join(sorted(map(repr, others)))} would also do.",
-                stacklevel=1,
+                f"{', '.join(sorted(map(repr, others)))} would also do."
             )
 
 
@@ -157,11 +148,9 @@ def _rank(grid: Grid, at: int) -> tuple[bool, bool, int]:
 def _names_above_numbers(grid: Grid) -> list[int]:
     """For each of the first rows, how many columns of numbers it would name as the header."""
     rows, counts = grid.head[: _HEADER_ROWS_SEARCHED + _MOST_UNIT_ROWS + 1], []
-    is_number = cache(lambda shape: bool(readings(shape)) or reading.is_failure(shape))
-    numeric = [
-        {at for at, shape in enumerate(reading.shapes_of(cells)) if is_number(shape)}
-        for _, cells in rows
-    ]
+    is_number = cache(stands_for_number)
+    shapes = (shapes_of(cells) for _, cells in rows)
+    numeric = [{at for at, shape in enumerate(row) if is_number(shape)} for row in shapes]
     for at, (_, cells) in enumerate(rows[:-1]):
         under = numeric[at + 1 + len(_unit_rows(rows[at + 1 :]))]
         named = {column for column, cell in enumerate(cells) if cell} & under - numeric[at]
@@ -200,7 +189,9 @@ def _table_at(grid: Grid, at: int, has_header: bool) -> Table:
     table = table if kept.all() else table.take(kept)
     # What stands beyond the header's end could be half of a number.
     for column in range(_width(header), len(columns)) if header and grid.delimiter == "," else ():
-        for row in np.flatnonzero(_starts_with_digit(table.columns[column]))[:1]:
+        texts = table.columns[column]
+        starts_with_digit = (texts >= "0") & (texts < chr(ord("9") + 1))
+        for row in np.flatnonzero(starts_with_digit)[:1]:
             raise ValueError(
                 f"{grid.path}, row {table.row_numbers[row]}, has more cells than the header, so "
                 "its columns are ambiguous. If it has decimal commas, put semicolons between them."
@@ -209,15 +200,10 @@ def _table_at(grid: Grid, at: int, has_header: bool) -> Table:
 
 
 def _tell_of_skipped(grid: Grid, number: int, cells: Sequence[str], what: str) -> None:
-    warnings.warn(
+    warn(
         f"{grid.path}: row {number} ({', '.join(_words(cells))[:100]}) was skipped as {what}. "
-        "The numbers under it are read as they stand.",
-        stacklevel=1,
+        "The numbers under it are read as they stand."
     )
-
-
-def _starts_with_digit(cells: np.ndarray) -> np.ndarray:
-    return (cells >= "0") & (cells < chr(ord("9") + 1))
 
 
 def _repeats(table: Table, top_rows: list[Sequence[str]]) -> list[int]:
@@ -229,10 +215,8 @@ def _repeats(table: Table, top_rows: list[Sequence[str]]) -> list[int]:
         could_be = (column == cells[last]) | (column >= "A")
         alike = [cell for cell in set(column[could_be].tolist()) if header_key(cell) == keys[last]]
         for row in np.flatnonzero(np.any([column == cell for cell in alike], axis=0)).tolist():
-            again = [
-                header_key(str(texts[row]).strip("\ufeff")) for texts in table.columns[: last + 1]
-            ]
-            if again == keys[: last + 1]:
+            again = [header_key(str(texts[row]).strip("\ufeff")) for texts in table.columns]
+            if again[: last + 1] == keys[: last + 1]:
                 found.append(row)
     return found
 
@@ -242,7 +226,7 @@ def _unit_rows(rows: list[Row]) -> list[Row]:
 
     def is_units(cells: Sequence[str]) -> bool:
         return not any(
-            reading.is_failure(cell)
+            is_failure(cell)
             or (re.search(r"^\W*\d|[.,]\d", cell) and not _UNIT_WITH_DIGITS.fullmatch(cell))
             for cell in cells
         )
@@ -258,14 +242,9 @@ def _unit_rows(rows: list[Row]) -> list[Row]:
 
 def _bare_start(grid: Grid, width: int) -> int | None:
     """Where a table of `width` columns of numbers starts in the grid's head, if there is one."""
-
-    def is_numbers(cells: Sequence[str]) -> bool:
-        filled = _words(cells)
-        return len(filled) <= width and all(
-            readings(cell) or reading.is_failure(cell) for cell in filled
-        )
-
-    start = next((at for at, (_, cells) in enumerate(grid.head) if is_numbers(cells)), None)
+    rows = enumerate(_words(cells) for _, cells in grid.head)
+    fitting = (at for at, row in rows if len(row) <= width and all(map(stands_for_number, row)))
+    start = next(fitting, None)
     # A matrix under a header of other names must not be taken to be in the inputs' order.
     is_labelled = start and width > 1 and len(_words(grid.head[start - 1][1])) >= width
     return None if is_labelled else start

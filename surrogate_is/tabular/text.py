@@ -56,12 +56,10 @@ def text_of(value: object) -> str:
 def _mostly_utf8(data: bytes) -> str | None:
     """The text of a UTF-8 file into which an editor put a few letters of the Western code page."""
     text = data.decode("utf-8", "surrogateescape")
-    undecoded = re.compile("[\udc80-\udcff]")
-    if len(undecoded.findall(text)) > len(re.findall("[\x80-\ud7ff]", text)):
+    stray = re.compile("[\udc80-\udcff]")
+    if len(stray.findall(text)) > len(re.findall("[\x80-\ud7ff]", text)):
         return None
-    return undecoded.sub(
-        lambda match: bytes([ord(match[0]) & 255]).decode("cp1252", "replace"), text
-    )
+    return stray.sub(lambda match: bytes([ord(match[0]) & 255]).decode("cp1252", "replace"), text)
 
 
 def _tidy(text: str) -> str:

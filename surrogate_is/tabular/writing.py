@@ -58,8 +58,7 @@ def _write_workbook(path: Path, header: Sequence[str], rows: list[Sequence[Cell]
 
 def _write_parquet(path: Path, header: Sequence[str], rows: list[Sequence[Cell]]) -> None:
     arrow = import_extra("pyarrow", "Writing Parquet")
+    parquet = import_extra("pyarrow.parquet", "Writing Parquet")
     columns = [arrow.array([row[at] for row in rows]) for at in range(len(header))]
     with path.open("wb") as stream:
-        import_extra("pyarrow.parquet", "Writing Parquet").write_table(
-            arrow.table(columns, names=list(header)), stream
-        )
+        parquet.write_table(arrow.table(columns, names=list(header)), stream)

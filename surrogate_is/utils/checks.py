@@ -5,6 +5,7 @@ import importlib
 import math
 import numbers
 import reprlib
+import warnings
 from collections.abc import Iterable, Sequence
 from typing import Any
 
@@ -71,9 +72,8 @@ def check_choice(name: str, value: Any, choices: Sequence[str]) -> str:
 def nearest(word: str, choices: Iterable[str]) -> str:
     """A sentence that suggests the choice most like `word`, or lists the choices."""
     folded = {choice.casefold(): choice for choice in choices}
-    if close := difflib.get_close_matches(
-        str(word)[:_LONGEST_NAME].casefold(), folded, n=1, cutoff=0.55
-    ):
+    sought = str(word)[:_LONGEST_NAME].casefold()
+    if close := difflib.get_close_matches(sought, folded, n=1, cutoff=0.55):
         return f"Did you mean {folded[close[0]]!r}?"
     return f"Choose from {', '.join(list(folded.values())[:30])}."
 
@@ -85,6 +85,11 @@ def check_keys(name: str, given: Iterable[str], allowed: Sequence[str]) -> None:
             raise ValueError(
                 f"{name} has the unknown key {str(key)[:_LONGEST_NAME]!r}. {nearest(key, allowed)}"
             )
+
+
+def warn(message: str) -> None:
+    """Warn of how a file was read. No line of the user's code is to blame, so none is named."""
+    warnings.warn(message, stacklevel=2)
 
 
 def import_extra(module: str, purpose: str) -> Any:

@@ -51,9 +51,8 @@ def without_text(label: str, table: Any, names: Sequence[str], codes: Codes) -> 
     """A table with its categories as numbers, and otherwise as it was. It undoes `with_text`."""
     if not any(codes.values()):
         return table
-    is_labelled = isinstance(table, Mapping) or any(
-        name in getattr(table, "columns", ()) for name in names
-    )
+    labels = getattr(table, "columns", ())
+    is_labelled = isinstance(table, Mapping) or any(name in labels for name in names)
     if is_labelled:
         table = dict(table) if isinstance(table, Mapping) else table.copy()
     elif (table := np.array(table, object)).shape[1:] != (len(names),):

@@ -12,8 +12,6 @@ import numpy as np
 
 from surrogate_is.utils.checks import Floats, as_floats, nearest
 
-_BY_POSITION = "To go by position, pass .to_numpy()."
-
 
 def row_labels(value: Any) -> list[Hashable] | None:
     """The index of a Series or DataFrame. Anything else has none."""
@@ -153,7 +151,7 @@ def positions(subject: str, labels: Sequence[Hashable], wanted: Sequence[Hashabl
             hint = f" {nearest(label, others)}" if isinstance(label, str) and others else ""
             raise ValueError(
                 f"{subject} are {reprlib.repr(list(labels))}, without {label!r}.{hint} "
-                f"{_BY_POSITION}"
+                "To go by position, pass .to_numpy()."
             )
         if counts[label] > 1:
             raise ValueError(f"{subject} have {label!r} more than once. Keep one of them.")

@@ -5,12 +5,9 @@ from typing import Any
 
 from threadpoolctl import ThreadpoolController
 
+_thread_pools = cache(ThreadpoolController)
+
 
 def one_thread() -> Any:
     """A context without BLAS threads."""
     return _thread_pools().limit(limits=1)
-
-
-@cache
-def _thread_pools() -> ThreadpoolController:
-    return ThreadpoolController()

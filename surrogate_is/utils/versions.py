@@ -11,10 +11,6 @@ def library_versions() -> dict[str, str]:
     """Of Python, this package and the libraries that choose the runs."""
     from importlib import metadata  # Slow to import, and every command reads this file.
 
-    libraries = {
-        name: metadata.version(name) for name in ("numpy", "scipy", "scikit-learn", "emcee")
-    }
-    return {
-        "python": platform.python_version(),
-        "surrogate_is": __version__,
-    } | libraries
+    versions = {"python": platform.python_version(), "surrogate_is": __version__}
+    libraries = ("numpy", "scipy", "scikit-learn", "emcee")
+    return versions | {name: metadata.version(name) for name in libraries}
