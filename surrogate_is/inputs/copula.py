@@ -89,9 +89,8 @@ class Elliptical(Copula):
         labels = np.zeros(self.size, int)
         if self.df is None:
             labels = csgraph.connected_components(self._matrix(np.arange(self.size)) != 0)[1]
-        return [
-            np.flatnonzero(labels == label) for label in np.flatnonzero(np.bincount(labels) > 1)
-        ]
+        shared = np.flatnonzero(np.bincount(labels) > 1)
+        return [np.flatnonzero(labels == label) for label in shared]
 
     def identity(self, group: Integers) -> bytes:
         return (np.append(self._matrix(group), self.df or 0).round(DECIMALS_KEPT) + 0.0).tobytes()

@@ -1,8 +1,8 @@
 """Correlation matrices: their checks, the allowance for rounding, and rank correlations."""
 
-from collections.abc import Sequence
+from collections.abc import Callable, Sequence
 from dataclasses import dataclass
-from functools import lru_cache
+from functools import lru_cache, partial
 from typing import Any
 
 import numpy as np
@@ -60,51 +60,40 @@ def checked_correlation(
     key: str, given: Any, names: Sequence[str], constants: Sequence[str], df: float | None
 ) -> Correlation:
     """Read a `correlation` or a `rank_correlation` of those of `names` that are not constant."""
-    stated = _matrix_of(key, given, names, constants)
     varying = [name for name in names if name not in constants]
+    stated = _matrix_of(key, square_by_name(key, given, varying), names, constants)
     has_two_decimals = np.allclose(stated, stated.round(2), rtol=0, atol=1e-7)
     rounding = _ROUNDING_OF_TWO_DECIMALS if has_two_decimals else _ROUNDING
     tidy = _tidied(key, stated, varying, rounding)
-    scale = _Ranks(df) if key == "rank_correlation" else _Scale()
-    matrix = scale.to_copula(tidy)
-    if not _is_valid(matrix):
-        low, high = (scale.to_copula((tidy + step).clip(-1, 1)) for step in (-rounding, rounding))
+    to_copula: Callable[[Floats], Floats] = np.asarray
+    from_copula = to_copula
+    if key == "rank_correlation":
+        to_copula, from_copula = partial(_from_ranks, df=df), partial(_to_ranks, df=df)
+    matrix = to_copula(tidy)
+    if (eigenvalue := np.linalg.eigvalsh(matrix)[0]) < -TOLERANCE * len(matrix):
+        low, high = (to_copula((tidy + step).clip(-1, 1)) for step in (-rounding, rounding))
         repaired = _nearest_valid(matrix, low, high)
-        if np.abs(scale.from_copula(repaired) - tidy).max() > 1.01 * rounding:
-            nearest = scale.from_copula(_nearest_valid(matrix, -1.0, 1.0))
-            raise _invalid(key, tidy, nearest, np.linalg.eigvalsh(matrix)[0], varying)
-        matrix, tidy = repaired, scale.from_copula(repaired)
+        if np.abs(from_copula(repaired) - tidy).max() > 1.01 * rounding:
+            nearest = from_copula(_nearest_valid(matrix, -1.0, 1.0))
+            raise _invalid(key, tidy, nearest, eigenvalue, varying)
+        matrix, tidy = repaired, from_copula(repaired)
     return Correlation(key, stated, matrix, float(np.abs(tidy - stated).max()))
 
 
-class _Scale:
-    """Between correlations as they were stated, and the copula's own."""
+def _from_ranks(ranks: Floats, df: float | None) -> Floats:
+    """The matrix of a Gaussian copula, or a t copula with `df`, from Spearman's correlations."""
+    if df is None:
+        matrix = 2 * np.sin(np.pi * ranks / 6)
+    else:
+        angles, their_ranks = _student_ranks(df)
+        matrix = np.sin(interpolate.CubicSpline(their_ranks, angles)(ranks))
+    return np.where(np.isin(ranks, (-1, 0, 1)), ranks, matrix)
 
-    def to_copula(self, stated: Floats) -> Floats:
-        return stated
 
-    def from_copula(self, matrix: Floats) -> Floats:
-        return matrix
-
-
-@dataclass(frozen=True)
-class _Ranks(_Scale):
-    """Spearman's correlation, under a Gaussian copula or a t copula with `df`."""
-
-    df: float | None
-
-    def to_copula(self, stated: Floats) -> Floats:
-        if self.df is None:
-            matrix = 2 * np.sin(np.pi * stated / 6)
-        else:
-            angles, ranks = _student_ranks(self.df)
-            matrix = np.sin(interpolate.CubicSpline(ranks, angles)(stated))
-        return np.where(np.isin(stated, (-1, 0, 1)), stated, matrix)
-
-    def from_copula(self, matrix: Floats) -> Floats:
-        if self.df is None:
-            return 6 / np.pi * np.arcsin(matrix / 2)
-        return interpolate.CubicSpline(*_student_ranks(self.df))(np.arcsin(matrix.clip(-1, 1)))
+def _to_ranks(matrix: Floats, df: float | None) -> Floats:
+    if df is None:
+        return 6 / np.pi * np.arcsin(matrix / 2)
+    return interpolate.CubicSpline(*_student_ranks(df))(np.arcsin(matrix.clip(-1, 1)))
 
 
 @lru_cache(maxsize=16)
@@ -120,15 +109,12 @@ def _student_ranks(df: float) -> tuple[Floats, Floats]:
     shares = np.sqrt(shocks / np.add.outer(shocks, shocks))
     products = shares[:, :, None] * shares[:, None, :]
     angles = np.linspace(-np.pi / 2, np.pi / 2, 65)
-    means = np.array(
-        [np.arcsin(r * products) @ weights @ weights @ weights for r in np.sin(angles)]
-    )
-    return angles, means / means[-1]
+    means = [np.arcsin(r * products) @ weights @ weights @ weights for r in np.sin(angles)]
+    return angles, np.array(means) / means[-1]
 
 
 def _matrix_of(key: str, given: Any, names: Sequence[str], constants: Sequence[str]) -> Floats:
-    varying = [name for name in names if name not in constants]
-    matrix, size = check_array(key, square_by_name(key, given, varying), ndim=2), len(varying)
+    matrix, size = check_array(key, given, ndim=2), len(names) - len(constants)
     if constants and matrix.shape == (len(names), len(names)):
         is_constant = np.isin(names, constants)
         is_linked = (np.abs(matrix - np.diag(np.diag(matrix))) > TOLERANCE) & is_constant
@@ -165,10 +151,6 @@ def _tidied(key: str, matrix: Floats, names: Sequence[str], rounding: float) -> 
     if max(excess.max() for excess in rules.values()) <= TOLERANCE:
         return matrix
     return _within((matrix + matrix.T) / 2, -1.0, 1.0)
-
-
-def _is_valid(matrix: Floats) -> bool:
-    return bool(np.linalg.eigvalsh(matrix)[0] >= -TOLERANCE * len(matrix))
 
 
 def _within(matrix: Floats, low: Floats | float, high: Floats | float) -> Floats:

@@ -11,8 +11,6 @@ from surrogate_is.inputs.marginals import Constant, Marginal, moments_of
 from surrogate_is.utils.checks import Floats
 from surrogate_is.utils.display import counted
 
-HEADER = ("input", "law", "mean", "sd", "0.1%", "99.9%")
-
 _FIGURES = ("mean", "sd", "low", "high")
 _LEVELS = np.array([0.001, 0.999])
 _DIGITS = 5
@@ -31,15 +29,14 @@ def describe_marginal(marginal: Marginal) -> dict[str, Any]:
 def describe_column(law: str, values: Floats, masses: Floats | None = None) -> dict[str, Any]:
     """The same of a column of draws, or of scenarios with these probabilities."""
     quantiles = np.quantile(values, _LEVELS, method="inverted_cdf", weights=masses)
-    moments = moments_of(
-        values, np.full(len(values), 1 / len(values)) if masses is None else masses
-    )
+    equal = np.full(len(values), 1 / len(values))
+    moments = moments_of(values, equal if masses is None else masses)
     return _entry(law, [*moments, *quantiles], None if masses is None else len(values))
 
 
 def as_rows(described: Sequence[dict[str, Any]]) -> list[tuple[str, ...]]:
-    """`Inputs._described()` as cells of plain text, under a first row that is `HEADER`."""
-    rows: list[tuple[str, ...]] = [HEADER]
+    """`Inputs._described()` as cells of plain text, under a header."""
+    rows: list[tuple[str, ...]] = [("input", "law", "mean", "sd", "0.1%", "99.9%")]
     for entry in described:
         count = entry["observations"]
         size = "" if count is None else f" ({counted(count, 'observation')})"

@@ -4,6 +4,7 @@ import numbers
 import reprlib
 from collections import Counter
 from contextlib import suppress
+from itertools import filterfalse
 from typing import Any
 
 import numpy as np
@@ -63,15 +64,14 @@ def _observed(label: str, given: Any) -> Atoms:
     is_numeric = getattr(getattr(given, "dtype", None), "kind", "O") in "fiub"
     entries = [] if is_numeric else given.tolist() if hasattr(given, "tolist") else list(given)
     texts = [entry for entry in entries if isinstance(entry, str)]
-    if not all(map(_is_numeral, texts)):
-        return _categories(label, entries)
+    if (word := next(filterfalse(_is_numeral, texts), None)) is not None:
+        return _categories(label, entries, word)
     values = check_array(label, given, ndim=1)
     atoms, counts = np.unique(values, return_counts=True)
-    is_whole = (
-        given.dtype.kind != "f"
-        if is_numeric
-        else all(isinstance(entry, numbers.Integral) for entry in entries)
-    )
+    if is_numeric:
+        is_whole = given.dtype.kind != "f"
+    else:
+        is_whole = all(isinstance(entry, numbers.Integral) for entry in entries)
     codes = () if is_whole and np.abs(atoms).max() < LARGEST_WHOLE else None
     observed = Atoms(atoms, counts.astype(float), "observed", codes)
     observed.observations = len(values)
@@ -83,12 +83,9 @@ def _observed(label: str, given: Any) -> Atoms:
     return observed
 
 
-def _categories(label: str, entries: list[Any]) -> Atoms:
+def _categories(label: str, entries: list[Any], word: str) -> Atoms:
     for at, entry in enumerate(entries):
         if not isinstance(entry, str) or not entry.strip():
-            word = next(
-                entry for entry in entries if isinstance(entry, str) and not _is_numeral(entry)
-            )
             raise TypeError(
                 f"{label} has the text {reprlib.repr(word)}, so it is a list of categories, but "
                 f"its entry {at} is {reprlib.repr(entry)}. Give only names, or only numbers."

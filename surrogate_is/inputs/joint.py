@@ -87,20 +87,17 @@ class Inputs(BaseInputs):
         self._marginals = [built[id(one)] for one in given]
         laws = dict(zip(self.names, self._marginals, strict=True))
         self.codes = {name: law.codes for name, law in laws.items() if law.codes is not None}
-        self._varying = [
-            at for at, law in enumerate(laws.values()) if not isinstance(law, Constant)
-        ]
+        self._varying = [at for at, m in enumerate(self._marginals) if not isinstance(m, Constant)]
         self._varying_names = tuple(self.names[at] for at in self._varying)
         self._copula = self._joined(correlation, rank_correlation, copula, check_df(df))
         # With constants alone, a stochastic simulator's runs still need a point each.
         self.dimension = max(self._copula.dimension, 1)
-        self._torn = columns_of_one_table(
-            {
-                name: one
-                for (name, law), one in zip(laws.items(), given, strict=True)
-                if isinstance(law, Atoms) and law is not one and law.observations and law.edges.size
-            }
-        )
+        observed = {
+            name: one
+            for (name, law), one in zip(laws.items(), given, strict=True)
+            if isinstance(law, Atoms) and law is not one and law.observations and law.edges.size
+        }
+        self._torn = columns_of_one_table(observed)
         for warning in self._warnings():
             warn(warning, RiskWarning, stacklevel=2)
 
@@ -185,9 +182,8 @@ class Inputs(BaseInputs):
 
     def _values(self, points: Floats) -> Floats:
         scores = self._with_constants(self._copula.scores(points))
-        return np.column_stack(
-            [m.values(z) for m, z in zip(self._marginals, scores.T, strict=True)]
-        )
+        columns = zip(self._marginals, scores.T, strict=True)
+        return np.column_stack([marginal.values(z) for marginal, z in columns])
 
     def _with_constants(self, scores: Floats) -> Floats:
         """The copula's scores, with a column of zeros for each constant."""

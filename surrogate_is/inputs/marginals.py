@@ -53,7 +53,6 @@ class Marginal(ABC):
     codes: tuple[str, ...] | None = None
     observations: int | None = None
     reach = REACH
-    # A simulator that refers to its inputs has this name in its stored digest.
     doubts: tuple[str, ...] = ()
 
     @abstractmethod
@@ -99,9 +98,8 @@ class Marginal(ABC):
         for is_below in (np.less, np.less_equal):
             edge = np.zeros(len(values))
             for halving in range(1, 36):
-                edge += np.where(is_below(self.quick_values(edge), values), 1, -1) * (
-                    REACH / 2**halving
-                )
+                step = REACH / 2**halving
+                edge += np.where(is_below(self.quick_values(edge), values), step, -step)
             edges.append(edge)
         side = np.where(edges[0] > 0, -1, 1)
         return side * special.ndtri(special.ndtr(side * np.array(edges)).mean(axis=0))
@@ -213,11 +211,8 @@ class Counts(Marginal):
 
     def score_range(self, values: Floats) -> tuple[Floats, Floats]:
         steps = self._steps_to(values)
-        below, through = (
-            np.interp(last, self.steps, self.edges, -np.inf, np.inf)
-            for last in (np.ceil(steps) - 1, np.floor(steps))
-        )
-        return below, through
+        below = np.interp(np.ceil(steps) - 1, self.steps, self.edges, -np.inf, np.inf)
+        return below, np.interp(np.floor(steps), self.steps, self.edges, -np.inf, np.inf)
 
     def log_density(self, values: Floats) -> Floats:
         steps = self._steps_to(values)

@@ -26,9 +26,7 @@ def truncnorm_in_own_units(law: SciPyLaw) -> tuple[str, ...]:
         return ()
     given = {"loc": 0.0, "scale": 1.0} | law.parameters
     a, b, loc, scale = (given[key] for key in ("a", "b", "loc", "scale"))
-    as_scipy, as_own = (
-        np.ptp(stats.norm.cdf([a, b], *scaling)) for scaling in ((0, 1), (loc, scale))
-    )
+    as_scipy, as_own = np.ptp(stats.norm.cdf([a, b])), np.ptp(stats.norm.cdf([a, b], loc, scale))
     # The cuts miss the normal's centre, and would keep far more of it in the input's own units.
     if a < 0 < b or as_own <= 1.5 * as_scipy:
         return ()

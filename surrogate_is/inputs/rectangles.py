@@ -6,6 +6,7 @@ from functools import cache
 import numpy as np
 from scipy import linalg, special, stats
 
+from surrogate_is.utils.arrays import TINY
 from surrogate_is.utils.checks import Floats
 
 Integral = Callable[[Floats, Floats, Floats], Floats]
@@ -17,7 +18,6 @@ _SETTLED, _UNSETTLED = 2e-3, 5e-2
 _LOG_NEGLIGIBLE = np.log(1e-6)
 # Bounds the memory that one part of the rows takes, with its nodes.
 _MOST_CELLS = 2_000_000
-_TINY = 1e-300
 
 
 class NoRatio(ValueError):
@@ -81,13 +81,13 @@ class Interval:
         if self.df is None:
             points = special.ndtri_exp(logs)
         else:
-            points = special.stdtrit(self.df, np.exp(logs).clip(min=_TINY))
+            points = special.stdtrit(self.df, np.exp(logs).clip(min=TINY))
         return np.where(self._is_mirrored, -points, points)
 
     def _log_cdf(self, points: Floats) -> Floats:
         if self.df is None:
             return special.log_ndtr(points)
-        return np.log(special.stdtr(self.df, points).clip(min=_TINY))
+        return np.log(special.stdtr(self.df, points).clip(min=TINY))
 
 
 def integrated(log_integral: Integral, rows: Floats, dimension: int) -> Floats:
@@ -102,9 +102,8 @@ def integrated(log_integral: Integral, rows: Floats, dimension: int) -> Floats:
         count = 1 + len(open_rows) * rows.shape[1] * len(weights) // _MOST_CELLS
         parts = np.array_split(distinct[open_rows], min(count, len(open_rows)))
         finer = np.concatenate([log_integral(part, nodes, weights) for part in parts])
-        changes = np.abs(
-            finer.clip(min=_LOG_NEGLIGIBLE) - logs[open_rows].clip(min=_LOG_NEGLIGIBLE)
-        )
+        coarser = logs[open_rows]
+        changes = np.abs(finer.clip(min=_LOG_NEGLIGIBLE) - coarser.clip(min=_LOG_NEGLIGIBLE))
         logs[open_rows] = finer
         open_rows = open_rows[~(changes < _SETTLED)]
         if not dimension or not len(open_rows):

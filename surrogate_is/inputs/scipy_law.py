@@ -50,18 +50,14 @@ class SciPyLaw:
     @property
     def inverts_numerically(self) -> bool:
         """Whether SciPy finds each quantile by a root search, which takes milliseconds."""
-        return getattr(type(self.family), "_ppf", None) is stats.rv_continuous._ppf
+        return self._inherits("_ppf")
 
     @property
     def knows_moments(self) -> bool:
         """Whether a continuous law has formulas for them. SciPy's integrals can take seconds."""
         if not isinstance(self.family, stats.rv_continuous):
             return hasattr(self.law, "standard_deviation") or hasattr(self.law, "std")
-        kind = type(self.family)
-        return any(
-            getattr(kind, name) is not getattr(stats.rv_continuous, name)
-            for name in ("_stats", "_munp")
-        )
+        return not (self._inherits("_stats") and self._inherits("_munp"))
 
     def without_loc(self) -> "SciPyLaw":
         """A discrete law on whole numbers. A fractional loc would round steps off the support."""
@@ -72,7 +68,7 @@ class SciPyLaw:
         """Whether SciPy would count its way to a discrete law's median for minutes or for ever."""
         if getattr(self.family, "name", "") == "hypergeom":
             return bool(self.high - self.low > MOST_STEPS)
-        if getattr(type(self.family), "_cdf", None) is not stats.rv_discrete._cdf:
+        if not self._inherits("_cdf", stats.rv_discrete):
             return False
         law = self.without_loc().law
         counts = (MOST_STEPS >> shift for shift in (16, 8, 0))
@@ -120,6 +116,10 @@ class SciPyLaw:
             at_the_end = np.isfinite(end) & (np.abs(values - end) <= 1e-9 * abs(values[0] - end))
             sound &= at_the_end | (np.abs(self.scores(values) - side * scores) < 1e-5)
         return float(scores[max(int(np.argmin(np.append(sound, False))) - 1, 0)])
+
+    def _inherits(self, method: str, base: type = stats.rv_continuous) -> bool:
+        """Whether the family has no formula of its own for this, but SciPy's generic code."""
+        return getattr(type(self.family), method, None) is getattr(base, method)
 
 
 def shapes_of(family: Any) -> list[str]:

@@ -2,7 +2,6 @@
 
 import math
 from collections.abc import Mapping
-from functools import cache
 from typing import Any
 
 from scipy import stats
@@ -16,6 +15,8 @@ from surrogate_is.utils.checks import check_keys, check_number, check_positive, 
 
 CUTS = ("low", "high")
 
+_Family = stats.rv_continuous | stats.rv_discrete
+_FAMILIES = {name: family for name, family in vars(stats).items() if isinstance(family, _Family)}
 _MOMENTS = ("mean", "sd", "cv")
 # The name or key that looks most like one of these is seldom the one that means the same.
 _PLAIN_NAMES = {
@@ -65,15 +66,12 @@ def marginal(distribution: Any, **parameters: float) -> Marginal:
 def stated_marginal(label: str, distribution: Any, parameters: Mapping[str, Any]) -> Marginal:
     """The same, with errors that begin with `label`."""
     given = {key: value for key, value in parameters.items() if value is not None}
-    if isinstance(distribution, str | stats.rv_continuous | stats.rv_discrete) and not hasattr(
-        distribution, "xk"
-    ):
+    if isinstance(distribution, str | _Family) and not hasattr(distribution, "xk"):
         family = _family(label, distribution) if isinstance(distribution, str) else distribution
         _check_keys(label, family, given)
         # SciPy's randint has parameters of these very names.
-        cuts = _cuts(
-            label, {key: given.pop(key, None) for key in CUTS if key not in shapes_of(family)}
-        )
+        ends = {key: given.pop(key, None) for key in CUTS if key not in shapes_of(family)}
+        cuts = _cuts(label, ends)
         given = {key: _number(f"{label}'s {key}", value) for key, value in given.items()}
         if _is_range(label, family, given, *cuts):
             given, cuts = given | {"loc": cuts[0], "scale": cuts[1] - cuts[0]}, _cuts(label, {})
@@ -89,20 +87,12 @@ def stated_marginal(label: str, distribution: Any, parameters: Mapping[str, Any]
     return truncated(label, law, *cuts) if any(map(math.isfinite, cuts)) else law
 
 
-@cache
-def _families() -> dict[str, Any]:
-    kinds = stats.rv_continuous | stats.rv_discrete
-    return {name: family for name, family in vars(stats).items() if isinstance(family, kinds)}
-
-
 def _family(label: str, name: str) -> Any:
-    if name not in _families():
-        hint = _PLAIN_NAMES.get(name.lower())
-        raise ValueError(
-            f"{label} has no SciPy distribution {name!r}. "
-            + (nearest(name, _families()) if hint is None else f"Did you mean {hint}?")
-        )
-    return _families()[name]
+    if name not in _FAMILIES:
+        plain = _PLAIN_NAMES.get(name.lower())
+        hint = nearest(name, _FAMILIES) if plain is None else f"Did you mean {plain}?"
+        raise ValueError(f"{label} has no SciPy distribution {name!r}. {hint}")
+    return _FAMILIES[name]
 
 
 def _check_keys(label: str, family: Any, given: Mapping[str, Any]) -> None:
@@ -111,17 +101,16 @@ def _check_keys(label: str, family: Any, given: Mapping[str, Any]) -> None:
     for key in given:
         if key in allowed:
             continue
-        if family.name == "lognorm" and key.lower() in ("mu", "sigma", "meanlog", "sdlog"):
+        unknown, word = f"{label} has the unknown key {key!r}.", key.lower()
+        if family.name == "lognorm" and word in ("mu", "sigma", "meanlog", "sdlog"):
             raise ValueError(
-                f"{label} has the unknown key {key!r}. Give the input's own mean and sd, or for "
-                "those of its logarithm, s = sigma and scale = exp(mu)."
+                f"{unknown} Give the input's own mean and sd, or for those of its logarithm, "
+                "s = sigma and scale = exp(mu)."
             )
-        if key.lower() in ("var", "variance"):
-            raise ValueError(f"{label} has the unknown key {key!r}. Give its root, as sd.")
-        if key.lower() in _MEANT and key.lower() not in allowed:
-            raise ValueError(
-                f"{label} has the unknown key {key!r}. Did you mean {_MEANT[key.lower()]!r}?"
-            )
+        if word in ("var", "variance"):
+            raise ValueError(f"{unknown} Give its root, as sd.")
+        if word in _MEANT and word not in allowed:
+            raise ValueError(f"{unknown} Did you mean {_MEANT[word]!r}?")
     check_keys(label, given, allowed)
     if family.name == "truncnorm" and ({*_MOMENTS} & {*given} or not {"a", "b"} <= {*given}):
         raise ValueError(
@@ -172,10 +161,8 @@ def _frozen(label: str, family: Any, given: dict[str, float]) -> Any:
         except Unreachable as reason:
             listed = " and ".join(f"{key}={value:g}" for key, value in moments.items())
             raise ValueError(f"{label} cannot be {family.name} with {listed}: {reason}.") from None
-    if missing := [shape for shape in shapes_of(family) if shape not in own]:
-        raise ValueError(
-            f"{label} needs {' and '.join(missing)} for the distribution {family.name}."
-        )
+    if missing := " and ".join(shape for shape in shapes_of(family) if shape not in own):
+        raise ValueError(f"{label} needs {missing} for the distribution {family.name}.")
     return family(**own)
 
 

@@ -67,7 +67,10 @@ class ScenarioTable(BaseInputs):
                 "number for each row."
             )
         if hasattr(column, "iloc"):
-            column = self._in_row_order(name, column)
+            # Ids in their very order are meant as ids, even if the index has the same labels.
+            index = None if np.array_equal(column.index, self.ids) else self.index
+            choices = {"the table's index": index, "the table's ids": self.ids}
+            column = rows_by_label(name, column, choices, or_position=self.index is None)
         return numbers_in(name, column, self.ids)
 
     def transform(self, points: ArrayLike) -> Floats:
@@ -84,12 +87,6 @@ class ScenarioTable(BaseInputs):
 
     def __repr__(self) -> str:
         return f"{super().__repr__()[:-1]}, a table of {len(self.ids):,} scenarios>"
-
-    def _in_row_order(self, name: str, series: Any) -> Any:
-        # Ids in their very order are meant as ids, even if the index has the same labels.
-        index = None if np.array_equal(series.index, self.ids) else self.index
-        choices = {"the table's index": index, "the table's ids": self.ids}
-        return rows_by_label(name, series, choices, or_position=self.index is None)
 
     def _values(self, points: Floats) -> Floats:
         return self.values[rows_at(points)]

@@ -80,17 +80,15 @@ def tabulate_density(
     def log_density(t: Floats) -> Floats:
         return log_pdf(axis.values(t)) + axis.log_slope(t)
 
-    nodes = np.unique(
-        [t for side in (-1, 1) for t in _walk_out(log_density, side, trusted_reach, floor)]
-    )
+    left, right = (_walk_out(log_density, side, trusted_reach, floor) for side in (-1, 1))
+    nodes = np.unique(left + right)
     if len(nodes) < 4:
         raise TableError("its density is not finite around the median")
     spline = _refined_spline(log_density, nodes)
     steps = np.linspace(0, 1, max(16, 60_000 // len(spline.x)), endpoint=False)
     inner = np.append(spline.x[:-1, None] + np.diff(spline.x)[:, None] * steps, nodes[-1])
-    grid = np.concatenate(
-        [_continuation(spline, -1, floor)[::-1], inner, _continuation(spline, 1, floor)]
-    )
+    before, after = _continuation(spline, -1, floor), _continuation(spline, 1, floor)
+    grid = np.concatenate([before[::-1], inner, after])
 
     def density(t: Floats) -> Floats:
         edge = t.clip(nodes[0], nodes[-1])
@@ -118,10 +116,8 @@ def tabulate_masses(
             step *= 2
         return min(step, limit)
 
-    first, last = (
-        -reach(-1, round(min(median - low, 1e18))),
-        reach(1, round(min(high - median, 1e18))),
-    )
+    first = -reach(-1, round(min(median - low, 1e18)))
+    last = reach(1, round(min(high - median, 1e18)))
     growth = np.exp(1e-4 * np.arange(1e4 * np.log(max(last - first, 1e4) / 1e4)))
     offsets = np.append(np.arange(1e4), np.round(1e4 * growth))
     steps = np.unique(np.concatenate([offsets, -offsets, first + offsets, last - offsets]))
