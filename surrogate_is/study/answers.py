@@ -7,20 +7,14 @@ from typing import Any
 from surrogate_is.engine.driver import Driver
 from surrogate_is.results.result import Result
 from surrogate_is.study.config.file import Study
-from surrogate_is.study.config.what_ifs import in_what_if
+from surrogate_is.study.config.settings import naming
 
 
 @dataclass(frozen=True, eq=False)
 class Answers:
     """What is known so far.
 
-    Attributes
-    ----------
-    result : Result or None
-        None until a round that counts has finished.
-    what_ifs : dict of Result
-    warnings : list of str
-        The study's warnings, with or without a result.
+    `result` is None until a round that counts has finished. The study has `warnings` either way.
     """
 
     study: Study
@@ -41,12 +35,10 @@ class Answers:
     @classmethod
     def of(cls, study: Study, driver: Driver, result: Result, *, may_run: bool) -> "Answers":
         """With `may_run`, the what-ifs get their `calls`."""
-        what_ifs = {}
+        estimator, what_ifs = study.estimator, {}
         for name, what_if in study.what_ifs.items():
-            with in_what_if(name):
-                what_ifs[name] = study.estimator._what_if(
-                    what_if.inputs, what_if.calls, run=may_run
-                )
+            with naming(f"[what_if.{name}]"):
+                what_ifs[name] = estimator._what_if(what_if.inputs, what_if.calls, run=may_run)
         return cls(study, driver, result, what_ifs, result.warnings)
 
     def as_json(self) -> str:

@@ -24,7 +24,7 @@ from surrogate_is.study.config.warm_start import is_store
 from surrogate_is.study.config.what_ifs import WhatIf
 from surrogate_is.study.exchange import tell_table, write_runs
 from surrogate_is.study.export import export_runs
-from surrogate_is.study.trial import describe_trial, make_trial, typical_run
+from surrogate_is.study.trial import describe_trial, make_trial
 from surrogate_is.utils.display import text_table
 
 # With more batches than this, it is worth saying that there can be fewer.
@@ -48,12 +48,10 @@ def check(study: Study, arguments: Namespace) -> str:
     lines += filter(None, [_batches_to_come(driver)])
     if simulator is None:
         return "\n".join([*lines, "It has no simulator, so use ask and tell."])
-    trial = typical_run(inputs, driver.plan.task.wanted)
-    outcome, seconds = make_trial(study, simulator, trial)
+    trial, outcome, seconds = make_trial(study, simulator, driver.plan.task.wanted)
     _warn(getattr(outcome, "remarks", {}).values())
     _warn([] if driver.detector is None else [*driver.detector.warnings, *driver.detector.notes()])
-    lines.append(describe_trial(trial, outcome, seconds))
-    return "\n".join(lines)
+    return "\n".join([*lines, describe_trial(trial, outcome, seconds)])
 
 
 def run(study: Study, arguments: Namespace) -> str:
@@ -77,10 +75,8 @@ def ask(study: Study, arguments: Namespace) -> str:
     with driver.ledger.writing():
         runs = driver.ledger.rounds[-1].runs.take([]) if study.is_complete(driver) else driver.ask()
     write_runs(driver, runs, arguments.out)
-    after = _batches_to_come(driver) if len(runs) else "The study is complete."
-    after = after or (
-        "This is the last batch." if driver.ledger.n_proposed >= driver.budget else ""
-    )
+    last = "This is the last batch." if driver.ledger.n_proposed >= driver.budget else ""
+    after = (_batches_to_come(driver) or last) if len(runs) else "The study is complete."
     print(f"Wrote {len(runs):,} runs to {arguments.out}. {after}".strip(), file=sys.stderr)
     return ""
 

@@ -1,6 +1,5 @@
 """Ask and tell through files. `engine/telling.py` checks and records what is read here."""
 
-import warnings
 from collections import defaultdict
 from collections.abc import Sequence
 from contextlib import suppress
@@ -17,7 +16,7 @@ from surrogate_is.tabular.columns import Table
 from surrogate_is.tabular.footers import Footers
 from surrogate_is.tabular.reading import NoHeaderError, TableFile
 from surrogate_is.tabular.writing import Cell, as_written, write_table
-from surrogate_is.utils.checks import Floats
+from surrogate_is.utils.checks import Floats, warn
 from surrogate_is.utils.parsing import readings
 from surrogate_is.utils.run_columns import (
     LINE_PREFIX,
@@ -61,13 +60,13 @@ def tell_table(driver: Driver, path: Path) -> int:
     reader = _RunReader(driver)
     whole = reader.read(path)
     table = reader.rows_with_losses(whole)
-    if len(whole) and not len(table):
+    if not len(whole):
+        return 0
+    if not len(table):
         raise ValueError(
             f"{path} has no losses in it. If they are formulas, open and save the file in a "
             "spreadsheet first, so that it holds their values."
         )
-    if not len(table):
-        return 0
     ids = reader.run_ids(table)
     return driver.tell(ids, {RUN_ID: ids} | _losses(table))
 
@@ -199,10 +198,9 @@ class _RunReader:
             if cell != scenario:
                 respelt.append(f"{cell} for {scenario}")
         if respelt:
-            warnings.warn(
+            warn(
                 f"{table.path}: {len(respelt):,} ids were matched by their value and not their "
-                f"text, such as {respelt[0]}.",
-                stacklevel=1,
+                f"text, such as {respelt[0]}."
             )
         return runs
 

@@ -1,7 +1,6 @@
 """Every run of a study as one table."""
 
 import math
-import warnings
 from collections.abc import Iterator, Mapping, Sequence
 from pathlib import Path
 
@@ -12,6 +11,7 @@ from surrogate_is.store.rounds import Round
 from surrogate_is.store.stored import StoredLedger, count_branches, read_rounds
 from surrogate_is.study.exchange import protect_untold_losses, rows_of_runs
 from surrogate_is.tabular.writing import Cell, write_table
+from surrogate_is.utils.checks import warn
 from surrogate_is.utils.run_columns import (
     DONE,
     FAILED,
@@ -73,12 +73,10 @@ def _weights(driver: Driver) -> dict[int, float]:
     try:
         sample = getattr(driver.result(), "sample", None) if driver.has_result else None
     except ValueError as error:  # The runs can be had even where a measure cannot.
-        warnings.warn(f"The runs have no weights, as there is no result: {error}", stacklevel=1)
+        warn(f"The runs have no weights, as there is no result: {error}")
         return {}
     if sample is None:
         return {}
-    unused = (
-        run for round_ in driver.ledger.finished_rounds for run in round_.runs.run_id.tolist()
-    )
-    used = zip(sample.run_id.tolist(), sample.weights.tolist(), strict=True)
-    return dict.fromkeys(unused, 0.0) | dict(used)
+    finished = driver.ledger.finished_rounds
+    unused = {run: 0.0 for round_ in finished for run in round_.runs.run_id.tolist()}
+    return unused | dict(zip(sample.run_id.tolist(), sample.weights.tolist(), strict=True))

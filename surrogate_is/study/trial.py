@@ -5,7 +5,6 @@ import time
 import numpy as np
 
 from surrogate_is.errors import SimulatorError
-from surrogate_is.inputs import Inputs
 from surrogate_is.results.summing import describe_sum
 from surrogate_is.simulators.base import Simulator
 from surrogate_is.simulators.outcome import Outcome
@@ -14,17 +13,13 @@ from surrogate_is.study.config.file import Study
 from surrogate_is.workers.job import Job
 
 
-def typical_run(inputs: Inputs, wanted: tuple[str | None, ...]) -> Runs:
-    """At the inputs' medians, or the row nearest to them."""
-    point = inputs._typical_point()
-    values, scenario = inputs.transform(point), inputs._ids_at(point)
-    return Runs(
-        np.array([0]), values, np.array([1]), inputs.names, scenario, dict(inputs.codes), wanted
-    )
-
-
-def make_trial(study: Study, simulator: Simulator, run: Runs) -> tuple[Outcome, float]:
-    """The run's outcome, and the seconds that it took."""
+def make_trial(
+    study: Study, simulator: Simulator, wanted: tuple[str | None, ...]
+) -> tuple[Runs, Outcome, float]:
+    """A run at the inputs' medians, or the row nearest to them, its outcome and its seconds."""
+    inputs, point = study.inputs, study.inputs._typical_point()
+    values, ids = inputs.transform(point), inputs._ids_at(point)
+    run = Runs(np.array([0]), values, np.array([1]), inputs.names, ids, dict(inputs.codes), wanted)
     outcomes: list[Outcome] = []
 
     def receive(outcome: Outcome) -> bool:
@@ -35,7 +30,7 @@ def make_trial(study: Study, simulator: Simulator, run: Runs) -> tuple[Outcome, 
     with study.workers(), study.estimator._workers().start(job) as crew:
         start = time.perf_counter()
         crew.execute(iter([run]), receive)
-        return outcomes[0], time.perf_counter() - start
+        return run, outcomes[0], time.perf_counter() - start
 
 
 def describe_trial(run: Runs, outcome: Outcome, seconds: float) -> str:

@@ -24,13 +24,7 @@ from surrogate_is.study.config.scenarios import Scenarios, read_scenarios
 from surrogate_is.study.config.settings import expect, naming, read_settings, texts_in
 from surrogate_is.study.config.simulator import make_simulator
 from surrogate_is.study.config.warm_start import FileProxy, read_pivots
-from surrogate_is.study.config.what_ifs import (
-    OF_MARGINALS,
-    WhatIf,
-    in_what_if,
-    make_what_ifs,
-    weight_columns,
-)
+from surrogate_is.study.config.what_ifs import OF_MARGINALS, WhatIf, make_what_ifs, weight_columns
 from surrogate_is.utils.checks import Floats, check_keys, check_positive, import_extra, nearest
 
 _PASSED_ON = ["budget", "confidence", "tail", "n_jobs", "on_failure"]
@@ -80,9 +74,8 @@ class Study:
     def reads(self, file: Path) -> bool:
         """Whether the study takes data from this file, which exists."""
         texts = set(texts_in([self.settings.get(key) for key in _OF_DATA]))
-        paths = (
-            self.path.parent / name for text in texts for name in (text, text.rpartition(":")[0])
-        )
+        names = texts | {text.rpartition(":")[0] for text in texts}
+        paths = (self.path.parent / name for name in names)
         return any(os.path.isfile(path) and file.samefile(path) for path in paths)  # noqa: PTH113
 
     def simulator(self) -> Simulator | None:
@@ -110,7 +103,7 @@ class Study:
                 proxy=self.proxy,
             )
             for name, what_if in self.what_ifs.items():
-                with in_what_if(name):
+                with naming(f"[what_if.{name}]"):
                     estimator._check_what_if(what_if.inputs, what_if.calls)
                     if what_if.calls and simulator is not None:
                         check_simulator(simulator, what_if.inputs)
@@ -157,9 +150,8 @@ class Study:
             yield
             return
         address = expect("scheduler", self.settings["scheduler"], str, '"tcp://127.0.0.1:8786"')
-        with import_extra("distributed", "A scheduler").Client(
-            address, set_as_default=False
-        ) as client:
+        distributed = import_extra("distributed", "A scheduler")
+        with distributed.Client(address, set_as_default=False) as client:
             self.estimator.executor = client
             yield
 
@@ -195,9 +187,8 @@ def _make_proxy(
 
 def _functions_in(settings: dict[str, Any]) -> set[str]:
     """The Python functions that are loaded along with a study."""
-    return {
-        text for text in texts_in([settings["measures"], settings.get("proxy")]) if ".py:" in text
-    }
+    texts = texts_in([settings["measures"], settings.get("proxy")])
+    return {text for text in texts if ".py:" in text}
 
 
 def _make_estimator(settings: dict[str, Any], path: Path) -> Estimator:

@@ -40,9 +40,8 @@ def make_inputs(study: dict[str, Any], folder: Path) -> Inputs:
 
     It warns of nothing: the caller shows the inputs' `_warnings`.
     """
-    entries = expect(
-        "inputs", study["inputs"], dict, '[inputs], then r = { distribution = "norm" }'
-    )
+    example = '[inputs], then r = { distribution = "norm" }'
+    entries = expect("inputs", study["inputs"], dict, example)
     check_input_count(len(entries))
     for name, entry in entries.items():
         _check_name(name, entry)
@@ -73,11 +72,7 @@ class _Observations:
         self._file = cache(lambda name: TableFile(folder / name))
         self._footers = cache(Footers)
         self._readers: dict[Path, dict[int, str]] = defaultdict(dict)
-        self._lists: dict[str, Any] = {}
-
-    def listed(self, name: str, entry: list[Any]) -> list[Any]:
-        self._lists[name] = entry
-        return entry
+        self.lists: dict[str, Any] = {}
 
     def read(self, name: str, file: str, column: str | None) -> Any:
         """The column of the input `name`: floats, whole numbers or categories."""
@@ -99,7 +94,7 @@ class _Observations:
 
     def columns_of_one_table(self) -> list[list[str]]:
         files = [list(names.values()) for names in self._readers.values() if len(names) > 1]
-        return files + columns_of_one_table(self._lists)
+        return files + columns_of_one_table(self.lists)
 
 
 def _values_in(table: Table, column: int) -> np.ndarray:
@@ -147,7 +142,7 @@ def _make_marginal(name: str, entry: Any, observed: _Observations) -> Marginal:
     if "observed" in entry:
         check_keys(label, entry, ["observed", "column", *CUTS])
         if isinstance(entry["observed"], list):
-            values = observed.listed(name, entry["observed"])
+            values = observed.lists[name] = entry["observed"]
         else:
             file = expect(f"{label}'s observed", entry["observed"], str, '"history.csv"')
             values = observed.read(name, file, str(entry["column"]) if "column" in entry else None)
@@ -206,16 +201,15 @@ def _read_correlation(path: Path, names: list[str]) -> Floats:
 def _correlation_rows(table: Table, names: list[str], columns: list[int]) -> list[int]:
     """The row of each input: by its label, or where rows have none, in the columns' order."""
     others = [at for at in table.used_columns if at not in columns]
-    for column in others:
-        # The labels are matched as a header is.
-        labels = dataclasses.replace(table, header=table.cells(column))
+    # The labels are matched as a header is.
+    candidates = {at: dataclasses.replace(table, header=table.cells(at)) for at in others}
+    for labels in candidates.values():
         if all(map(labels.has, names)):
             try:
                 return [labels.index(name) for name in names]
             except ValueError:
                 raise ValueError(f"{table.path} has two rows for one input. Keep one.") from None
-    for column in others:
-        labels = dataclasses.replace(table, header=table.cells(column))
+    for column, labels in candidates.items():
         is_text = np.isnan(table.numbers_or_nan(column)).all()
         if any(map(labels.has, names)) or (is_text and column < min(columns)):
             missing = next(name for name in names if not labels.has(name))

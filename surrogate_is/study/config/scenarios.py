@@ -1,7 +1,6 @@
 """The [scenarios] section of a study file: a table whose rows are the inputs' law."""
 
 import re
-import warnings
 from collections import Counter
 from collections.abc import Sequence
 from dataclasses import dataclass
@@ -13,12 +12,11 @@ import numpy as np
 
 from surrogate_is.inputs import Inputs
 from surrogate_is.study.config.settings import expect
-from surrogate_is.tabular import cells as reading
+from surrogate_is.tabular.cells import shapes_of, stands_for_number
 from surrogate_is.tabular.columns import Table
 from surrogate_is.tabular.footers import Footers
 from surrogate_is.tabular.reading import TableFile
-from surrogate_is.utils.checks import Floats, check_keys
-from surrogate_is.utils.parsing import readings
+from surrogate_is.utils.checks import Floats, check_keys, warn
 from surrogate_is.utils.run_columns import RESERVED, SCENARIO_ID, header_key
 
 # What a column may be besides an input, and the headers that suggest it.
@@ -36,15 +34,7 @@ _INDEX_HEADERS = ("", "Unnamed: 0")
 
 @dataclass(frozen=True, eq=False)
 class Scenarios:
-    """A table as it was read.
-
-    Attributes
-    ----------
-    inputs : Inputs
-    proxy : ndarray of shape (rows,) or None
-    reweighted : dict
-        The same rows under other weights, by the name of their column.
-    """
+    """A table as it was read. `reweighted` has its rows under other weights, by their column."""
 
     inputs: Inputs
     proxy: Floats | None
@@ -63,9 +53,7 @@ def read_scenarios(entry: Any, folder: Path, other_weights: Sequence[str] = ()) 
     columns = _input_columns(whole, names, key)
     table = Footers(whole, key, any_name=True).rows_of_data([*columns, *sorted(others)])
     ids = None if key is None else _ids(table, key)
-    values = {
-        name: _whole_if_so(table.numbers(at)) for name, at in zip(names, columns, strict=True)
-    }
+    values = {name: _whole_if_so(table.numbers(table.index(name))) for name in names}
 
     def weighted_by(name: str | None) -> Inputs:
         weights = None if name is None else _weights(table, table.index(name))
@@ -135,10 +123,9 @@ def _numeric_columns(table: Table, taken: set[int | None], roles: dict[str, str]
             "has no name. Name it, or list the inputs under [scenarios]."
         )
     if left := [repr(table.header[at]) for at in rest if table.header[at] and at not in numeric]:
-        warnings.warn(
+        warn(
             f"{table.path}: left out for want of numbers, the column {', '.join(left)}. Under "
-            "[scenarios], id names a column of ids, and inputs lists the columns to use.",
-            stacklevel=1,
+            "[scenarios], id names a column of ids, and inputs lists the columns to use."
         )
     if not numeric:
         raise ValueError(f"{table.path} has no column of numbers to be an input.")
@@ -146,10 +133,9 @@ def _numeric_columns(table: Table, taken: set[int | None], roles: dict[str, str]
     for role, headers in _ROLES.items():
         for name in (name for name in names if headers.fullmatch(header_key(name))):
             remedy = "" if role in roles else f'If it is not one, set {role} = "{name}". '
-            warnings.warn(
+            warn(
                 f"{table.path}: the column {name!r} is taken as an input. {remedy}To choose the "
-                "inputs, list them under [scenarios].",
-                stacklevel=1,
+                "inputs, list them under [scenarios]."
             )
     return names
 
@@ -158,12 +144,8 @@ def _holds_numbers(table: Table, column: int) -> bool:
     """Whether at least half of the filled cells are numbers, or say that theirs is missing."""
     is_filled = ~table.empty(column)
     unread = table.cells(column, is_filled & np.isnan(table.numbers_or_nan(column)))
-    shapes = Counter(reading.shapes_of(unread))
-    words = sum(
-        count
-        for shape, count in shapes.items()
-        if not (readings(shape) or reading.is_failure(shape))
-    )
+    shapes = Counter(shapes_of(unread))
+    words = sum(count for shape, count in shapes.items() if not stands_for_number(shape))
     return bool(is_filled.any() and 2 * words <= is_filled.sum())
 
 
@@ -189,16 +171,14 @@ def _ids(table: Table, column: int) -> np.ndarray:
         where = table.describe(cells.index(""), column)
         raise ValueError(f"{where} is empty. Give each scenario an id of its own.")
     for row in np.flatnonzero(table.empty(column))[:1]:
-        warnings.warn(
+        warn(
             f"{table.describe(row, column)} is a formula that was never calculated, so its text, "
-            f"{cells[row]!r}, is taken as the id.",
-            stacklevel=1,
+            f"{cells[row]!r}, is taken as the id."
         )
     if table.is_encoding_guessed and (odd := next(filterfalse(str.isascii, cells), None)):
-        warnings.warn(
+        warn(
             f"{table.path} does not say its encoding, so ids such as {odd!r} are a guess. If that "
-            "is wrong, save it as UTF-8.",
-            stacklevel=1,
+            "is wrong, save it as UTF-8."
         )
     is_whole = all(map(_WHOLE_ID.fullmatch, cells))
     ids = table.numbers(column).astype(np.int64) if is_whole else np.array(cells)

@@ -65,17 +65,20 @@ def expect(name: str, value: Any, kind: Any, example: str) -> Any:
 
 
 @contextmanager
-def naming(path: Path) -> Iterator[None]:
+def naming(subject: Path | str) -> Iterator[None]:
+    """Say which study file, or which section of one, an error is about."""
     try:
         yield
     except tomllib.TOMLDecodeError as error:
         raise ValueError(
-            f"{path} is not valid TOML: {error}. Text needs straight quotes, numbers a decimal "
+            f"{subject} is not valid TOML: {error}. Text needs straight quotes, numbers a decimal "
             "point, and a path or regex with backslashes 'single quotes'."
         ) from error
     except (TypeError, ValueError) as error:
         if hasattr(error, "__notes__"):  # The user's own code raised it.
             raise
-        raise ValueError(f"{path}: {error}") from error
+        raise ValueError(f"{subject}: {error}") from error
     except MemoryError:
-        raise ValueError(f"{path}: its inputs or tables need more memory than there is.") from None
+        raise ValueError(
+            f"{subject}: its inputs or tables need more memory than there is."
+        ) from None

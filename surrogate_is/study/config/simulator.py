@@ -105,10 +105,8 @@ def _import_file(path: Path, source: bytes) -> dict[str, Any]:
         module = sys.modules[name] = types.ModuleType(name)
         module.__file__ = str(path)
         # As for a script, the files beside it can be imported, and come first.
-        sys.path[:] = [
-            str(path.parent),
-            *(entry for entry in sys.path if entry != str(path.parent)),
-        ]
+        folder = str(path.parent)
+        sys.path[:] = [folder, *(entry for entry in sys.path if entry != folder)]
         try:
             exec(compile(source, path, "exec"), vars(module))
         except SystemExit as error:
@@ -122,9 +120,8 @@ def _import_file(path: Path, source: bytes) -> dict[str, Any]:
 
 def _make_fmu(file: str, options: dict[str, Any], folder: Path) -> FMUSimulator:
     def reduction(given: Any) -> Any:
-        if isinstance(given, dict) and set(given) == {
-            "function"
-        }:  # As a command's reader is named.
+        # As a command's reader is named.
+        if isinstance(given, dict) and set(given) == {"function"}:
             return FileFunction.named(given["function"], folder)
         if isinstance(given, dict):
             return {name: reduction(choice) for name, choice in given.items()}
@@ -147,11 +144,8 @@ def _make_command(entry: dict[str, Any], study: Path) -> CommandSimulator:
         return {Path(str(path)).name: folder / str(path) for path in listed}
 
     given = expect("command", entry["command"], list, '["solver", "--load", "{{load}}"]')
-    command, templates, files = (
-        [str(argument) for argument in given],
-        sources("templates"),
-        sources("files"),
-    )
+    command = [str(argument) for argument in given]
+    templates, files = sources("templates"), sources("files")
     output = entry.get("output")
     taken = {*templates, *files, *([output.get("file")] if isinstance(output, dict) else [])}
     # An argument that names a file beside the study means that file, though the run is elsewhere.
@@ -167,14 +161,6 @@ def _make_command(entry: dict[str, Any], study: Path) -> CommandSimulator:
     if isinstance(output, dict) and "function" in output:
         check_keys("output with a function", output, ["function"])
         output = FileFunction.named(output["function"], folder)
-    return CommandSimulator(
-        command,
-        templates,
-        files,
-        output,
-        entry.get("timeout"),
-        entry.get("retries", 0),
-        workdir=folder
-        / expect("workdir", entry.get("workdir", f"{study.stem}.runs"), str, '"runs"'),
-        stdin=entry.get("stdin"),
-    )
+    workdir = folder / expect("workdir", entry.get("workdir", f"{study.stem}.runs"), str, '"runs"')
+    options = {key: entry[key] for key in ("timeout", "retries", "stdin") if key in entry}
+    return CommandSimulator(command, templates, files, output, workdir=workdir, **options)

@@ -1,7 +1,6 @@
 """What a study file gives a surrogate to go by: a proxy, and earlier runs."""
 
 import inspect
-import warnings
 from collections.abc import Callable
 from dataclasses import dataclass
 from pathlib import Path
@@ -15,7 +14,7 @@ from surrogate_is.study.config.settings import expect
 from surrogate_is.study.config.simulator import FileFunction
 from surrogate_is.tabular.columns import Table
 from surrogate_is.tabular.reading import read_table
-from surrogate_is.utils.checks import Floats, nearest
+from surrogate_is.utils.checks import Floats, nearest, warn
 from surrogate_is.utils.codes import Codes, with_text
 from surrogate_is.utils.parsing import is_spelling
 from surrogate_is.utils.run_columns import DONE, LOSS, added_names
@@ -42,11 +41,9 @@ class FileProxy:
     def __call__(self, values: np.ndarray) -> Any:
         function, names = self.function.__wrapped__, self.inputs.names
         parameters = inspect.signature(function).parameters
-        takes_any = [parameter.kind for parameter in parameters.values()] == [
-            inspect.Parameter.VAR_KEYWORD
-        ]
+        kinds = [parameter.kind for parameter in parameters.values()]
+        by_name = kinds == [inspect.Parameter.VAR_KEYWORD] or set(names) <= set(parameters)
         try:
-            by_name = takes_any or set(names) <= set(parameters)
             return self._row_by_row(function, values) if by_name else function(values)
         except Exception as error:
             error.add_note(f"The proxy raised this. It is given the inputs {listed(list(names))}.")
@@ -74,12 +71,7 @@ def read_earlier_runs(
 ) -> tuple[np.ndarray, Floats]:
     """The inputs and losses in a table, such as `export` writes."""
     table, codes = _finished(read_table(path, [*names, LOSS]), names), codes or {}
-    columns = [
-        _category_numbers(table, table.index(name), codes[name])
-        if codes.get(name)
-        else table.numbers(table.index(name))
-        for name in names
-    ]
+    columns = [_numbers(table, table.index(name), codes.get(name, ())) for name in names]
     return with_text(np.column_stack(columns), names, codes), table.numbers(table.index(LOSS))
 
 
@@ -90,13 +82,13 @@ def _finished(table: Table, names: tuple[str, ...]) -> Table:
         return table
     lacks_loss = table.empty(table.index(LOSS)) & (table.text(table.index(status)) != DONE)
     if count := np.count_nonzero(lacks_loss):
-        warnings.warn(
-            f"{table.path}: {count:,} failed or unfinished runs were left out.", stacklevel=1
-        )
+        warn(f"{table.path}: {count:,} failed or unfinished runs were left out.")
     return table.take(~lacks_loss)
 
 
-def _category_numbers(table: Table, column: int, categories: tuple[str, ...]) -> Floats:
+def _numbers(table: Table, column: int, categories: tuple[str, ...]) -> Floats:
+    if not categories:
+        return table.numbers(column)
     cells, numbers = table.cells(column), {category: at for at, category in enumerate(categories)}
     for cell in dict.fromkeys(cell for cell in cells if cell not in numbers):
         fitting = [at for at, category in enumerate(categories) if is_spelling(cell, category)]

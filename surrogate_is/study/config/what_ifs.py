@@ -1,8 +1,5 @@
 """The [what_if.NAME] sections of a study file: the study's law of the inputs, with changes."""
 
-import warnings
-from collections.abc import Iterator
-from contextlib import contextmanager
 from dataclasses import dataclass
 from pathlib import Path
 from typing import Any
@@ -10,8 +7,8 @@ from typing import Any
 from surrogate_is.inputs import Inputs
 from surrogate_is.study.config.inputs import make_inputs
 from surrogate_is.study.config.scenarios import Scenarios
-from surrogate_is.study.config.settings import expect
-from surrogate_is.utils.checks import check_count, check_keys, nearest
+from surrogate_is.study.config.settings import expect, naming
+from surrogate_is.utils.checks import check_count, check_keys, nearest, warn
 
 # The ways to state a dependence, and a spread. Whichever a what-if gives replaces the study's.
 _DEPENDENCES = ["correlation", "rank_correlation", "copula"]
@@ -30,22 +27,11 @@ class WhatIf:
     calls: int
 
 
-@contextmanager
-def in_what_if(name: str) -> Iterator[None]:
-    """Say which what-if an error is about."""
-    try:
-        yield
-    except (TypeError, ValueError) as error:
-        if hasattr(error, "__notes__"):  # The user's own code raised it.
-            raise
-        raise ValueError(f"[what_if.{name}]: {error}") from error
-
-
 def weight_columns(settings: dict[str, Any]) -> list[str]:
     """The columns of the scenario table that the what-ifs take their weights from."""
     columns = []
     for name, entry in _entries(settings).items():
-        with in_what_if(name):
+        with naming(f"[what_if.{name}]"):
             columns.append(_weight_column(entry))
     return list(dict.fromkeys(columns))
 
@@ -55,7 +41,7 @@ def make_what_ifs(
 ) -> dict[str, WhatIf]:
     what_ifs = {}
     for name, entry in _entries(settings).items():
-        with in_what_if(name):
+        with naming(f"[what_if.{name}]"):
             if scenarios is None:
                 inputs = make_inputs(_changed(settings, entry, name), folder)
             else:
@@ -68,9 +54,9 @@ def make_what_ifs(
 def _entries(settings: dict[str, Any]) -> dict[str, dict[str, Any]]:
     example = "[what_if.NAME], with a name of your own, and then what changes"
     entries = expect("what_if", settings.get("what_if", {}), dict, example)
-    return {
-        name: expect(f"what_if.{name}", entry, dict, example) for name, entry in entries.items()
-    }
+    for name, entry in entries.items():
+        expect(f"what_if.{name}", entry, dict, example)
+    return entries
 
 
 def _weight_column(entry: dict[str, Any]) -> str:
@@ -110,9 +96,8 @@ def _changed_law(old: Any, new: Any, label: str) -> Any:
         return kept | new
     dropped = [key for key in kept if key not in new]
     if dropped and new.get("distribution", "") == old.get("distribution") and set(new) <= set(old):
-        warnings.warn(
+        warn(
             f"{label} names its distribution, so it is read as a whole law, without the study's "
-            f"{' and '.join(dropped)}. To change only some parameters, leave out distribution.",
-            stacklevel=1,
+            f"{' and '.join(dropped)}. To change only some parameters, leave out distribution."
         )
     return new
