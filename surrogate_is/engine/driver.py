@@ -16,7 +16,6 @@ from surrogate_is.errors import SimulatorError
 from surrogate_is.measures.base import Measure
 from surrogate_is.provenance.manifest import Manifest
 from surrogate_is.results.result import Result
-from surrogate_is.simulators.base import Remarked
 from surrogate_is.simulators.outcome import Outcome
 from surrogate_is.simulators.runs import Runs
 from surrogate_is.store.branches import Branches
@@ -25,6 +24,7 @@ from surrogate_is.utils.checks import Integers
 from surrogate_is.utils.threads import one_thread
 from surrogate_is.workers.execution import Dispatcher, Workers
 from surrogate_is.workers.job import Job
+from surrogate_is.workers.pools import Pool
 
 # Many programs take a seed only as a signed 32-bit integer.
 _SEED_LIMIT = 2**31
@@ -145,9 +145,9 @@ class Driver:
                 job = Job(
                     detector.simulator, manifest, ledger.facts["volatile"], detector.is_vouched_for
                 )
-                with workers.start(job) as crew:
+                with workers.start(job) as pool:
                     while not self.complete and not enough():
-                        self._run_round(crew, detector, manifest, bar)
+                        self._run_round(pool, detector, manifest, bar)
 
     def result(self) -> Result:
         """The result of the rounds that are finished."""
@@ -180,7 +180,7 @@ class Driver:
         return warnings
 
     def _run_round(
-        self, crew: Dispatcher, detector: ChangeDetector, manifest: Manifest, bar: tqdm
+        self, pool: Pool, detector: ChangeDetector, manifest: Manifest, bar: tqdm
     ) -> None:
         """Simulate the pending runs."""
         if not len(self.ask()):
@@ -202,7 +202,7 @@ class Driver:
 
         def record(outcomes: list[Outcome]) -> None:
             for outcome in outcomes:
-                ledger.remark(outcome.remarks if isinstance(outcome, Remarked) else {})
+                ledger.remark(outcome.remarks)
                 ledger.record(outcome)
                 bar.update(len(outcome.run_id))
 
@@ -219,7 +219,7 @@ class Driver:
                 bar.set_postfix_str("a run failed, so those under way are the last")
             return not failed
 
-        crew.execute(chunks(), receive)
+        Dispatcher(pool, chunks(), receive).run()
         record(detector.release())
         if failed and not (ledger.tolerant and ledger.has_losses):
             raise _error_of(failed[0], runs, ledger.tolerant)

@@ -1,7 +1,6 @@
 """What a simulator must be able to do."""
 
 from abc import ABC, abstractmethod
-from dataclasses import dataclass, field
 from pathlib import Path
 from typing import ClassVar
 
@@ -11,22 +10,6 @@ from surrogate_is.provenance.manifest import Manifest
 from surrogate_is.simulators.outcome import Outcome
 from surrogate_is.simulators.runs import Runs
 from surrogate_is.utils.checks import Integers
-
-
-@dataclass(frozen=True, eq=False)
-class Remarked(Outcome):
-    """An outcome with something to add.
-
-    Attributes
-    ----------
-    remarks : dict
-        Warnings by subject. A study keeps the first on each subject.
-    unsettled : bool
-        A scheduler's signal may have cut the run short. It counts only if no signal follows.
-    """
-
-    remarks: dict[str, str] = field(default_factory=dict)
-    unsettled: bool = False
 
 
 class SplitUp(Exception):

@@ -13,8 +13,14 @@ from typing import Any, TypeVar
 
 from surrogate_is.inputs import Inputs
 from surrogate_is.simulators.base import Simulator
-from surrogate_is.simulators.outcome import Failure, Outcome
-from surrogate_is.simulators.processes import MOST_REPEATS, POLL_SECONDS, SETTLING_SECONDS, pause
+from surrogate_is.simulators.outcome import Outcome
+from surrogate_is.simulators.processes import (
+    MOST_REPEATS,
+    POLL_SECONDS,
+    SETTLING_SECONDS,
+    Exit,
+    pause,
+)
 from surrogate_is.simulators.runs import Runs
 from surrogate_is.utils.checks import check_count, check_positive
 
@@ -27,47 +33,33 @@ _LOG_LINES = 15
 
 @dataclass(frozen=True)
 class Stated:
-    """What the values of a study's runs will be, as far as that is known beforehand.
-
-    Attributes
-    ----------
-    names : tuple of str
-    categories : dict
-        The texts that an input can be, for each input that is no number.
-    ids : list or None
-        Those of the scenario table, if there is one.
-    """
+    """What the values of a study's runs will be, as far as that is known beforehand."""
 
     names: tuple[str, ...]
     categories: Mapping[str, Sequence[str]]
+    """The texts that an input can be, for each input that is no number."""
     ids: Sequence[int | str] | None
-
-    @classmethod
-    def of_run(cls, runs: Runs) -> "Stated":
-        texts = {name: [value] for name, value in runs.stated(0).items() if isinstance(value, str)}
-        return cls(runs.names, texts, None if runs.ids is None else runs.ids.tolist())
+    """Those of the scenario table, if there is one."""
 
 
 @dataclass(frozen=True)
 class Attempt:
-    """One try at a run.
-
-    Attributes
-    ----------
-    outcome : Outcome
-    by_scheduler : bool
-        A scheduler's signal ended it, so it does not count.
-    folder : Path or None
-        What it left behind, which is kept only if the run has failed for good.
-    """
+    """One try at a run."""
 
     outcome: Outcome
-    by_scheduler: bool = False
+    ending: Exit | None = None
+    """How its process ended, if it did. One that a scheduler ended does not count."""
     folder: Path | None = None
+    """What it left behind, which is kept only if the run has failed for good."""
 
-    @classmethod
-    def failed(cls, runs: Runs, reason: str, evidence: str = "") -> "Attempt":
-        return cls(Outcome.failed(runs, Failure(reason, evidence)))
+
+@dataclass(eq=False)
+class AttemptFailed(Exception):
+    """An attempt gave no outputs. The fields are as in `Failure` and `Attempt`."""
+
+    reason: str
+    evidence: str = ""
+    ending: Exit | None = None
 
 
 class ExternalSimulator(Simulator):
@@ -92,29 +84,30 @@ class ExternalSimulator(Simulator):
 
     def run(self, runs: Runs) -> Outcome:
         # A run need not come from the inputs that were checked at the start: it may be a what-if's.
-        self.check_values(Stated.of_run(runs))
+        texts = {name: [value] for name, value in runs.stated(0).items() if isinstance(value, str)}
+        ids = None if runs.ids is None else runs.ids.tolist()
+        self.check_values(Stated(runs.names, texts, ids))
         n_failed, repeats = 0, MOST_REPEATS
         while True:
             attempt = self.attempt(runs, n_failed)
-            is_void = attempt.by_scheduler and repeats > 0
-            if attempt.outcome.failures and not is_void and n_failed == self.retries:
-                return self._given_up(attempt.outcome)
+            ending = attempt.ending or Exit(None)
+            outcome = replace(attempt.outcome, unsettled=ending.is_unsettled)
+            is_void = ending.by_scheduler and repeats > 0
+            if outcome.failures and not is_void and n_failed == self.retries:
+                break
             if attempt.folder is not None:
                 shutil.rmtree(attempt.folder, ignore_errors=True)
             if is_void:
                 repeats -= 1
                 pause(SETTLING_SECONDS)  # If the job is ending, start nothing more.
-            elif attempt.outcome.failures:
+            elif outcome.failures:
                 n_failed += 1
             else:
-                return attempt.outcome
-
-    def _given_up(self, outcome: Outcome) -> Outcome:
+                return outcome
         ((run_id, failure),) = outcome.failures.items()
         attempts = f" on the last of {self.retries + 1} attempts" if self.retries else ""
-        return replace(
-            outcome, failures={run_id: replace(failure, reason=failure.reason + attempts)}
-        )
+        failure = replace(failure, reason=failure.reason + attempts)
+        return replace(outcome, failures={run_id: failure})
 
 
 def check_simulator(simulator: Simulator, inputs: Inputs) -> None:
@@ -150,10 +143,6 @@ def last_lines(log: str) -> str:
     return "\n".join(f"  {line}" for line in log[-LOG_BYTES:].strip().splitlines()[-_LOG_LINES:])
 
 
-class TimedOut(Exception):
-    """An attempt has used up its time."""
-
-
 def within(timeout: float | None, work: Callable[[], T]) -> T:
     """What `work` returns, unless time runs out or the study stops. Then the caller must end it."""
     future: Future[T] = Future()
@@ -170,5 +159,5 @@ def within(timeout: float | None, work: Callable[[], T]) -> T:
     while not wait([future], POLL_SECONDS).done:
         pause(0)
         if time.monotonic() > deadline:
-            raise TimedOut(f"timed out after {timeout:g} s")
+            raise AttemptFailed(f"timed out after {timeout:g} s")
     return future.result()

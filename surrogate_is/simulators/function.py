@@ -13,7 +13,7 @@ import numpy as np
 from surrogate_is.provenance.manifest import Manifest
 from surrogate_is.provenance.reach import add_value
 from surrogate_is.simulators.base import Simulator, SplitUp
-from surrogate_is.simulators.outcome import Failure, Outcome
+from surrogate_is.simulators.outcome import Outcome
 from surrogate_is.simulators.processes import SCHEDULER_SIGNALS
 from surrogate_is.simulators.runs import Runs
 from surrogate_is.utils.checks import Integers
@@ -95,15 +95,14 @@ class FunctionSimulator(Simulator):
             reason = describe_exit(error)
             if len(runs) > 1:
                 raise SplitUp from None
-            return Outcome.failed(runs, Failure(reason, "".join(traceback.format_exception(error))))
+            return Outcome.failed(runs, reason, "".join(traceback.format_exception(error)))
         except Exception as error:
             reason = f"raised {type(error).__name__}: {error}"
             if self.vectorized and any(runs.codes.values()):
                 error.add_note(_OBJECTS)
-            return Outcome.failed(runs, Failure(reason, exception=error))
-        return Outcome.of(
-            runs.run_id, returned, runs.wanted, one_run=not self.vectorized or len(runs) == 1
-        )
+            return Outcome.failed(runs, reason, exception=error)
+        one_run = not self.vectorized or len(runs) == 1
+        return Outcome.of(runs.run_id, returned, runs.wanted, one_run=one_run)
 
     def _call(self, runs: Runs) -> Any:
         if self.vectorized:

@@ -45,11 +45,17 @@ class Outcome:
     outputs: Outputs
     failures: dict[int, Failure] = field(default_factory=dict)
     gradients: Floats | None = None
+    remarks: dict[str, str] = field(default_factory=dict)
+    """Warnings by subject. A study keeps the first on each subject."""
+    unsettled: bool = False
+    """A scheduler's signal may have cut the run short. It counts only if no signal follows."""
 
     @classmethod
-    def failed(cls, runs: Runs, failure: Failure) -> "Outcome":
+    def failed(
+        cls, runs: Runs, reason: str, evidence: str = "", exception: Exception | None = None
+    ) -> "Outcome":
         """All of `runs` failed for one reason."""
-        failures = dict.fromkeys(runs.run_id.tolist(), failure)
+        failures = dict.fromkeys(runs.run_id.tolist(), Failure(reason, evidence, exception))
         return cls(runs.run_id, Outputs(np.full((len(runs), 1), np.nan)), failures)
 
     @classmethod
@@ -67,25 +73,20 @@ class Outcome:
         """
         if returned is None:
             raise TypeError("The simulator returned None. Make it return the loss.")
-        outputs, reasons = (
-            Outputs.named(*outputs_of(returned, len(run_id), one_run)),
-            dict[int, str](),
-        )
+        outputs = Outputs.named(*outputs_of(returned, len(run_id), one_run))
+        reasons: dict[int, str] = {}
         # A misspelt name is refused later, once these runs are safe.
         for name in dict.fromkeys(name if name in outputs.names else None for name in wanted):
             reasons |= outputs.faults(name)
-        return cls(
-            run_id, outputs, {int(run_id[row]): Failure(reasons[row]) for row in sorted(reasons)}
-        )
+        failures = {int(run_id[row]): Failure(reasons[row]) for row in sorted(reasons)}
+        return cls(run_id, outputs, failures)
 
     @property
     def is_done(self) -> np.ndarray:
         """Which of the runs succeeded."""
-        return (
-            ~np.isin(self.run_id, list(self.failures))
-            if self.failures
-            else np.ones(len(self.run_id), bool)
-        )
+        if not self.failures:
+            return np.ones(len(self.run_id), bool)
+        return ~np.isin(self.run_id, list(self.failures))
 
     @property
     def losses(self) -> Floats:

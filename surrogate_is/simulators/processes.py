@@ -49,18 +49,12 @@ class Abandoned(Exception):
 
 @dataclass(frozen=True)
 class Exit:
-    """How a program ended.
-
-    Attributes
-    ----------
-    code : int or None
-        As in `subprocess`, or None after a timeout.
-    catches_sigterm : bool
-        Whether it had a handler, with which it could have answered a scheduler by any code.
-    """
+    """How a program ended."""
 
     code: int | None
+    """As in `subprocess`. None after a timeout, or if it is not known."""
     catches_sigterm: bool = False
+    """Whether it had a handler, with which it could have answered a scheduler by any code."""
 
     @property
     def by_scheduler(self) -> bool:
@@ -117,9 +111,7 @@ def run_program(
         end(mark, [process.pid], older if is_brief else (), grace)
         guard.toggle(process.pid)
         process.wait()
-    if is_late:
-        return Exit(None)
-    return Exit(process.returncode, catches)
+    return Exit(None) if is_late else Exit(process.returncode, catches)
 
 
 def pause(seconds: float) -> None:

@@ -22,9 +22,9 @@ from surrogate_is.provenance.fingerprint import digest
 from surrogate_is.provenance.manifest import Kind, Manifest
 from surrogate_is.simulators.external import (
     Attempt,
+    AttemptFailed,
     ExternalSimulator,
     Stated,
-    TimedOut,
     last_lines,
     named_outputs,
     within,
@@ -117,9 +117,11 @@ class UMBridgeSimulator(ExternalSimulator):
         with closing(_CONNECTIONS[parts.scheme](parts.netloc)) as connection:
             try:
                 values = within(self.timeout, lambda: self._evaluate(connection, runs))
-            except (_BadAnswer, TimedOut) as error:
+            except AttemptFailed as error:
                 self._sizes = None  # The server may come back with another model.
-                return Attempt.failed(runs, f"at {self.url} {error.args[0]}", *error.args[1:])
+                return Attempt(
+                    Outcome.failed(runs, f"at {self.url} {error.reason}", error.evidence)
+                )
             finally:
                 # This wakes a thread that still waits for the answer.
                 with suppress(AttributeError, OSError):
@@ -137,18 +139,20 @@ class UMBridgeSimulator(ExternalSimulator):
             _checked_sizes(self._ask(connection, "OutputSizes", "outputSizes")),
         )
         if sum(takes) != len(runs.names):
-            raise _BadAnswer(f"takes inputs of sizes {takes}, but the study has {len(runs.names)}")
+            raise AttemptFailed(
+                f"takes inputs of sizes {takes}, but the study has {len(runs.names)}"
+            )
         if (last := max(self._places.values())) >= sum(gives):
-            raise _BadAnswer(f"gives outputs of sizes {gives}, so none has the position {last}")
+            raise AttemptFailed(f"gives outputs of sizes {gives}, so none has the position {last}")
         inputs = iter(runs.stated(0).values())
         vectors = [list(islice(inputs, size)) for size in takes]
         output = self._ask(connection, "Evaluate", "output", input=vectors)
         if [len(vector) if isinstance(vector, list) else None for vector in output] != gives:
-            raise _BadAnswer(f"answered {reprlib.repr(output)}, but declares the sizes {gives}")
+            raise AttemptFailed(f"answered {reprlib.repr(output)}, but declares the sizes {gives}")
         # JSON has no NaN, so most servers write null.
         values = [math.nan if value is None else value for vector in output for value in vector]
         if not all(type(value) in (int, float) for value in values):
-            raise _BadAnswer(f"answered {reprlib.repr(output)}, which is not all numbers")
+            raise AttemptFailed(f"answered {reprlib.repr(output)}, which is not all numbers")
         return values
 
     def _ask(
@@ -162,28 +166,24 @@ class UMBridgeSimulator(ExternalSimulator):
             response = connection.getresponse()
             text = response.read().decode(errors="replace")
         except (OSError, http.client.HTTPException) as error:
-            raise _BadAnswer(f"gave no answer: {type(error).__name__}: {error}") from None
+            raise AttemptFailed(f"gave no answer: {type(error).__name__}: {error}") from None
         answer = None
         with suppress(ValueError, RecursionError):
             answer = json.loads(_BARE_WORD.sub(lambda word: _NOT_FINITE[word[0]], text))
         match answer:
             case {"error": {"type": kind, "message": message}}:
-                raise _BadAnswer(f"answered with the error {kind}: {str(message).rstrip('.!')}")
+                raise AttemptFailed(f"answered with the error {kind}: {str(message).rstrip('.!')}")
             case dict() if response.status == http.client.OK and isinstance(answer.get(key), list):
                 return answer[key]
-        raise _BadAnswer(
+        raise AttemptFailed(
             f"answered {route} with HTTP {response.status} ({response.reason}) and no {key}",
             f"The server's log may say why. The end of its answer:\n{last_lines(text)}",
         )
 
 
-class _BadAnswer(Exception):
-    """The server gave no loss. The arguments are the reason, and any evidence."""
-
-
 def _checked_sizes(sizes: list[Any]) -> list[int]:
     if not all(type(size) is int and size >= 0 for size in sizes):
-        raise _BadAnswer(f"gave {reprlib.repr(sizes)} for its sizes")
+        raise AttemptFailed(f"gave {reprlib.repr(sizes)} for its sizes")
     return sizes
 
 

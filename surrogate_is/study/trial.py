@@ -10,6 +10,7 @@ from surrogate_is.simulators.base import Simulator
 from surrogate_is.simulators.outcome import Outcome
 from surrogate_is.simulators.runs import Runs
 from surrogate_is.study.config.file import Study
+from surrogate_is.workers.execution import Dispatcher
 from surrogate_is.workers.job import Job
 
 
@@ -27,9 +28,9 @@ def make_trial(
         return True
 
     job = Job(simulator, simulator.manifest(study.path.parent))
-    with study.workers(), study.estimator._workers().start(job) as crew:
+    with study.workers(), study.estimator._workers().start(job) as pool:
         start = time.perf_counter()
-        crew.execute(iter([run]), receive)
+        Dispatcher(pool, iter([run]), receive).run()
         return run, outcomes[0], time.perf_counter() - start
 
 

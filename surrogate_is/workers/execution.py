@@ -7,14 +7,14 @@ from collections.abc import Callable, Iterator
 from concurrent.futures import CancelledError, Future
 from concurrent.futures.process import BrokenProcessPool
 from contextlib import closing, contextmanager, suppress
-from dataclasses import dataclass
+from dataclasses import dataclass, replace
 from typing import Any
 
 from joblib import effective_n_jobs
 from joblib.parallel import get_active_backend
 
-from surrogate_is.simulators.base import Remarked, SplitUp
-from surrogate_is.simulators.outcome import Failure, Outcome
+from surrogate_is.simulators.base import SplitUp
+from surrogate_is.simulators.outcome import Outcome
 from surrogate_is.simulators.processes import MOST_REPEATS, SETTLING_SECONDS, Abandoned
 from surrogate_is.simulators.runs import Runs
 from surrogate_is.workers.executors import Dask, Executor
@@ -45,10 +45,10 @@ class Workers:
     isolate: bool = False
 
     @contextmanager
-    def start(self, job: Job) -> Iterator["Dispatcher"]:
+    def start(self, job: Job) -> Iterator[Pool]:
         """Workers for any number of batches. However this ends, nothing is left running."""
         with closing(job), closing(self._pool(job)) as pool:
-            yield Dispatcher(pool)
+            yield pool
 
     def _pool(self, job: Job) -> Pool:
         if self.executor is not None:
@@ -67,19 +67,11 @@ class Workers:
         return Inline(job, 1)
 
 
-@dataclass(frozen=True)
 class Dispatcher:
-    """Hands chunks of runs to workers that have been started."""
+    """Hands the chunks of one batch to workers that have been started.
 
-    pool: Pool
-
-    def execute(self, chunks: Iterator[Runs], receive: Receiver) -> None:
-        """Run the chunks. After a failure or an error, those under way finish and are received."""
-        _Batch(self.pool, chunks, receive).run()
-
-
-class _Batch:
-    """A worker gets its next chunk only once its last has been received, and so stored."""
+    A worker gets its next chunk only once its last has been received, and so stored.
+    """
 
     def __init__(self, pool: Pool, chunks: Iterator[Runs], receive: Receiver) -> None:
         self.pool, self.chunks, self.receive = pool, chunks, receive
@@ -97,6 +89,7 @@ class _Batch:
         self.last_return = time.monotonic()
 
     def run(self) -> None:
+        """Run the chunks. After a failure or an error, those under way finish and are received."""
         try:
             while self._submit() or self.out or self.unsettled:
                 with suppress(queue.Empty):
@@ -151,27 +144,21 @@ class _Batch:
         except Exception as error:
             self._stop(error)
         else:
-            if isinstance(outcome, Remarked) and outcome.unsettled:
-                self._hold(outcome)
-            else:
-                self._deliver(outcome)
+            self._accept(outcome)
 
     def _after_death(self, chunk: Runs, death: WorkerDied) -> None:
         ending = death.ending
         if not death.is_sure:
             self.suspects.append(chunk)
-        elif ending is not None and ending.by_scheduler and self._repeat(chunk):
+        elif ending.by_scheduler and self._repeat(chunk):
             pass
         elif len(chunk) > 1:
             self._split(chunk)
         else:
-            how = "" if ending is None else f", which {ending}"
+            how = "" if ending.code is None else f", which {ending}"
             evidence = "A crash in compiled code does that, and so does running out of memory."
-            outcome = Outcome.failed(chunk, Failure(f"killed its worker{how}", evidence))
-            if ending is not None and ending.is_unsettled:
-                self._hold(outcome)
-            else:
-                self._deliver(outcome)
+            outcome = Outcome.failed(chunk, f"killed its worker{how}", evidence)
+            self._accept(replace(outcome, unsettled=ending.is_unsettled))
 
     def _split(self, chunk: Runs) -> None:
         self.again.extend(chunk.take([row]) for row in range(len(chunk)))
@@ -184,8 +171,11 @@ class _Batch:
             self.again.append(chunk)
         return may_repeat
 
-    def _hold(self, outcome: Outcome) -> None:
-        self.unsettled.append((time.monotonic() + SETTLING_SECONDS, outcome))
+    def _accept(self, outcome: Outcome) -> None:
+        if outcome.unsettled:
+            self.unsettled.append((time.monotonic() + SETTLING_SECONDS, outcome))
+        else:
+            self._deliver(outcome)
 
     def _deliver(self, outcome: Outcome) -> None:
         try:

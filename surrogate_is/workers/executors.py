@@ -9,14 +9,14 @@ from concurrent.futures import Future, ThreadPoolExecutor
 from concurrent.futures.process import BrokenProcessPool
 from contextlib import suppress
 from dataclasses import replace
+from functools import partial
 from pathlib import Path
 from typing import Any
 
 import psutil
 
-from surrogate_is.simulators.base import Remarked
 from surrogate_is.simulators.outcome import Outcome
-from surrogate_is.simulators.processes import SETTLING_SECONDS, Abandoned
+from surrogate_is.simulators.processes import SETTLING_SECONDS, Abandoned, Exit
 from surrogate_is.simulators.runs import Runs
 from surrogate_is.workers.job import Job, Parcel, this_process
 from surrogate_is.workers.pools import Pool, Processes, WorkerDied
@@ -102,8 +102,9 @@ class Dask(Pool):
         self._counted_at = -math.inf
 
     def submit(self, chunk: Runs) -> "Future[Outcome]":
-        # Dask would otherwise take equal-looking calls for one, and answer a retry from its cache.
-        task = self.client.submit(_OnDask(self.job.parcel), chunk, pure=False)
+        # The parcel is bound, since Dask takes apart a dataclass among the arguments. Without
+        # pure=False it would take equal-looking calls for one, and answer a retry from its cache.
+        task = self.client.submit(partial(_run_on_dask, self.job.parcel), chunk, pure=False)
         self._alone = None if self._out else task
         self._out.add(task)
         return self._fetchers.submit(self._fetch, task)
@@ -130,7 +131,7 @@ class Dask(Pool):
         except Exception as error:
             if type(error).__name__ == "KilledWorker":
                 # Dask blames every task that the worker had, even one that only waited there.
-                raise WorkerDied(None, is_sure=task is self._alone) from None
+                raise WorkerDied(Exit(None), is_sure=task is self._alone) from None
             raise
         finally:
             self._out.remove(task)
@@ -139,34 +140,28 @@ class Dask(Pool):
         return outcome
 
 
-class _OnDask:
-    """A task. It is no dataclass, since Dask would take that apart."""
+def _run_on_dask(parcel: Parcel, chunk: Runs) -> Outcome | None:
+    if parcel.token in _halted:
+        return None
+    worker = sys.modules["distributed"].get_worker()
+    task = worker.state.tasks[worker.get_current_task()]
 
-    def __init__(self, parcel: Parcel) -> None:
-        self.parcel = parcel
+    def is_given_up() -> bool:
+        # A task is cancelled when its client drops it, and when its client dies.
+        return task.state in ("cancelled", "released", "forgotten") or is_closing()
 
-    def __call__(self, chunk: Runs) -> Outcome | None:
-        if self.parcel.token in _halted:
-            return None
-        worker = sys.modules["distributed"].get_worker()
-        task = worker.state.tasks[worker.get_current_task()]
+    def is_closing() -> bool:
+        return worker.status.name in ("closing", "closed")
 
-        def is_given_up() -> bool:
-            # A task is cancelled when its client drops it, and when its client dies.
-            return task.state in ("cancelled", "released", "forgotten") or is_closing()
-
-        def is_closing() -> bool:
-            return worker.status.name in ("closing", "closed")
-
-        try:
-            outcome = self.parcel(chunk, is_given_up)
-            if isinstance(outcome, Remarked) and outcome.unsettled:
-                # A signal to this worker's job would never reach the study, so wait for it here.
-                time.sleep(SETTLING_SECONDS)
-                outcome = replace(outcome, unsettled=False)
-        except Abandoned:
-            return None
-        return None if is_closing() else outcome
+    try:
+        outcome = parcel(chunk, is_given_up)
+        if outcome.unsettled:
+            # A signal to this worker's job would never reach the study, so wait for it here.
+            time.sleep(SETTLING_SECONDS)
+            outcome = replace(outcome, unsettled=False)
+    except Abandoned:
+        return None
+    return None if is_closing() else outcome
 
 
 def _halt(token: str) -> None:

@@ -28,7 +28,7 @@ from surrogate_is.provenance.manifest import (
     is_under,
     listed,
 )
-from surrogate_is.simulators.base import Remarked, Simulator
+from surrogate_is.simulators.base import Simulator
 from surrogate_is.simulators.external import ExternalSimulator
 from surrogate_is.simulators.outcome import Outcome
 from surrogate_is.simulators.processes import is_abandoned
@@ -110,7 +110,8 @@ class Parcel:
                     del _unpacked[token]
                 _unpacked[self.token] = self._unpack()
             simulator, remarks = _unpacked[self.token]
-        return _with_remarks(_run(simulator, runs, is_given_up), remarks)
+        outcome = _run(simulator, runs, is_given_up)
+        return replace(outcome, remarks=outcome.remarks | remarks)
 
     def _unpack(self) -> tuple[Simulator, dict[str, str]]:
         """The simulator, checked against the sender's, and any warning about it."""
@@ -191,13 +192,6 @@ class Parcel:
             for part in self._differences(found)
             if self.manifest.digests.get(part) not in empty and not is_under(part, found.unchecked)
         ]
-
-
-def _with_remarks(outcome: Outcome, remarks: dict[str, str]) -> Outcome:
-    if not remarks:
-        return outcome
-    fields = vars(outcome)
-    return Remarked(**fields | {"remarks": fields.get("remarks", {}) | remarks})
 
 
 def this_process() -> tuple[str, int]:

@@ -8,9 +8,11 @@ from abc import ABC, abstractmethod
 from concurrent.futures import Future, ThreadPoolExecutor
 from concurrent.futures.process import BrokenProcessPool
 from contextlib import suppress
+from dataclasses import dataclass
 
 from joblib import cpu_count
 from joblib.externals.loky import ProcessPoolExecutor
+from joblib.parallel import ParallelBackendBase
 
 from surrogate_is.simulators.orphans import end, guard, marked
 from surrogate_is.simulators.outcome import Outcome
@@ -18,33 +20,19 @@ from surrogate_is.simulators.processes import Exit
 from surrogate_is.simulators.runs import Runs
 from surrogate_is.workers.job import Job, Parcel
 
-_THREAD_LIMITS = (
-    "OMP_NUM_THREADS",
-    "OPENBLAS_NUM_THREADS",
-    "MKL_NUM_THREADS",
-    "BLIS_NUM_THREADS",
-    "VECLIB_MAXIMUM_THREADS",
-    "NUMBA_NUM_THREADS",
-    "NUMEXPR_NUM_THREADS",
-)
+_THREAD_LIMITS = ParallelBackendBase.MAX_NUM_THREADS_VARS
+"""The variables, such as OMP_NUM_THREADS, that joblib sets for its own workers."""
 _parcel: Parcel
 """In a worker process, its job."""
 
 
+@dataclass(eq=False)
 class WorkerDied(Exception):
-    """The process that had a chunk is gone.
+    """The process that had a chunk is gone."""
 
-    Parameters
-    ----------
-    ending : Exit, optional
-        How, if that is known.
-    is_sure : bool
-        Whether the worker had no other chunk, which could be to blame.
-    """
-
-    def __init__(self, ending: Exit | None, is_sure: bool) -> None:
-        super().__init__(ending, is_sure)
-        self.ending, self.is_sure = ending, is_sure
+    ending: Exit
+    is_sure: bool
+    """Whether the worker had no other chunk, which could be to blame."""
 
 
 class Pool(ABC):
@@ -107,10 +95,7 @@ class Processes(Pool):
 
     def __init__(self, job: Job, size: int) -> None:
         super().__init__(job, size)
-        self._start = {
-            "initializer": _start_worker,
-            "initargs": (job.parcel, sys.stdout is sys.stderr),
-        }
+        self._initargs = (job.parcel, sys.stdout is sys.stderr)
         self._mark = guard.new_mark()
         share = str(max(cpu_count() // size, 1))
         self._limits = {name: os.environ.get(name, share) for name in _THREAD_LIMITS if size > 1}
@@ -138,7 +123,8 @@ class Processes(Pool):
             worker, mark = self._idle.get_nowait()
         except queue.Empty:
             mark = self._mark + guard.new_mark()
-            worker = ProcessPoolExecutor(1, env=self._limits | marked(mark), **self._start)
+            env = self._limits | marked(mark)
+            worker = ProcessPoolExecutor(1, env=env, initializer=_start, initargs=self._initargs)
         is_alive = True
         try:
             return worker.submit(_run_parcel, chunk).result()
@@ -147,13 +133,13 @@ class Processes(Pool):
             worker.shutdown()
             end(mark)
             code = re.search(r"\{\w+\((-?\d+)\)\}", str(error))
-            raise WorkerDied(Exit(int(code[1])) if code else None, is_sure=True) from None
+            raise WorkerDied(Exit(int(code[1]) if code else None), is_sure=True) from None
         finally:
             if is_alive:
                 self._idle.put((worker, mark))
 
 
-def _start_worker(parcel: Parcel, prints_to_stderr: bool) -> None:
+def _start(parcel: Parcel, prints_to_stderr: bool) -> None:
     global _parcel
     _parcel = parcel
     # Out of the terminal's reach, so that Ctrl-C stops the study instead of failing a run.

@@ -14,11 +14,7 @@ from surrogate_is.errors import SimulatorError
 from surrogate_is.provenance.fingerprint import digest, digest_of_path
 from surrogate_is.provenance.manifest import Kind, Manifest, MissingFile, ModelChanged, content_of
 from surrogate_is.provenance.reach import add_value
-from surrogate_is.simulators.base import Remarked
-from surrogate_is.simulators.command.arguments import (
-    describe_command,
-    describe_paths_in,
-)
+from surrogate_is.simulators.command.arguments import describe_command, describe_paths_in
 from surrogate_is.simulators.command.outputs import Output, tail
 from surrogate_is.simulators.command.scripts import code_arguments, first_unsafe, is_script
 from surrogate_is.simulators.command.stale_outputs import NotWritten, StaleOutputCheck
@@ -40,7 +36,7 @@ from surrogate_is.simulators.external import (
 from surrogate_is.simulators.formats import Value, width_of
 from surrogate_is.simulators.function import describe_exit
 from surrogate_is.simulators.outcome import Failure, Outcome
-from surrogate_is.simulators.processes import STDERR, STDOUT, run_program
+from surrogate_is.simulators.processes import STDERR, STDOUT, Exit, run_program
 from surrogate_is.simulators.runs import Runs
 from surrogate_is.utils.checks import nearest
 from surrogate_is.utils.run_columns import RUN_ID, SCENARIO_ID, SEED
@@ -173,10 +169,9 @@ class CommandSimulator(ExternalSimulator):
         return twin
 
     def attempt(self, runs: Runs, n_failed: int) -> Attempt:
-        values = _values_of(runs)
         folder = self._new_folder(f"run-{runs.run_id[0]}-")
         try:
-            outcome, by_scheduler = self._run_in(folder, runs, values)
+            outcome, ending = self._run_in(folder, runs)
         except BaseException:
             shutil.rmtree(folder, ignore_errors=True)
             raise
@@ -184,44 +179,43 @@ class CommandSimulator(ExternalSimulator):
             run_id: Failure(failure.reason, self._evidence(folder))
             for run_id, failure in outcome.failures.items()
         }
-        return Attempt(replace(outcome, failures=failures), by_scheduler, folder)
+        return Attempt(replace(outcome, failures=failures), ending, folder)
 
-    def _run_in(self, folder: Path, runs: Runs, values: dict[str, Value]) -> tuple[Outcome, bool]:
-        """The outcome of one start of the program, and whether a scheduler's signal ended it."""
-
-        def failed(reason: str) -> Outcome:
-            return Outcome.failed(runs, Failure(reason))
-
+    def _run_in(self, folder: Path, runs: Runs) -> tuple[Outcome, Exit | None]:
+        """The outcome of one start of the program, and how it ended."""
+        values = _values_of(runs)
         arguments = [fill(argument, values) for argument in self.command]
         self._prepare(folder, values)
         stale_check = StaleOutputCheck(folder, self.files, self._texts, self._rewritten)
-        remarks = self._overflows(values)
         if (folder / arguments[0]).is_file():
             arguments[0] = str(folder / arguments[0])
         try:
             ending = run_program(arguments, folder, self.timeout, self.stdin)
         except OSError as error:
-            command = shlex.join(arguments)
-            return failed(f"could not be started as {command}: {error.strerror}"), False
+            reason = f"could not be started as {shlex.join(arguments)}: {error.strerror}"
+            return Outcome.failed(runs, reason), None
         if ending.code is None:
-            outcome = failed(f"timed out after {self.timeout:g} s")
+            outcome = Outcome.failed(runs, f"timed out after {self.timeout:g} s")
         elif ending.code:
-            outcome = failed(str(ending))
+            outcome = Outcome.failed(runs, str(ending))
         else:
-            try:
-                returned = stale_check.read(self.output)
-                outcome = Outcome.of(runs.run_id, returned, runs.wanted, one_run=True)
-                remarks |= stale_check.remarks
-            except NotWritten as error:
-                outcome = failed(f"ended normally, but did not write {error}")
-            except SystemExit as error:
-                outcome = failed(f"ended normally, but its reader {describe_exit(error)}")
-            except Exception as error:
-                source = "its output" if self.output.file == STDOUT else self.output.file
-                cause = error if isinstance(error, ValueError) else repr(error)
-                outcome = failed(f"ended normally, but {source} has no usable loss: {cause}")
-        remarked = Remarked(**vars(outcome), remarks=remarks, unsettled=ending.is_unsettled)
-        return remarked, ending.by_scheduler
+            outcome = self._read(runs, stale_check)
+        return replace(outcome, remarks=self._overflows(values) | outcome.remarks), ending
+
+    def _read(self, runs: Runs, stale_check: StaleOutputCheck) -> Outcome:
+        try:
+            returned = stale_check.read(self.output)
+            outcome = Outcome.of(runs.run_id, returned, runs.wanted, one_run=True)
+            return replace(outcome, remarks=stale_check.remarks)
+        except NotWritten as error:
+            fault = f"did not write {error}"
+        except SystemExit as error:
+            fault = f"its reader {describe_exit(error)}"
+        except Exception as error:
+            source = "its output" if self.output.file == STDOUT else self.output.file
+            cause = error if isinstance(error, ValueError) else repr(error)
+            fault = f"{source} has no usable loss: {cause}"
+        return Outcome.failed(runs, f"ended normally, but {fault}")
 
     def _checked_stdin(self, stdin: PathLike) -> str:
         if not isinstance(stdin, str | Path):

@@ -11,28 +11,12 @@ from contextlib import suppress
 from pathlib import Path
 from typing import IO, Any
 
-from surrogate_is.simulators.external import LOG_BYTES, TimedOut, last_lines, within
+from surrogate_is.simulators.external import LOG_BYTES, AttemptFailed, last_lines, within
 from surrogate_is.simulators.orphans import GRACE_SECONDS, end, guard, marked
 from surrogate_is.simulators.processes import Exit
 
 # Bounds what an FMU can leak, at the cost of a few milliseconds a run.
 MOST_SIMULATIONS = 200
-
-
-class NotSimulated(Exception):
-    """An FMU gave no trace, or only part of one.
-
-    Attributes
-    ----------
-    reason, evidence : str
-        As in a `Failure`.
-    ending : Exit or None
-        How its process died, if it did.
-    """
-
-    def __init__(self, reason: str, evidence: str = "", ending: Exit | None = None) -> None:
-        super().__init__(reason)
-        self.reason, self.evidence, self.ending = reason, evidence, ending
 
 
 class Hosts:
@@ -53,7 +37,7 @@ class Hosts:
             return self._simulate_on(_Host(self._path), options, timeout)
         try:
             return self._simulate_on(host, options, timeout)
-        except NotSimulated as error:
+        except AttemptFailed as error:
             if error.ending is None or error.ending.by_scheduler:
                 raise
         # Earlier runs may have worn the process out. Only a crash of a new one is this run's own.
@@ -103,18 +87,17 @@ class _Host:
             requests.write(pickle.dumps(options))
             requests.flush()
             answer = within(timeout, lambda: pickle.load(answers))
-        except TimedOut as error:
-            raise NotSimulated(str(error), self.evidence()) from None
+        except AttemptFailed as error:
+            raise AttemptFailed(error.reason, self.evidence()) from None
         except (EOFError, OSError, pickle.UnpicklingError):
             with suppress(subprocess.TimeoutExpired):
                 self._process.wait(GRACE_SECONDS)
             ending = Exit(self._process.returncode)
-            raise NotSimulated(
-                f"lost its process, which {ending}", self.evidence(), ending
-            ) from None
+            reason = f"lost its process, which {ending}"
+            raise AttemptFailed(reason, self.evidence(), ending) from None
         self.n_simulations += 1
         if isinstance(answer, str):
-            raise NotSimulated(f"stopped with an error: {answer}", self.evidence())
+            raise AttemptFailed(f"stopped with an error: {answer}", self.evidence())
         return answer
 
     def evidence(self) -> str:

@@ -4,6 +4,7 @@ import copy
 import math
 import traceback
 from collections.abc import Mapping, Sequence
+from dataclasses import replace
 from pathlib import Path
 from typing import Any
 
@@ -12,14 +13,19 @@ import numpy as np
 from surrogate_is.provenance.fingerprint import digest
 from surrogate_is.provenance.manifest import Kind, Manifest, MissingFile, is_file
 from surrogate_is.provenance.reach import add_value
-from surrogate_is.simulators.base import Remarked
 from surrogate_is.simulators.copies import PathLike, no_such_file
-from surrogate_is.simulators.external import Attempt, ExternalSimulator, Stated, named_outputs
+from surrogate_is.simulators.external import (
+    Attempt,
+    AttemptFailed,
+    ExternalSimulator,
+    Stated,
+    named_outputs,
+)
 from surrogate_is.simulators.fmu.model import Model
-from surrogate_is.simulators.fmu.process import MOST_SIMULATIONS, Hosts, NotSimulated
+from surrogate_is.simulators.fmu.process import MOST_SIMULATIONS, Hosts
 from surrogate_is.simulators.fmu.traces import Reduce, check_reduce, may_miss_a_peak, reduced
 from surrogate_is.simulators.function import describe_exit
-from surrogate_is.simulators.outcome import Failure, Outcome
+from surrogate_is.simulators.outcome import Outcome
 from surrogate_is.simulators.runs import Runs
 from surrogate_is.utils.checks import Floats, check_keys, check_number, check_positive
 
@@ -124,12 +130,8 @@ class FMUSimulator(ExternalSimulator):
                 ]
                 if not sharp:
                     break
-        except NotSimulated as error:
-            outcome = Outcome.failed(runs, Failure(error.reason, error.evidence))
-            if error.ending is None:
-                return Attempt(outcome)
-            remarked = Remarked(**vars(outcome), unsettled=error.ending.is_unsettled)
-            return Attempt(remarked, error.ending.by_scheduler)
+        except AttemptFailed as error:
+            return Attempt(Outcome.failed(runs, error.reason, error.evidence), error.ending)
         remarks = self._remarks | {
             f"peak of {variable}": (
                 f"A peak may be missed: in run {runs.run_id[0]}, {variable} has one that is too "
@@ -138,7 +140,7 @@ class FMUSimulator(ExternalSimulator):
             )
             for variable in sharp
         }
-        return Attempt(Remarked(**vars(self._outcome(runs, times, traces)), remarks=remarks))
+        return Attempt(replace(self._outcome(runs, times, traces), remarks=remarks))
 
     def _read(self) -> None:
         if not is_file(self.path):
@@ -187,7 +189,7 @@ class FMUSimulator(ExternalSimulator):
         trace, evidence = self._hosts.simulate(options, self.timeout)
         if (end := trace["time"][-1]) < self._stop_time and not math.isclose(end, self._stop_time):
             reason = f"stopped early, at time {end:.10g} of {self._stop_time:.10g}"
-            raise NotSimulated(reason, evidence)
+            raise AttemptFailed(reason, evidence)
         traces = {name: np.array(trace[variable]) for name, variable in self._variables.items()}
         return np.array(trace["time"]), traces
 
@@ -197,8 +199,9 @@ class FMUSimulator(ExternalSimulator):
             returned = losses[self.output] if isinstance(self.output, str) else losses
             return Outcome.of(runs.run_id, returned, runs.wanted, one_run=True)
         except SystemExit as error:
-            failure = Failure(f"ended normally, but reduce {describe_exit(error)}")
+            return Outcome.failed(runs, f"ended normally, but reduce {describe_exit(error)}")
         except Exception as error:
             trace = "".join(traceback.format_exception(error))
-            failure = Failure(f"ended normally, but reduce gave no loss: {error!r}", trace)
-        return Outcome.failed(runs, failure)
+            return Outcome.failed(
+                runs, f"ended normally, but reduce gave no loss: {error!r}", trace
+            )
