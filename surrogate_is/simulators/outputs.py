@@ -34,10 +34,8 @@ class Outputs:
         if not (totals := list(totals_among(names))):
             return cls(values, names)
         lines = [at for at in range(len(names)) if at not in totals]
-        return cls(
-            values[:, lines + totals],
-            *(tuple(names[at] for at in part) for part in (lines, totals)),
-        )
+        line_names, total_names = (tuple(names[at] for at in part) for part in (lines, totals))
+        return cls(values[:, lines + totals], line_names, total_names)
 
     @classmethod
     def stacked(cls, parts: Sequence["Outputs"]) -> "Outputs":
@@ -45,10 +43,8 @@ class Outputs:
         first = max(parts, key=lambda part: len(part.line_names))
         rows = [part.like(first) if part.line_names else part for part in parts]
         width = first.values.shape[1]
-        return replace(
-            first,
-            values=np.vstack([np.broadcast_to(part.values, (len(part), width)) for part in rows]),
-        )
+        values = [np.broadcast_to(part.values, (len(part), width)) for part in rows]
+        return replace(first, values=np.vstack(values))
 
     def __len__(self) -> int:
         return len(self.values)

@@ -8,6 +8,8 @@ import numpy as np
 from surrogate_is.utils.checks import Floats, Integers
 from surrogate_is.utils.codes import with_text
 
+Value = float | int | str
+
 
 @dataclass(frozen=True, eq=False)
 class Runs:
@@ -48,7 +50,7 @@ class Runs:
         run_id, inputs, seed = self.run_id[rows], self.inputs[rows], self.seed[rows]
         return replace(self, run_id=run_id, inputs=inputs, seed=seed, ids=ids)
 
-    def stated(self, row: int) -> dict[str, float | int | str]:
+    def stated(self, row: int) -> dict[str, Value]:
         """One run's inputs by name, with whole numbers and categories as such."""
         values = dict(zip(self.names, self.inputs[row].tolist(), strict=True))
         for name, categories in self.codes.items():

@@ -1,5 +1,6 @@
 """What a command's arguments refer to: its program, its scripts and its data files."""
 
+import itertools
 import os
 import re
 import shutil
@@ -9,20 +10,7 @@ from pathlib import Path
 from surrogate_is.provenance.fingerprint import digest
 from surrogate_is.provenance.manifest import DATA_FILE, Kind, Manifest, is_file
 
-SCRIPT_SUFFIXES = {
-    ".py",
-    ".sh",
-    ".r",
-    ".jl",
-    ".m",
-    ".pl",
-    ".rb",
-    ".js",
-    ".jar",
-    ".exe",
-    ".bat",
-    ".ps1",
-}
+SCRIPT_SUFFIX = re.compile(r"\.(?:py|sh|r|jl|m|pl|rb|js|jar|exe|bat|ps1)")
 # Like libraries, the system's and the environment's programs count by name, and can be upgraded.
 _SYSTEM_FOLDERS = ("/bin/", "/sbin/", "/usr/bin/", "/usr/sbin/", sysconfig.get_path("scripts"))
 _ROOT = r"(?:/|[A-Za-z]:[\\/])"
@@ -53,12 +41,10 @@ def describe_command(manifest: Manifest, command: list[str]) -> None:
 
 def describe_paths_in(manifest: Manifest, text: str, where: str) -> str:
     """Enter the absolute paths in `text` with their files, and return the text without them."""
-    count = 0
+    numbers = itertools.count(1)
 
     def enter(name: str) -> str:
-        nonlocal count
-        count += 1
-        part, path = f"path {count} in {where}", Path(name)
+        part, path = f"path {next(numbers)} in {where}", Path(name)
         manifest.add_path(part, name)
         if not name.startswith(_SYSTEM_FOLDERS):
             manifest.add_file(f"{DATA_FILE}{path.name} ({part})", path)
@@ -75,5 +61,5 @@ def describe_paths_in(manifest: Manifest, text: str, where: str) -> str:
 
 
 def is_program(position: int, path: Path) -> bool:
-    is_code = position == 0 or path.suffix.lower() in SCRIPT_SUFFIXES
+    is_code = position == 0 or bool(SCRIPT_SUFFIX.fullmatch(path.suffix.lower()))
     return is_code and path.is_absolute() and is_file(path)

@@ -6,6 +6,7 @@ import os
 import re
 import reprlib
 from collections.abc import Callable, Iterator, Mapping
+from contextlib import suppress
 from dataclasses import dataclass
 from pathlib import Path
 from typing import Any
@@ -57,13 +58,10 @@ class Output:
             texts = [*value, *_listed(value)] if several else [value]
             if not all(isinstance(text, str) and text for text in texts):
                 raise TypeError(f"output's {key} must be text, got {value!r}.")
-        if "regex" in output:
-            try:
-                re.compile(output["regex"])
-            except re.error as error:
-                raise ValueError(
-                    f"output's regex {output['regex']!r} is not one: {error}."
-                ) from None
+        try:
+            re.compile(output.get("regex", ""))
+        except re.error as error:
+            raise ValueError(f"output's regex {output['regex']!r} is not one: {error}.") from None
         return cls(**output)
 
     def read(self, folder: Path) -> Any:
@@ -72,9 +70,8 @@ class Output:
             return self.function(folder)
         path = folder / self.file
         if self.regex is not None:
-            return last_numbers(
-                re.compile(self.regex, re.MULTILINE), lambda: _windows_from_the_end(path)
-            )
+            pattern = re.compile(self.regex, re.MULTILINE)
+            return last_numbers(pattern, lambda: _windows_from_the_end(path))
         if self.json is not None:
             document = _json_document(path, _listed(self.json))
             return _one_or_several(self.json, lambda key: _json_value(document, key))
@@ -91,13 +88,14 @@ class Output:
 def tail(path: Path, size: int) -> str:
     """The last `size` bytes of a file, as text."""
     with path.open("rb") as stream:
-        encoding = _encoding(stream.read(2))
         stream.seek(max(stream.seek(0, os.SEEK_END) - size, 0))
-        return _decode(stream.read(size), encoding)
+        return _decode(stream.read(size), encoding_of(path))
 
 
-def _encoding(start: bytes) -> str:
-    return {b"\xff\xfe": "utf-16-le", b"\xfe\xff": "utf-16-be"}.get(start, "utf-8")
+def encoding_of(path: Path) -> str:
+    """UTF-8, unless the file starts with the byte order mark of UTF-16."""
+    with path.open("rb") as stream:
+        return {b"\xff\xfe": "utf-16-le", b"\xfe\xff": "utf-16-be"}.get(stream.read(2), "utf-8")
 
 
 def _decode(data: bytes, encoding: str) -> str:
@@ -117,12 +115,11 @@ def _one_or_several(keys: Keys, read: Callable[[str], Any]) -> Any:
 def _windows_from_the_end(path: Path) -> Iterator[str]:
     """Overlapping pieces of a file, cut at line ends where there are any."""
     with path.open("rb") as stream:
-        encoding = _encoding(stream.read(2))
         size = end = stream.seek(0, os.SEEK_END)
         while True:
             start = max(end - _WINDOW, 0)
             stream.seek(start)
-            text = _decode(stream.read(end - start), encoding)
+            text = _decode(stream.read(end - start), encoding_of(path))
             first = text.find("\n", 0, _OVERLAP // 8) + 1 if start else 0
             last = text.rfind("\n", -_OVERLAP // 8) + 1 if end < size else 0
             yield text[first : last or None]
@@ -136,10 +133,8 @@ def _json_document(path: Path, keys: list[str]) -> Any:
     text, decoder = tail(path, _LARGEST_JSON), json.JSONDecoder(object_pairs_hook=_json_object)
     starts = [match.start() for match in re.finditer(r"^[{\[]", text, re.MULTILINE)]
     if path.stat().st_size <= _LARGEST_JSON:
-        try:
+        with suppress(ValueError):
             return decoder.decode(text)
-        except ValueError:
-            pass
     for start in reversed(starts[-100:]):
         try:
             document, end = decoder.raw_decode(text, start)
@@ -188,9 +183,7 @@ def _last_row(path: Path, names: list[str]) -> dict[str, str]:
     wanted = [name.casefold() for name in names]
     header: list[str] = []
     delimiter, row = None, ""
-    with path.open("rb") as stream:
-        encoding = _encoding(stream.read(2))
-    with path.open(encoding=encoding, errors="replace") as stream:
+    with path.open(encoding=encoding_of(path), errors="replace") as stream:
         while line := stream.readline(_WINDOW):
             line = line.strip("\ufeff\r\n")
             if wanted[0] in line.casefold():

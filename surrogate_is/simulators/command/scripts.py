@@ -9,7 +9,7 @@ from collections.abc import Iterable, Sequence
 from itertools import pairwise
 from pathlib import Path
 
-from surrogate_is.simulators.command.arguments import SCRIPT_SUFFIXES
+from surrogate_is.simulators.command.arguments import SCRIPT_SUFFIX
 
 _PLAIN = re.compile(r"[\w.,:=+/-]*")
 # Programs that take code in an argument, with the options that announce it.
@@ -50,7 +50,7 @@ def code_arguments(command: Sequence[str]) -> set[int]:
 
 def is_script(name: str, text: str, command: Sequence[str], stdin: str | None) -> bool:
     """Whether the template `name` is code: by its name or first line, or by what is given it."""
-    if Path(name).suffix.lower() in SCRIPT_SUFFIXES or text.startswith("#!"):
+    if SCRIPT_SUFFIX.fullmatch(Path(name).suffix.lower()) or text.startswith("#!"):
         return True
     words = [*command, *([stdin] if stdin else [])]
     return Path(words[0]) == Path(name) or any(

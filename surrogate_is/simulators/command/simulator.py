@@ -33,11 +33,10 @@ from surrogate_is.simulators.external import (
     Stated,
     last_lines,
 )
-from surrogate_is.simulators.formats import Value, width_of
 from surrogate_is.simulators.function import describe_exit
 from surrogate_is.simulators.outcome import Failure, Outcome
 from surrogate_is.simulators.processes import STDERR, STDOUT, Exit, run_program
-from surrogate_is.simulators.runs import Runs
+from surrogate_is.simulators.runs import Runs, Value
 from surrogate_is.utils.checks import nearest
 from surrogate_is.utils.run_columns import RUN_ID, SCENARIO_ID, SEED
 
@@ -200,7 +199,10 @@ class CommandSimulator(ExternalSimulator):
             outcome = Outcome.failed(runs, str(ending))
         else:
             outcome = self._read(runs, stale_check)
-        return replace(outcome, remarks=self._overflows(values) | outcome.remarks), ending
+        remarks: dict[str, str] = {}
+        for name, template in self._texts.items():
+            remarks |= overflows(name, template.text, values)
+        return replace(outcome, remarks=remarks | outcome.remarks), ending
 
     def _read(self, runs: Runs, stale_check: StaleOutputCheck) -> Outcome:
         try:
@@ -261,18 +263,6 @@ class CommandSimulator(ExternalSimulator):
             if (folder / log).is_file() and (text := tail(folder / log, LOG_BYTES).strip()):
                 return "\n".join([*lines, f"The end of its {name}:", last_lines(text)])
         return "\n".join(lines)
-
-    def _overflows(self, values: dict[str, Value]) -> dict[str, str]:
-        return {
-            f"width of {field.text} in {name}": (
-                f"A value overflows its field: in run {values['run_id']}, {field.text} in the "
-                f"template {name} became {written!r}. A program that reads fixed columns has "
-                f"misread that line. Use a format that fits, as {width_of(field.spec)}fit does for "
-                "most numbers, and start another store."
-            )
-            for name, template in self._texts.items()
-            for field, written in overflows(template.text, values)
-        }
 
     def _output_options(self) -> dict[str, Any]:
         return {key: value for key, value in vars(self.output).items() if value is not None}

@@ -111,7 +111,8 @@ class StaleOutputCheck:
         self._rewritten |= {name for name in self._sources if self.folder / name in written}
         old = {self._name(path) for path in opened - written if self._could_be_output(path)}
         if old & self._rewritten or (old and not any(p.stat().st_size for p in opened & written)):
-            raise NotWritten(f"{_listed(old & self._rewritten or old)}, which its reader reads")
+            stale = ", ".join(sorted(map(str, old & self._rewritten or old)))
+            raise NotWritten(f"{stale}, which its reader reads")
         for name in old:
             self.remarks[f"old file {name}"] = (
                 f"The output's reader read {name}, which the run had not written. That is right "
@@ -132,10 +133,6 @@ class StaleOutputCheck:
 
 def _files_in(folder: Path) -> list[Path]:
     return [Path(parent, name) for parent, _, names in os.walk(folder) for name in names]
-
-
-def _listed(names: set[Path]) -> str:
-    return ", ".join(sorted(map(str, names)))
 
 
 def _loss_in(output: Output, stream: Any) -> Any:

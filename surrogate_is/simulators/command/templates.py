@@ -1,12 +1,14 @@
 """Text with `{{name}}` and `{{name:format}}` placeholders."""
 
-import codecs
+import math
 import re
 from collections.abc import Collection, Iterator, Mapping, Sequence
 from dataclasses import dataclass
+from decimal import Decimal
 from pathlib import Path
 
-from surrogate_is.simulators.formats import Value, width_of, written
+from surrogate_is.simulators.command.outputs import encoding_of
+from surrogate_is.simulators.runs import Value
 from surrogate_is.utils.checks import nearest
 
 _BRACES = re.compile(
@@ -15,6 +17,8 @@ _BRACES = re.compile(
 _NUMBER = r"[-+]?(?:\d+(?:\.\d*)?|\.\d+)(?:[eEdD][-+]?\d+)?"
 # A matrix of one row, in C or Modelica. It cannot be a misspelt name.
 _ROW = re.compile(rf"{_NUMBER}(?:[\s,;]+{_NUMBER})+,?")
+_FIT = re.compile(r"([<>]?)([1-9]\d*)fit")
+_WIDTH = re.compile(r"(?:.?[<>=^])?[-+ ]?z?#?0?([1-9]\d*)")
 
 
 @dataclass(frozen=True)
@@ -38,7 +42,7 @@ class Placeholder:
 
     def write(self, value: Value) -> str:
         try:
-            return written(value, self.spec)
+            return _written(value, self.spec)
         except ValueError as error:
             example = "8" if isinstance(value, str) else ".6e"
             raise ValueError(
@@ -62,11 +66,19 @@ def fill(text: str, values: Mapping[str, Value]) -> str:
     return _BRACES.sub(replacement, text)
 
 
-def overflows(text: str, values: Mapping[str, Value]) -> Iterator[tuple[Placeholder, str]]:
-    """Each placeholder whose value is wider than its format allows, with what was written."""
-    for placeholder in placeholders(text, values):
-        if len(field := placeholder.write(values[placeholder.name])) > width_of(placeholder.spec):
-            yield placeholder, field
+def overflows(name: str, text: str, values: Mapping[str, Value]) -> dict[str, str]:
+    """A remark on each placeholder of a template whose value is wider than its format allows."""
+    remarks = {}
+    for field in placeholders(text, values):
+        written, width = field.write(values[field.name]), _WIDTH.match(field.spec)
+        if width and len(written) > int(width[1]):
+            remarks[f"width of {field.text} in {name}"] = (
+                f"A value overflows its field: in run {values['run_id']}, {field.text} in the "
+                f"template {name} became {written!r}. A program that reads fixed columns has "
+                f"misread that line. Use a format that fits, as {int(width[1])}fit does for "
+                "most numbers, and start another store."
+            )
+    return remarks
 
 
 def check_placeholders(text: str, names: Sequence[str], where: str) -> None:
@@ -79,7 +91,7 @@ def check_placeholders(text: str, names: Sequence[str], where: str) -> None:
                 'as {{"{{"}}.'
             )
         try:
-            written("" if placeholder.spec.endswith("s") else 1, placeholder.spec)
+            _written("" if placeholder.spec.endswith("s") else 1, placeholder.spec)
         except ValueError as error:
             raise ValueError(
                 f"{where} has the placeholder {placeholder.text}, whose format is not one: "
@@ -97,12 +109,51 @@ class Template:
 
     @classmethod
     def read(cls, path: Path) -> "Template":
-        data = path.read_bytes()
-        marks = {codecs.BOM_UTF16_LE: "utf-16-le", codecs.BOM_UTF16_BE: "utf-16-be"}
-        encoding = marks.get(data[:2], "utf-8")
-        return cls(data.decode(encoding, "surrogateescape"), encoding, path.stat().st_mode)
+        encoding = encoding_of(path)
+        text = path.read_bytes().decode(encoding, "surrogateescape")
+        return cls(text, encoding, path.stat().st_mode)
 
     def write(self, path: Path, values: Mapping[str, Value]) -> None:
         path.write_bytes(fill(self.text, values).encode(self.encoding, "surrogateescape"))
         if self.mode & 0o111:
             path.chmod(self.mode)
+
+
+def _written(value: Value, spec: str) -> str:
+    """`value` in a Python format, or in one such as "8fit". With none, it reads back exactly."""
+    if field := _FIT.fullmatch(spec):
+        text = _fitted(value, int(field[2])) if isinstance(value, float) else str(value)
+        return format(text, f"{field[1] or ('<' if isinstance(value, str) else '>')}{field[2]}")
+    if isinstance(value, float) and spec.endswith("d"):
+        if not value.is_integer():
+            raise ValueError("it is no whole number")
+        value = int(value)
+    try:
+        return format(value, spec)
+    except ValueError:
+        if not isinstance(value, int):
+            raise
+        return format(float(value), spec)  # Such as ".6", which Python has for floats alone.
+
+
+def _fitted(number: float, width: int) -> str:
+    """The closest text of at most `width` characters, or the exact one if none is that short."""
+    if len(exact := repr(number)) <= width and "." in exact:
+        return exact
+    for n_digits in range(len(Decimal(exact).as_tuple().digits), 0, -1):
+        for text in _spellings(Decimal(f"{number:.{n_digits - 1}e}").normalize()):
+            if len(text) <= width and math.isfinite(float(text)):
+                return text
+    return exact
+
+
+def _spellings(number: Decimal) -> Iterator[str]:
+    """The usual ones first. Each has a point, since Fortran would otherwise imply one."""
+    sign, digits = "-" * number.is_signed(), "".join(map(str, number.as_tuple().digits))
+    whole, _, fraction = f"{number.copy_abs():f}".partition(".")
+    yield f"{sign}{whole}.{fraction}"
+    if whole == "0" and fraction:
+        yield f"{sign}.{fraction}"
+    # Moving the point can shorten the exponent.
+    for point in (1, 0, *range(2, len(digits) + 1)):
+        yield f"{sign}{digits[:point]}.{digits[point:]}e{number.adjusted() + 1 - point}"

@@ -6,15 +6,15 @@ from typing import Any
 
 import numpy as np
 
-from surrogate_is.simulators.formats import Value
+from surrogate_is.simulators.runs import Value
 from surrogate_is.utils.checks import import_extra, nearest
 
-_REALS = ("Real", "Float32", "Float64")
 _TRUTHS: dict[Value, bool] = {0: False, 1: True, "false": False, "true": True}
 # FMI 1 and 2 have 32-bit whole numbers. FMI 3 names its own as NumPy does.
 _WHOLE = {"Integer": "int32", "Enumeration": "int32"} | {
     f"{sign}Int{bits}": f"{sign.lower()}int{bits}" for sign in ("", "U") for bits in (8, 16, 32, 64)
 }
+_NUMBERS = ("Real", "Float32", "Float64", *_WHOLE, "Boolean")
 
 
 @dataclass(frozen=True)
@@ -25,10 +25,6 @@ class Variable:
     kind: str
     is_settable: bool
     items: dict[str, int]
-
-    @property
-    def is_number(self) -> bool:
-        return self.kind in (*_REALS, *_WHOLE, "Boolean")
 
     def converted(self, value: Value) -> Value:
         """`value` as this variable takes it. FMPy by itself would turn 2.7 into 2, or into true."""
@@ -61,27 +57,17 @@ class Variable:
 
 @dataclass(frozen=True)
 class Model:
-    """An FMU's description.
-
-    Attributes
-    ----------
-    variables : dict
-        Those that hold one value, by name.
-    start_time : float
-    stop_time, step : float or None
-        Those of its default experiment.
-    step_is_fixed : bool
-        Whether `step` is the only one that it takes, or the finest that is of any use.
-    is_single_use : bool
-        Whether a process may make only one instance of it.
-    """
+    """An FMU's description. The times and the step are those of its default experiment."""
 
     variables: dict[str, Variable]
+    """Those that hold one value, by name."""
     start_time: float
     stop_time: float | None
     step: float | None
     step_is_fixed: bool
+    """Whether `step` is the only one that it takes, or the finest that is of any use."""
     is_single_use: bool
+    """Whether a process may make only one instance of it."""
 
     @classmethod
     def read(cls, path: Path) -> "Model":
@@ -102,12 +88,9 @@ class Model:
         own_step = _number(stepped, "fixedInternalStepSize")
         step = own_step or _number(experiment, "stepSize") or None
         is_rigid = stepped is not None and not stepped.canHandleVariableCommunicationStepSize
+        scalars = [declared for declared in description.modelVariables if not declared.shape]
         return cls(
-            {
-                variable.name: _variable(variable)
-                for variable in description.modelVariables
-                if not variable.shape
-            },
+            {declared.name: _variable(declared) for declared in scalars},
             _number(experiment, "startTime") or 0.0,
             _number(experiment, "stopTime"),
             step,
@@ -127,7 +110,7 @@ class Model:
         return self.variables[name]
 
     def check_output(self, name: str) -> None:
-        numbers = [variable.name for variable in self.variables.values() if variable.is_number]
+        numbers = [found.name for found in self.variables.values() if found.kind in _NUMBERS]
         if name not in numbers:
             raise ValueError(
                 f"output names {name!r}, but the FMU has no such number. {nearest(name, numbers)}"
@@ -145,7 +128,7 @@ def _variable(declared: Any) -> Variable:
     is_settable = (
         (declared.causality == "input" or starts not in (None, False))
         and declared.variability != "constant"
-        and declared.type in (*_REALS, *_WHOLE, "Boolean", "String")
+        and declared.type in (*_NUMBERS, "String")
     )
     items = {item.name: int(item.value) for item in getattr(declared.declaredType, "items", [])}
     return Variable(declared.name, declared.type, is_settable, items)
