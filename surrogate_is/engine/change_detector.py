@@ -205,10 +205,8 @@ class ChangeDetector:
         if self.store is not None:
             unchecked = dict(manifest.unchecked)
             for part in self.ledger.facts.get("simulator", ()):
-                if part.startswith(DATA_FILE) and part not in (
-                    *manifest.digests,
-                    *self._volatile(),
-                ):
+                is_gone = part.startswith(DATA_FILE) and part not in manifest.digests
+                if is_gone and part not in self._volatile():
                     unchecked[part] = "now missing or empty"
             named = ", ".join(f"{part} ({why})" for part, why in sorted(unchecked.items()))
             self.warnings = [

@@ -121,12 +121,10 @@ def _by_output(
     """The columns by their outputs' names. If the sum is wanted, each total must agree with it."""
     names, totals = lines_and_totals(columns)
     lines = np.column_stack([columns[name] for name in names])
-    outputs = {name.removeprefix(LINE_PREFIX): column for name, column in columns.items()}
-    if not set(wanted) <= set(outputs):
+    if not set(wanted) <= {name.removeprefix(LINE_PREFIX) for name in columns}:
         for total in totals:
-            for row, why in disagreements(
-                total.removeprefix(LINE_PREFIX), columns[total], lines
-            ).items():
+            label = total.removeprefix(LINE_PREFIX)
+            for row, why in disagreements(label, columns[total], lines).items():
                 raise ValueError(f"For run {ids[row]:.0f}, {why}. Nothing was recorded.")
             lines[~np.isfinite(columns[total])] = np.nan  # The run has failed.
     # Beside `loss:NAME` columns, `loss` is their sum and no output of its own.

@@ -11,36 +11,22 @@ from functools import lru_cache
 from surrogate_is.provenance.fingerprint import codes, is_users, is_users_file
 
 _ASSIGNMENTS = ("STORE_GLOBAL", "STORE_DEREF", "STORE_ATTR")
-_IMPORTERS = {"import_module", "__import__"}
 
 
 @dataclass(frozen=True)
 class Mentions:
-    """What stands in a function's code.
-
-    Attributes
-    ----------
-    names : frozenset of str
-        Its globals and attributes.
-    globals : frozenset of str
-        Its globals and built-ins alone.
-    texts : frozenset of str
-        Its string constants.
-    assigned : frozenset of str
-        The globals, enclosed variables, attributes and keys that it assigns.
-    imports : frozenset of str
-        The modules that its import statements may name, with their leading dots.
-    """
+    """What stands in a function's code."""
 
     names: frozenset[str]
+    """Its globals and attributes."""
     globals: frozenset[str]
+    """Its globals and built-ins alone."""
     texts: frozenset[str]
+    """Its string constants."""
     assigned: frozenset[str]
+    """The globals, enclosed variables, attributes and keys that it assigns."""
     imports: frozenset[str]
-
-    @property
-    def imports_by_name(self) -> bool:
-        return bool(self.names & _IMPORTERS)
+    """The modules that its import statements may name, with their leading dots."""
 
 
 @lru_cache(maxsize=4096)

@@ -58,31 +58,20 @@ class MissingFile(SimulatorError):
 
 @dataclass(eq=False)
 class Manifest:
-    """What decides a simulator's losses.
-
-    Attributes
-    ----------
-    home : Path
-        The study's folder. A path counts as unchanged if it has moved together with it.
-    digests, kinds : dict
-        By part, such as "function.PARAMETERS.strike".
-    unchecked : dict
-        What each part is whose changes cannot be seen.
-    files : dict
-        The files that the runs use where they lie, by part.
-    modules : set of str
-        The user's modules that hold the code.
-    tripwires : list
-        Parts, each with a cheap test that is true until its name is given to something else.
-    """
+    """What decides a simulator's losses, by part, such as "function.PARAMETERS.strike"."""
 
     home: Path
+    """The study's folder. A path counts as unchanged if it has moved together with it."""
     digests: dict[str, str] = field(default_factory=dict)
     kinds: dict[str, Kind] = field(default_factory=dict)
     unchecked: dict[str, str] = field(default_factory=dict)
+    """What each part is whose changes cannot be seen."""
     files: dict[str, Path] = field(default_factory=dict)
+    """The files that the runs use where they lie, by part."""
     modules: set[str] = field(default_factory=set)
+    """The user's modules that hold the code."""
     tripwires: list[tuple[str, Callable[[], bool]]] = field(default_factory=list)
+    """Parts, each with a cheap test that is true until its name is given to something else."""
 
     def add(self, part: str, its_digest: str, kind: Kind) -> None:
         self.digests[part], self.kinds[part] = its_digest, kind
@@ -122,11 +111,8 @@ def differences(
 
 def is_replaced(part: str, earlier: Mapping[str, str], now: Mapping[str, str]) -> bool:
     """Whether a part is the same sort of thing in both. A cache may fill with a function."""
-    return (
-        part in earlier
-        and part in now
-        and is_code_digest(earlier[part]) == is_code_digest(now[part])
-    )
+    in_both = part in earlier and part in now
+    return in_both and is_code_digest(earlier[part]) == is_code_digest(now[part])
 
 
 def is_code_digest(its_digest: str) -> bool:

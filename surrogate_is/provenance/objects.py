@@ -9,15 +9,13 @@ import re
 import sys
 import types
 from collections import deque
-from collections.abc import Iterator
+from collections.abc import Iterable
 from typing import Any
 
 import numpy as np
 
 from surrogate_is.provenance.fingerprint import enclosed_by, is_users
 
-# A larger array is likely to be mapped from a disk, and would take minutes to read.
-_MOST_BYTES = 2**31
 # Arrays that a BLAS computed differ in their last bits between builds. Eleven digits are kept.
 _NOISY_BITS = 16
 # Their objects coordinate or report, and decide no loss.
@@ -36,7 +34,7 @@ def is_collection(value: Any) -> bool:
     return isinstance(value, kinds) and not is_users(type(value))
 
 
-def in_order(items: list[Any], key: Any) -> list[Any]:
+def in_order(items: Iterable[Any], key: Any = lambda item: item) -> list[Any]:
     """Sets of text come in another order in every process."""
     return sorted(items, key=lambda item: re.sub(r" at 0x\w+", "", repr(key(item))))
 
@@ -46,10 +44,6 @@ def written(value: Any) -> str:
     if isinstance(value, numbers.Number | np.generic | datetime.date | datetime.timedelta):
         return str(value)
     raise TypeError(type(value))
-
-
-def is_huge(value: Any) -> bool:
-    return isinstance(value, np.ndarray) and value.nbytes > _MOST_BYTES
 
 
 def summary_of(array: np.ndarray) -> list[Any]:
@@ -88,7 +82,7 @@ def library_name(value: Any) -> str | None:
     return None
 
 
-def parts_of_callable(value: Any) -> Any:
+def parts_of_callable(value: Any) -> Iterable[tuple[str, Any]] | None:
     """What a partial, a method or a library's closure holds, by name. None for anything else."""
     if isinstance(value, functools.partial):
         return {"function": value.func, "arguments": value.args, **value.keywords}.items()
@@ -99,7 +93,7 @@ def parts_of_callable(value: Any) -> Any:
     return None
 
 
-def members_of_class(kind: type) -> Iterator[tuple[str, Any]]:
+def members_of_class(kind: type) -> dict[str, Any]:
     members: dict[str, Any] = {}
     for base in filter(is_users, reversed(kind.__mro__)):
         for name, member in vars(base).items():
@@ -108,7 +102,7 @@ def members_of_class(kind: type) -> Iterator[tuple[str, Any]]:
             if not name.startswith("__") or name == "__call__" or _is_hand_written(member):
                 # An overridden method may still be called through super().
                 members[f"{name} of {base.__name__}" if name in members else name] = member
-    yield from members.items()
+    return members
 
 
 def _is_hand_written(member: Any) -> bool:

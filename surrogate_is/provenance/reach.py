@@ -11,39 +11,30 @@ import random
 import re
 import types
 from collections import deque
-from collections.abc import Iterator, Mapping
+from collections.abc import Mapping
 from contextlib import suppress
 from pathlib import Path, PurePath
 from typing import Any
 
 import numpy as np
 
+from surrogate_is.provenance import objects
 from surrogate_is.provenance.bytecode import Mentions, import_users, mentions
 from surrogate_is.provenance.fingerprint import code_digest, digest, is_users, read_by
 from surrogate_is.provenance.manifest import DATA_FILE, Kind, Manifest, is_file, root_of
-from surrogate_is.provenance.objects import (
-    in_order,
-    is_collection,
-    is_huge,
-    library_name,
-    members_of_class,
-    parts_of_callable,
-    state_of,
-    summary_of,
-    written,
-)
-
-Children = Iterator[tuple[str, Any]]
 
 # Enough for any model written by hand, and walked within a second.
 _MOST_OBJECTS = 50_000
 # Beyond this, the entries of a container are data, and get one digest for all.
 _MOST_NAMED_ITEMS = 100
+# A larger array is likely to be mapped from a disk, and would take minutes to read.
+_MOST_BYTES = 2**31
 _LONGEST_PATH = 4096
 _PLAIN = (type(None), numbers.Number, str, bytes, range, re.Pattern, type(...))
 _GENERATORS = (np.random.Generator, np.random.RandomState, np.random.BitGenerator, random.Random)
 _CONSTRUCTORS = ("__init__", "__post_init__", "__new__")
 _LOOKUPS = {"getattr", "vars"}
+_IMPORTERS = {"import_module", "__import__"}
 _OPAQUE = {"eval", "exec", "globals"}
 
 
@@ -54,23 +45,15 @@ def add_value(manifest: Manifest, name: str, value: Any) -> None:
 
 @dataclasses.dataclass(frozen=True)
 class _Place:
-    """Where a value was found.
-
-    Attributes
-    ----------
-    part : str
-    within : str or None
-        The list or set whose digest takes in this value's.
-    folder : Path or None
-        That of the code that reads it.
-    in_library : bool
-        Whether it is part of a library's object.
-    """
+    """Where a value was found."""
 
     part: str
     within: str | None = None
+    """The list or set whose digest takes in this value's."""
     folder: Path | None = None
+    """That of the code that reads it."""
     in_library: bool = False
+    """Whether it is part of a library's object."""
 
 
 @dataclasses.dataclass(frozen=True)
@@ -114,13 +97,14 @@ class _Walk:
     def _visit(self, place: _Place, value: Any) -> None:
         if isinstance(value, np.generic):
             value = value.item()
+        is_huge = isinstance(value, np.ndarray) and value.nbytes > _MOST_BYTES
         if isinstance(value, PurePath | str) and not place.in_library:
             self._text(place, value)
         elif isinstance(value, _PLAIN):
             is_setting = value is not None and not place.in_library
             kind = Kind.LOCAL if value is None else Kind.SETTING if is_setting else Kind.VALUE
             self._enter(place, value, kind)
-        elif len(self.seen) > _MOST_OBJECTS or is_huge(value):
+        elif len(self.seen) > _MOST_OBJECTS or is_huge:
             self.manifest.unchecked[root_of(place.part)] = "too large"
         else:
             self._composite(place, value)
@@ -136,10 +120,10 @@ class _Walk:
             if is_new:
                 self._function(place, value)
         elif isinstance(value, np.ndarray) and not value.dtype.hasobject:
-            self._enter(place, summary_of(value))
-        elif (name := library_name(value)) is not None:
+            self._enter(place, objects.summary_of(value))
+        elif (name := objects.library_name(value)) is not None:
             self._enter(place, name)
-        elif type(value) in (tuple, frozenset) or (is_new and is_collection(value)):
+        elif type(value) in (tuple, frozenset) or (is_new and objects.is_collection(value)):
             self._collection(place, value)
         elif not is_new:
             self._enter(place, f"the same as {first}", Kind.LOCAL)
@@ -197,10 +181,11 @@ class _Walk:
         if used.names & {"environ", "getenv"}:
             self.manifest.unchecked[f"the environment in {place.part}"] = "its variables"
 
-    def _imported(self, place: _Place, used: Mentions, package: str | None) -> Children:
+    def _imported(self, place: _Place, used: Mentions, package: str | None) -> dict[str, Any]:
         """The user's modules that a function imports as it runs."""
-        guesses = set(filter(_is_dotted_name, used.texts)) if used.imports_by_name else set()
-        if used.imports_by_name:
+        modules, guesses = {}, set()
+        if used.names & _IMPORTERS:
+            guesses = {text for text in used.texts if all(map(str.isidentifier, text.split(".")))}
             self.manifest.unchecked[f"import by name in {place.part}"] = "whatever it reaches"
         for name in sorted(used.imports | guesses):
             try:
@@ -211,22 +196,23 @@ class _Walk:
                     self.manifest.unchecked[f"{place.part}.import {name}"] = "cannot be loaded here"
             else:
                 if module is not None:
-                    yield f"import {name}", module
+                    modules[f"import {name}"] = module
+        return modules
 
     def _collection(self, place: _Place, value: Any) -> None:
         if isinstance(value, Mapping):
             if len(value) <= _MOST_NAMED_ITEMS and all(isinstance(key, str) for key in value):
                 self._follow(place, sorted(value.items()))
                 return
-            items = in_order(list(value.items()), lambda item: item[0])
+            items = objects.in_order(value.items(), lambda item: item[0])
         elif isinstance(value, set | frozenset):
-            items = in_order(list(value), lambda item: item)
+            items = objects.in_order(value)
         else:
             items = [value.shape, *value.flat] if isinstance(value, np.ndarray) else list(value)
         if len(items) > _MOST_NAMED_ITEMS:
             # Most long lists are plain data, which is far quicker to take in this way.
             with suppress(TypeError, ValueError, RecursionError):
-                self._enter(place, json.dumps(items, default=written))
+                self._enter(place, json.dumps(items, default=objects.written))
                 return
         self._enter(place, len(items), Kind.VALUE if items else Kind.LOCAL)
         self._follow(place, enumerate(items), within=place.within or place.part)
@@ -239,26 +225,23 @@ class _Walk:
             names = [n for n in members if not n.startswith("__") and n in (value.names or members)]
             self.bindings += [(place.part, members, name) for name in names]
             file = members.get("__file__")
-            self._follow(
-                place,
-                ((name, _seen_by(members[name], value.names)) for name in sorted(names)),
-                folder=Path(file).parent if file else place.folder,
-            )
+            seen = [(name, _seen_by(members[name], value.names)) for name in sorted(names)]
+            self._follow(place, seen, folder=Path(file).parent if file else place.folder)
         elif inspect.isclass(value):
             self.manifest.modules.add(value.__module__)
             self.bindings += [(place.part, vars(value), name) for name in vars(value)]
-            self._follow(place, members_of_class(value), in_library=False)
+            self._follow(place, objects.members_of_class(value).items(), in_library=False)
         elif inspect.getattr_static(value, "__wrapped__", None) is not None and not is_users(kind):
             self.waiting.appendleft((place, value.__wrapped__))
         elif isinstance(value, _GENERATORS):
             if not place.in_library:
                 self.manifest.unchecked[place.part] = "a random generator"
-        elif (children := parts_of_callable(value)) is not None:
+        elif (children := objects.parts_of_callable(value)) is not None:
             self._follow(place, children)
         else:
             self._enter(place, kind.__name__)
             is_open = is_users(kind) or kind.__module__ in ("types", "argparse")
-            self._follow(place, state_of(value).items(), in_library=not is_open)
+            self._follow(place, objects.state_of(value).items(), in_library=not is_open)
 
 
 def _holds(namespace: Mapping[str, Any], name: str, value: Any) -> bool:
@@ -267,7 +250,3 @@ def _holds(namespace: Mapping[str, Any], name: str, value: Any) -> bool:
 
 def _seen_by(value: Any, names: frozenset[str] | None) -> Any:
     return _Members(value, names) if inspect.ismodule(value) and is_users(value) else value
-
-
-def _is_dotted_name(text: str) -> bool:
-    return all(word.isidentifier() for word in text.split("."))

@@ -131,9 +131,8 @@ class Parcel:
             simulator, found = self._load()
         # What differs from one import to the next, such as the time, is no setting of the model.
         unstable = differences(first.digests, found.digests) if first else []
-        if wrong := [
-            part for part in self._conflicts(found) if found.is_code(part) or part not in unstable
-        ]:
+        conflicts = self._conflicts(found)
+        if wrong := [part for part in conflicts if found.is_code(part) or part not in unstable]:
             raise SimulatorError(
                 f"A worker has another simulator than this process: {listed(wrong)}. It made no "
                 "runs. Workers import modules from their files, so those must hold what this "
@@ -165,9 +164,8 @@ class Parcel:
 
     def _module_files(self) -> dict[str, str | None]:
         """A digest of the file behind each of the user's modules that is loaded here."""
-        files = {
-            name: getattr(sys.modules.get(name), "__file__", None) for name in self.manifest.modules
-        }
+        names = self.manifest.modules
+        files = {name: getattr(sys.modules.get(name), "__file__", None) for name in names}
         return {name: content_of(Path(file)) for name, file in files.items() if file}
 
     def _differences(self, found: Manifest) -> list[str]:
