@@ -19,7 +19,6 @@ DOMINANT = "few weights dominate"
 FAILED = "Runs failed"
 HEAVY = "too heavy"
 NO_SKILL = "no skill"
-STILL_LEARNING = "still meeting surprises"
 UNSUPPORTED = "cannot support"
 
 

@@ -12,7 +12,6 @@ import surrogate_is as sis
 from tests.helpers import (
     DOMINANT,
     ROOT,
-    STILL_LEARNING,
     may_warn,
     reach,
 )
@@ -42,7 +41,7 @@ def run_examples(page, cli):
 
 
 @pytest.mark.slow
-@may_warn(STILL_LEARNING, DOMINANT)
+@may_warn(DOMINANT)
 @pytest.mark.parametrize(
     "page",
     [page for page in PAGES[1:] if {"python", "console"} & {block[0] for block in blocks(page)}],

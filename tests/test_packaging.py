@@ -67,7 +67,7 @@ def test_an_installed_copy_runs_a_study(package, source, tmp_path):
 
 def test_imports_point_down_the_documented_layers():
     manual = (ROOT / "docs/architecture.md").read_text(encoding="utf-8")
-    layers = re.findall(r"^\| `(\w+)` \|", manual, re.MULTILINE)
+    layers = re.findall(r"^\| `([a-z_]+)` \|", manual, re.MULTILINE)
     packages = {path.parent.name for path in ROOT.glob("surrogate_is/*/__init__.py")}
     assert set(layers) == packages
     for position, layer in enumerate(layers):

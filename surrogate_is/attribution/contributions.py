@@ -140,9 +140,7 @@ class Contributions:
             rows.append(["region's part of such losses", *shares])
         for name in names:
             values = (run.inputs[name] for run in runs)
-            rows.append(
-                [name, *(entry if isinstance(entry, str) else f"{entry:.4g}" for entry in values)]
-            )
+            rows.append([name, *(x if isinstance(x, str) else f"{x:.4g}" for x in values)])
         return rows
 
 
@@ -157,8 +155,6 @@ def _in_per_cent(share: float, error: float) -> list[str]:
 
 def _records(figures: dict[str, Any]) -> dict[str, dict[str, float | None]]:
     return {
-        name: {
-            key: value if math.isfinite(value) else None for key, value in entry._asdict().items()
-        }
+        name: {key: x if math.isfinite(x) else None for key, x in entry._asdict().items()}
         for name, entry in figures.items()
     }

@@ -67,9 +67,8 @@ class PredictedColumns:
         """
         distribution, measure = sample.distribution, weighting.measure
         distort = _distortion(weighting, distribution)
-        wanted = _density(
-            _blurred(distort, _NARROW) if weighting.is_blurred else distort, distribution
-        )
+        narrow = _blurred(distort, _NARROW) if weighting.is_blurred else distort
+        wanted = _density(narrow, distribution)
         # An atom at a jump has no neighbours that are nearly the same.
         is_atom = getattr(measure, "may_jump", False) and not weighting.is_blurred
         wide = wanted if is_atom else _density(_blurred(distort, _WIDE), distribution)
@@ -92,24 +91,20 @@ class PredictedColumns:
         """The difference estimate of the sums."""
         sample, columns = self.sample, self._columns
         losses, quantiles = sample.losses, sample.control_variate.quantiles
-        seen = density(losses)[:, None] * np.column_stack(
-            [np.ones(len(losses)), losses, self.observed]
-        )
+        seen = density(losses)[:, None] * np.c_[np.ones(len(losses)), losses, self.observed]
         # A run of a plain round has no prediction, and a valued row is its own.
         is_plain = np.isnan(quantiles[:, MIDDLE])
         weights, weighted_losses = _expected(density, np.nan_to_num(quantiles))
         weights[is_plain] = weighted_losses[is_plain] = 0.0
         predicted = np.where(np.isnan(columns.predicted), self.observed, columns.predicted)
         control = np.column_stack([weights, weighted_losses, weights[:, None] * predicted])
-        anticipated = self._anticipated(
-            density, weights * ~np.isnan(columns.predicted[:, 0]), predicted
-        )
+        is_predicted = ~np.isnan(columns.predicted[:, 0])
+        anticipated = self._anticipated(density, weights * is_predicted, predicted)
         means = sample.corrected_means(seen - control, self._control_means(density), anticipated)
         # All points of a cell have one weight, though the density changes across it.
         steps = np.abs(np.diff(_expected(density, columns.quantiles)[0], prepend=np.nan))
-        return means.with_error(
-            (np.nan_to_num(steps) * columns.roundings / np.sqrt(3))[:, None] * self._examples
-        )
+        roundings = np.nan_to_num(steps) * columns.roundings / np.sqrt(3)
+        return means.with_error(roundings[:, None] * self._examples)
 
     def _anticipated(self, density: Density, run_weights: Floats, predicted: Floats) -> Floats:
         """Terms for the errors in the losses, by cell, and one for the errors in the columns."""
@@ -117,9 +112,8 @@ class PredictedColumns:
         means = weights @ QUANTILE_MASSES
         deviations = np.sqrt((weights - means[:, None]) ** 2 @ QUANTILE_MASSES)
         sizes = np.sqrt(self.sample.control_variate.variance_factors)
-        errors = np.sqrt(
-            run_weights @ (self.observed - predicted) ** 2 / (run_weights.sum() or 1.0)
-        )
+        squares = run_weights @ (self.observed - predicted) ** 2
+        errors = np.sqrt(squares / (run_weights.sum() or 1.0))
         of_columns = np.linalg.norm(sizes * np.hypot(means, deviations)) * np.r_[0, 0, errors]
         return np.vstack([(sizes * deviations)[:, None] * self._examples, of_columns])
 
@@ -133,9 +127,7 @@ class PredictedColumns:
         """Of the columns in the loss, as predicted."""
         sums = self._control_means(density).mean(axis=0)
         means = sums / sums[0]
-        moments = self._control_means(lambda losses: density(losses) * (losses - means[1])).mean(
-            axis=0
-        )
+        moments = self._control_means(lambda y: density(y) * (y - means[1])).mean(axis=0)
         # Centred on both sides, the products keep their digits beside a large offset.
         moments -= moments[0] * means
         varies = moments[1] > (_ROUNDING * means[1]) ** 2
@@ -200,9 +192,8 @@ def _mean_loss(weighting: Weighting, sample: Sample) -> tuple[float, float]:
     # An event that starts at a quantile has a fixed probability, and its edge moves instead.
     fixed = mean if isinstance(measure, TailProbability) else distribution.values[inside][0]
     influence = density * (distribution.values - fixed)
-    return mean + distribution.correction(influence), sample.spread_of_mean(
-        influence
-    ).variance ** 0.5
+    error = sample.spread_of_mean(influence).variance ** 0.5
+    return mean + distribution.correction(influence), error
 
 
 def _distortion(weighting: Weighting, distribution: WeightedDistribution) -> Distort:

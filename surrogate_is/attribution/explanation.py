@@ -107,12 +107,10 @@ class _Explainer:
         return dict(zip(self.sample.lines, allocations, strict=True))
 
     def scenarios(self, measure: Measure) -> list[Scenario]:
-        tail_probability = max(
-            measure.tail_probability(self.sample.distribution), SMALLEST_TAIL_PROBABILITY
-        )
+        tail_probability = measure.tail_probability(self.sample.distribution)
         if tail_probability >= 0.5:
             return []  # A measure that centres on the body of the law has no tail scenario.
-        level = VaR(1 - tail_probability)
+        level = VaR(1 - max(tail_probability, SMALLEST_TAIL_PROBABILITY))
         weighting, means = self.weigh(level)[0], self.of_features(level).values
         # A failed run's loss is only a stand-in, so it cannot be shown as a run at the level.
         shares = weighting.shares * ~self.failed
@@ -153,9 +151,8 @@ def _by_input(
     means: Means, features: InputFeatures, nominal_means: Floats
 ) -> dict[str, InputContribution]:
     values, (shares, errors) = means[features.values], input_shares(means, features, nominal_means)
-    table = np.column_stack(
-        [values.values, values.standard_errors, nominal_means[features.values], shares, errors]
-    )
+    usual = nominal_means[features.values]
+    table = np.column_stack([values.values, values.standard_errors, usual, shares, errors])
     for at in np.flatnonzero(features.is_constant):
         table[at, :3] = features.nominal.quantiles[0, at] * np.array([1, 0, 1]) + 0.0
     table[list(features.categories), :3] = np.nan
@@ -169,15 +166,8 @@ def _by_category(
     found = {}
     for at, flags in features.flags.items():
         probabilities = means[flags].values.clip(min=0)
-        table = np.column_stack(
-            [
-                probabilities / probabilities.sum(),
-                means[flags].standard_errors,
-                nominal_means[flags],
-            ]
-        )
+        probabilities /= probabilities.sum()
+        table = np.column_stack([probabilities, means[flags].standard_errors, nominal_means[flags]])
         labels, order = features.categories[at], np.argsort(-probabilities, kind="stable")
-        found[features.names[at]] = {
-            labels[code]: Frequency(*table[code].tolist()) for code in order
-        }
+        found[features.names[at]] = {labels[k]: Frequency(*table[k].tolist()) for k in order}
     return found

@@ -36,9 +36,7 @@ class InputFeatures:
 
     def __call__(self, inputs: Floats) -> Floats:
         scores = self.nominal.scores(inputs)
-        flags = [
-            inputs[:, [at]] == np.arange(len(labels)) for at, labels in self.categories.items()
-        ]
+        flags = [inputs[:, [at]] == np.arange(len(names)) for at, names in self.categories.items()]
         return np.hstack([inputs, scores, scores**2, *flags])
 
     def __len__(self) -> int:

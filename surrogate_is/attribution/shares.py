@@ -37,10 +37,8 @@ def input_shares(
     if sizes[is_faint].any() and (faint_total or not is_faint.all()):
         sizes[is_faint] *= faint_total / sizes[is_faint].sum()
     sizes = sizes if sizes.any() else np.abs(moves)
-    shares, slopes = (
-        sizes / sizes.sum(),
-        np.where(is_faint, np.sign(moves[is_faint].sum()) or 1, signs),
-    )
+    shares = sizes / sizes.sum()
+    slopes = np.where(is_faint, np.sign(moves[is_faint].sum()) or 1, signs)
 
     def of_shares(terms: Floats) -> Floats:
         """The delta method for a ratio to the total."""

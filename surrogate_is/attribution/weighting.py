@@ -12,6 +12,7 @@ from surrogate_is.measures.distorted import DistortionMeasure
 from surrogate_is.samples.difference import Means
 from surrogate_is.samples.distribution import WeightedDistribution
 from surrogate_is.samples.sample import Sample
+from surrogate_is.utils.arrays import TINY
 from surrogate_is.utils.checks import Floats, Integers
 
 # Half-widths of bands of levels to try, in log odds.
@@ -97,7 +98,7 @@ def in_event(measure: Measure, distribution: WeightedDistribution, losses: Float
 
 def _per_run(by_value: Floats, sample: Sample) -> Floats:
     distribution = sample.distribution
-    return (by_value / distribution.masses.clip(min=1e-300))[distribution.position] * sample.weights
+    return (by_value / distribution.masses.clip(min=TINY))[distribution.position] * sample.weights
 
 
 def _blurred(measure: DistortionMeasure, sample: Sample) -> Iterator[Floats]:
@@ -105,7 +106,7 @@ def _blurred(measure: DistortionMeasure, sample: Sample) -> Iterator[Floats]:
     distribution, grid = sample.distribution, np.linspace(-45, 45, 90_001)
     integral = np.cumsum(measure.distort(special.expit(grid))) * (grid[1] - grid[0])
     odds = special.logit(distribution.above).clip(-44, 44)
-    parts = sample.weights / distribution.masses.clip(min=1e-300)[distribution.position]
+    parts = sample.weights / distribution.masses.clip(min=TINY)[distribution.position]
     for blur in _BLURS:
         heights = np.interp(odds + blur, grid, integral) - np.interp(odds - blur, grid, integral)
         by_value = -np.diff(heights / (2 * blur), prepend=1.0)

@@ -142,9 +142,8 @@ class Driver:
             if ledger.facts.get("running_from") == self.n_calls:
                 workers = replace(workers, isolate=True)
             with detector.running() as manifest:
-                job = Job(
-                    detector.simulator, manifest, ledger.facts["volatile"], detector.is_vouched_for
-                )
+                volatile = ledger.facts["volatile"]
+                job = Job(detector.simulator, manifest, volatile, detector.is_vouched_for)
                 with workers.start(job) as pool:
                     while not self.complete and not enough():
                         self._run_round(pool, detector, manifest, bar)
@@ -185,10 +184,8 @@ class Driver:
         """Simulate the pending runs."""
         if not len(self.ask()):
             return
-        ledger, runs = (
-            self.ledger,
-            replace(self.ledger.rounds[-1].runs, wanted=self.plan.task.wanted),
-        )
+        ledger, runs = self.ledger, self.ledger.rounds[-1].runs
+        runs = replace(runs, wanted=self.plan.task.wanted)
         rows = np.flatnonzero(ledger.pending())
         chunk_of_row = np.searchsorted(detector.simulator.chunk_starts(runs.run_id), rows, "right")
         failed: list[Outcome] = []
@@ -228,9 +225,8 @@ class Driver:
         ledger, task, inputs = self.ledger, self.plan.task, self.plan.task.inputs
         index = ledger.rounds[-1].index + 1 if ledger.rounds else 0
         with one_thread():
-            batch = self.plan.propose(
-                ledger.rounds, self.horizon(ledger.n_proposed), self.rng(index)
-            )
+            horizon = self.horizon(ledger.n_proposed)
+            batch = self.plan.propose(ledger.rounds, horizon, self.rng(index))
             values = inputs.transform(batch.points)
         masses = task.population.masses_at(batch.points)
         parts = {key: replace(part, row_masses=masses) for key, part in batch.parts.items()}

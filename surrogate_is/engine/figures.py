@@ -67,9 +67,8 @@ class Figures:
 
     def _key(self, measure: Measure) -> str:
         """Two measures that print alike may hold different functions."""
-        functions = fingerprint(
-            "", [part for part in vars(measure.split("upper")[0]).values() if callable(part)]
-        )
+        fields = vars(measure.split(self.task.tail)[0]).values()
+        functions = fingerprint("", list(filter(callable, fields)))
         return digest([repr(measure), functions, self.task.confidence, self._study])
 
     @cached_property
@@ -104,8 +103,6 @@ def _estimate(measure: Measure, record: dict[str, Any]) -> Estimate:
 
 
 def _agree(estimate: Estimate, record: dict[str, Any]) -> bool:
-    ours, stored = (
-        [getattr(estimate, name) for name in _NUMBERS],
-        [record[name] for name in _NUMBERS],
-    )
+    ours = [getattr(estimate, name) for name in _NUMBERS]
+    stored = [record[name] for name in _NUMBERS]
     return bool(np.allclose(ours, stored, rtol=_SAME, atol=0, equal_nan=True))

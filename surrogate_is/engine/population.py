@@ -202,9 +202,7 @@ def _plain_sample(rounds: Sequence[Round], left: float) -> Sample:
     The time is the one at which the drawn rows stand for just the probability that is `left`.
     """
     batches = [round_.batch for round_ in rounds]
-    is_drawn = np.hstack(
-        [(batch.strata != NOT_DRAWN) & (batch.kind == "plain") for batch in batches]
-    )
+    is_drawn = np.hstack([(b.strata != NOT_DRAWN) & (b.kind == "plain") for b in batches])
     sample = every_run(rounds)
     masses, inclusion = sample.row_masses, np.ones(len(is_drawn))
     if left:
@@ -217,6 +215,5 @@ def _plain_sample(rounds: Sequence[Round], left: float) -> Sample:
         time = np.exp(optimize.brentq(excess, -60, 60, xtol=1e-13))
         inclusion[is_drawn] = -np.expm1(-masses[is_drawn] * time).clip(max=-TINY)
     strata = (inclusion == 1).astype(int)
-    return replace(
-        sample, weights=masses / inclusion, inclusion_probabilities=inclusion, strata=strata
-    )
+    weights = masses / inclusion
+    return replace(sample, weights=weights, inclusion_probabilities=inclusion, strata=strata)

@@ -63,9 +63,8 @@ class Reweighting:
         if not shares.any():  # A table's plain rounds have no weights of their own.
             shares = np.hstack([batch.strata != NOT_DRAWN for batch in batches]) * 1.0
         ratios = [self.ratios(round_.batch.points, round_.runs.inputs) for round_ in rounds]
-        before, after = (
-            w.sum() ** 2 / max(w @ w, TINY) for w in (shares, shares * np.hstack(ratios))
-        )
+        weights = shares * np.hstack(ratios)
+        before, after = (w.sum() ** 2 / max(w @ w, TINY) for w in (shares, weights))
         # Runs that all missed the new law can look even. It takes about the exponential of the
         # divergence for one of them to meet it (Chatterjee and Diaconis, 2018).
         after = min(after, before * np.exp(-self._divergence))
@@ -86,14 +85,9 @@ class Reweighting:
     def applied(self, round_: Round) -> Round:
         """The round with weights for the new law, and without what was predicted for the old."""
         batch, ratios = round_.batch, self.ratios(round_.batch.points, round_.runs.inputs)
-        batch = replace(
-            batch,
-            weights=batch.weights * ratios,
-            row_masses=batch.row_masses * ratios if batch.row_masses.size else batch.row_masses,
-            control_variate=None,
-            notes={},
-            parts={},
-        )
+        masses = batch.row_masses * ratios if batch.row_masses.size else batch.row_masses
+        batch = replace(batch, weights=batch.weights * ratios, row_masses=masses)
+        batch = replace(batch, control_variate=None, notes={}, parts={})
         return replace(round_, batch=batch)
 
     def relabelled(self, round_: Round) -> Round:

@@ -92,20 +92,15 @@ def answer(study: Driver, further: Driver, *, keep_figures: bool) -> Result:
 
 
 def _from_the_same_runs(study: Driver, plan: FurtherPlan) -> Result:
-    task, reweighting, rounds, entropy = (
-        plan.task,
-        plan.reweighting,
-        plan.earlier,
-        study.ledger.entropy,
-    )
+    task, reweighting, rounds = plan.task, plan.reweighting, plan.earlier
+    entropy = study.ledger.entropy
     with one_thread():
         if reweighting.obstacle:
             return task.described(_uncorrected(plan, entropy), study.method)
         samples = study.plan.reweighted(rounds, entropy, reweighting)
         result = result_of(task, samples, calls_in(rounds), study.plan.warnings(rounds))
-        study.plan.attach_surrogates(
-            task.described(result, study.method), rounds, entropy, reweighting
-        )
+        task.described(result, study.method)
+        study.plan.attach_surrogates(result, rounds, entropy, reweighting)
     trouble = None if result.sample.is_census else reweighting.degeneracy(rounds)
     if not trouble and any(math.isinf(found.high - found.low) for found in result.values()):
         trouble = "too few of them lie in its tail"
@@ -127,9 +122,7 @@ def _uncorrected(plan: FurtherPlan, entropy: int) -> Result:
         + _ASK_FOR_CALLS
     )
     unbounded = np.inf, -np.inf, np.inf, task.confidence, (warning,)
-    estimates = [
-        Estimate(measure, values.get(measure, np.nan), *unbounded) for measure in task.measures
-    ]
+    estimates = [Estimate(m, values.get(m, np.nan), *unbounded) for m in task.measures]
     n_calls = calls_in(plan.earlier)
     return Result(estimates, None, n_calls=n_calls, confidence=task.confidence, tail=task.tail)
 
@@ -140,7 +133,4 @@ def _after(
     """Both, with the ids of `rounds` counted on from `start`, or else from the earlier ones."""
     start = calls_in(earlier) if start is None else start
     moved = [replace(round_.runs, run_id=round_.runs.run_id + start) for round_ in rounds]
-    return [
-        *earlier,
-        *(replace(round_, runs=runs) for round_, runs in zip(rounds, moved, strict=True)),
-    ]
+    return [*earlier, *(replace(old, runs=runs) for old, runs in zip(rounds, moved, strict=True))]

@@ -228,12 +228,8 @@ class Estimator(BaseEstimator, ABC):
                 f"{name} aims at the sum of the outputs, so it takes no measure of one output. Use "
                 "SurrogateIS or CrudeMonteCarlo."
             )
-        return Task(
-            measures,
-            inputs,
-            check_probability("confidence", self.confidence),
-            check_choice("tail", self.tail, TAILS),
-        )
+        confidence = check_probability("confidence", self.confidence)
+        return Task(measures, inputs, confidence, check_choice("tail", self.tail, TAILS))
 
     def _check_what_if(self, inputs: Inputs, calls: int) -> tuple[Task, int]:
         study = self._fitted_driver().plan.task
@@ -267,9 +263,8 @@ class Estimator(BaseEstimator, ABC):
         study, (task, calls) = self._driver, self._check_what_if(inputs, calls)
         if not study.has_result:
             raise RuntimeError("The study has no finished runs yet. Call estimate before what_if.")
-        reweighting = Reweighting.between(
-            study.plan.task.inputs, inputs, study.ledger.finished_rounds
-        )
+        rounds = study.ledger.finished_rounds
+        reweighting = Reweighting.between(study.plan.task.inputs, inputs, rounds)
         plan = FurtherPlan(self._make_further_plan(task, reweighting), reweighting)
         ledger = study.branches.of(Identity(self._method_identity(task), inputs, None))
         budget = int(min(calls, plan.most_calls(ledger.rounds)))
@@ -327,11 +322,7 @@ class Estimator(BaseEstimator, ABC):
         """`warnings`, with what the watch on the simulator has to say, which it says once."""
         detector = self._driver.detector
         once = [] if detector is None else [*detector.warnings, *detector.notes()]
-        news = [
-            warning
-            for warning in dict.fromkeys([*warnings, *once])
-            if warning not in self._announced
-        ]
+        news = [text for text in dict.fromkeys([*warnings, *once]) if text not in self._announced]
         self._announced.update(once)
         return news
 

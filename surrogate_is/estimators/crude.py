@@ -46,6 +46,5 @@ class _CrudePlan(Plan):
 
     def propose(self, rounds: Sequence[Round], budget: int, rng: np.random.Generator) -> Batch:
         size = next_size(calls_in(rounds), budget, _FIRST_BATCH)
-        return self.task.population.random_batch(
-            size, [round_.batch.points for round_ in rounds], rng
-        )
+        used = [round_.batch.points for round_ in rounds]
+        return self.task.population.random_batch(size, used, rng)

@@ -149,9 +149,7 @@ def check_measures(measures: Any) -> tuple[Measure, ...]:
     """Return one measure or several as a tuple without repeats."""
     if isinstance(measures, str) or not isinstance(measures, Iterable):
         measures = [measures]
-    checked = tuple(
-        dict.fromkeys(check_measure("each of measures", measure) for measure in measures)
-    )
+    checked = tuple(dict.fromkeys(check_measure("each of measures", m) for m in measures))
     if not checked:
         raise ValueError("measures is empty. Give at least one, such as [VaR(0.995)].")
     return checked

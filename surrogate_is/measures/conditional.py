@@ -37,11 +37,7 @@ class TailProbability(Measure):
         return (distribution.values > self.threshold).astype(float)
 
     def tail_probability(self, distribution: WeightedDistribution | None = None) -> float:
-        return (
-            _ASSUMED_PROBABILITY
-            if distribution is None
-            else distribution.exceedance(self.threshold)
-        )
+        return distribution.exceedance(self.threshold) if distribution else _ASSUMED_PROBABILITY
 
     def mirrored(self) -> tuple[Measure, int]:
         return TailProbability(-self.threshold), 1
@@ -103,9 +99,8 @@ class TailExpectation(Measure):
         influence = self.influence(distribution)
         if quantile.low == quantile.high:
             # VaR sits firmly on an atom, so this is a ratio of two sums over a fixed event.
-            influence = influence - rise / mass * (
-                distribution.values >= distribution.values[start]
-            )
+            in_event = distribution.values >= distribution.values[start]
+            influence = influence - rise / mass * in_event
             spread = sample.spread_of_mean(influence)
         else:
             # The edge of the event is uncertain by the mass that lies on it.

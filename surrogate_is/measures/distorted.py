@@ -16,6 +16,7 @@ from surrogate_is.samples.intervals import (
     skewed_bounds,
 )
 from surrogate_is.samples.sample import Sample
+from surrogate_is.utils.arrays import TINY
 from surrogate_is.utils.checks import Floats
 
 
@@ -41,7 +42,7 @@ class DistortionMeasure(Measure):
 
     def influence(self, distribution: WeightedDistribution, blur: float = 0.02) -> Floats:
         """The integral of g'(S(y)) dy, with g' taken across a relative band so that jumps count."""
-        s = distribution.above[:-1].clip(min=1e-300)
+        s = distribution.above[:-1].clip(min=TINY)
         deep, shallow = s * (1 - blur), (s * (1 + blur)).clip(max=1.0)
         slopes = (self.distort(shallow) - self.distort(deep)) / (shallow - deep)
         return np.append(0.0, np.cumsum(slopes * np.diff(distribution.values)))
@@ -60,9 +61,8 @@ class DistortionMeasure(Measure):
         distribution, tail_probability, blur = sample.distribution, self.tail_probability(), 1e-3
         if self.may_jump:
             # The band is as wide as the error in S, and holds a few runs however small that is.
-            error = probability_bounds(
-                sample, distribution.quantile(tail_probability), confidence
-            ).standard_error
+            level = distribution.quantile(tail_probability)
+            error = probability_bounds(sample, level, confidence).standard_error
             blur = min(max(error, 2 * sample.resolution(tail_probability)) / tail_probability, 0.5)
         influence = self.influence(distribution, blur)
         value = self.value(distribution) + distribution.correction(influence)

@@ -27,13 +27,10 @@ class VaR(LevelMeasure):
         """A step at the quantile, of height one over the density."""
         tail = 1 - self.level
         band = blur * min(tail, self.level)
-        height = (distribution.quantile(tail - band) - distribution.quantile(tail + band)) / (
-            2 * band
-        )
+        low, value, high = (distribution.quantile(tail + side * band) for side in (1, 0, -1))
+        height = (high - low) / (2 * band)
         # At an atom the height is zero, but it still matters which side of it a run falls on.
-        return (height or np.ptp(distribution.values)) * (
-            distribution.values > distribution.quantile(tail)
-        )
+        return (height or np.ptp(distribution.values)) * (distribution.values > value)
 
     def bounds(self, sample: Sample, confidence: float) -> Bounds:
         return quantile_bounds(sample, 1 - self.level, confidence)

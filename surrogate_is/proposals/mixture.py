@@ -54,12 +54,10 @@ class NormalMixture:
         nominal = np.einsum("ij,ij->j", along, along)
         logs = [np.zeros(len(points)), self.scaled_normal.log_ratio(points)]
         for mean, root in zip(self.means, self.roots, strict=True):
-            unit = np.linalg.inv(root).astype(along.dtype) @ (
-                along - mean[:, None].astype(along.dtype)
-            )
-            logs.append(
-                (nominal - np.einsum("ij,ij->j", unit, unit)) / 2 - np.linalg.slogdet(root)[1]
-            )
+            centred = along - mean[:, None].astype(along.dtype)
+            unit = np.linalg.inv(root).astype(along.dtype) @ centred
+            squares = np.einsum("ij,ij->j", unit, unit)
+            logs.append((nominal - squares) / 2 - np.linalg.slogdet(root)[1])
         stacked = np.array(logs, np.float32)
         largest = stacked.max(axis=0)
         shares = np.append([_DEFENSIVE_BLOCKS] * 2, self.blocks) / _BLOCKS
@@ -103,10 +101,8 @@ def fit_mixture(
     """
     points = pool.flat_points
     axes, shaped = _principal_axes(points, wanted)
-    half, count = (
-        len(points) // 2,
-        int(np.clip(len(points) // _POINTS_PER_FITTED, *_FITTING_POINTS)),
-    )
+    half = len(points) // 2
+    count = int(np.clip(len(points) // _POINTS_PER_FITTED, *_FITTING_POINTS))
     fitting = points[resample(wanted[:half], count, rng)] @ axes[:, :shaped]
     judges = half + resample(wanted[half:], count, rng)
     log_wanted_ratio = np.log(wanted[judges] / pool.masses[judges])

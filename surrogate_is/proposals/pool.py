@@ -6,6 +6,7 @@ from functools import cached_property
 import numpy as np
 from scipy import special
 
+from surrogate_is.utils.arrays import TINY
 from surrogate_is.utils.checks import Floats, Integers
 
 GROUPS = 8
@@ -53,9 +54,8 @@ class Pool:
         """The normal score of each point's prediction, flat. Ties are split."""
         ordered = self.masses[self.order]
         ranks = np.empty(len(ordered))
-        ranks[self.order] = -special.ndtri(
-            (np.cumsum(ordered) - ordered / 2).clip(1e-300, 1 - 1e-9)
-        )
+        tails = np.cumsum(ordered) - ordered / 2
+        ranks[self.order] = -special.ndtri(tails.clip(TINY, 1 - 1e-9))
         return ranks
 
     @property

@@ -10,6 +10,7 @@ from surrogate_is.proposals.mcmc import run_chains
 from surrogate_is.proposals.normalising_constants import solve_constants
 from surrogate_is.proposals.normals import ScaledNormal
 from surrogate_is.proposals.pool import GROUPS, Pool
+from surrogate_is.utils.arrays import TINY
 from surrogate_is.utils.checks import Floats
 
 Latent = Callable[[Floats], Floats]
@@ -97,7 +98,7 @@ class TiltedMixture:
     ) -> "TiltedMixture":
         """Sample one more law, and solve all the constants again."""
         pool = self.pool
-        tilted = np.log(pool.weights.clip(min=1e-300)) + tilt(pool.latents)
+        tilted = np.log(pool.weights.clip(min=TINY)) + tilt(pool.latents)
         # Resampling the rungs below starts every mode with its right share of the walkers.
         starts = [
             points[resample(special.softmax(logs), _WALKERS, rng)]

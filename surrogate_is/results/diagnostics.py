@@ -8,6 +8,7 @@ from scipy import stats
 from surrogate_is.measures.base import Measure
 from surrogate_is.samples.intervals import Bounds
 from surrogate_is.samples.sample import Sample
+from surrogate_is.utils.arrays import TINY
 from surrogate_is.utils.checks import Floats
 
 # A quantile with fewer runs beyond it is too rough to show the tail's shape.
@@ -81,7 +82,7 @@ def tail_index(sample: Sample, tail_probability: float) -> float:
 
 def _effective_counts(weights: Floats) -> Floats:
     """Kish's effective number of runs among the first 1, 2, ... of `weights`."""
-    return np.cumsum(weights) ** 2 / np.cumsum(weights**2).clip(min=1e-300)
+    return np.cumsum(weights) ** 2 / np.cumsum(weights**2).clip(min=TINY)
 
 
 def _dominant_runs(sample: Sample, tail_probability: float) -> float:

@@ -9,6 +9,7 @@ from surrogate_is.measures.base import Measure
 from surrogate_is.results.estimate import Estimate
 from surrogate_is.samples.intervals import critical_value
 from surrogate_is.samples.sample import Sample
+from surrogate_is.utils.arrays import TINY
 
 # With fewer rows beyond a level, the table's tail probability there is off by over a third.
 _FEW_ROWS = 10
@@ -23,21 +24,18 @@ def table_error(measure: Measure, sample: Sample) -> float:
     influence = influence - influence[distribution.locate(0.5)]
     influence = influence - distribution.masses @ influence
     # With unequal weights, it is those of the rows that move the measure which count.
-    parts = sample.weights * influence[distribution.position] ** 2 + 1e-300
-    return math.sqrt(
-        distribution.masses @ influence**2 * np.average(sample.row_masses, weights=parts)
-    )
+    parts = sample.weights * influence[distribution.position] ** 2 + TINY
+    row_mass = np.average(sample.row_masses, weights=parts)
+    return math.sqrt(distribution.masses @ influence**2 * row_mass)
 
 
 def warnings_about_size(name: str, measure: Measure, sample: Sample) -> tuple[str, ...]:
     """Warn of a level that few rows lie beyond."""
     tail_probability = measure.tail_probability(sample.distribution)
-    in_tail = sample.losses >= min(
-        sample.distribution.quantile(tail_probability), sample.losses.max()
-    )
-    rows = tail_probability / np.average(
-        sample.row_masses[in_tail], weights=sample.weights[in_tail] + 1e-300
-    )
+    level = sample.distribution.quantile(tail_probability)
+    in_tail = sample.losses >= min(level, sample.losses.max())
+    row_mass = np.average(sample.row_masses[in_tail], weights=sample.weights[in_tail] + TINY)
+    rows = tail_probability / row_mass
     # A measure that centres on the body, as the mean does, has no level.
     if rows >= _FEW_ROWS - 0.5 or tail_probability >= 0.5:
         return ()

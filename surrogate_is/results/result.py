@@ -129,9 +129,8 @@ class Result(Mapping[Measure, Estimate]):
         if isinstance(plain, TailProbability):
             loss = plain.threshold
         else:
-            level = (
-                plain if isinstance(plain, DistortionMeasure) else VaR(1 - plain.tail_probability())
-            )
+            is_a_loss = isinstance(plain, DistortionMeasure)
+            level = plain if is_a_loss else VaR(1 - plain.tail_probability())
             loss = estimate_from(level, sample, self.confidence, tail).value
         return RunsNear.of(sample, loss, check_count("n", n, 1, 10**9))
 
@@ -185,9 +184,7 @@ class Result(Mapping[Measure, Estimate]):
         return "\n".join([text_table(self._rows()), self._caption(), *lines])
 
     def _repr_html_(self) -> str:
-        warnings = "".join(
-            f"<p><b>Warning:</b> {html.escape(warning)}</p>" for warning in self.warnings
-        )
+        warnings = "".join(f"<p><b>Warning:</b> {html.escape(text)}</p>" for text in self.warnings)
         notes = "".join(f"<p>{html.escape(note)}</p>" for note in self.notes)
         return html_table(self._rows(), self._caption()) + notes + warnings
 
@@ -242,9 +239,7 @@ class Result(Mapping[Measure, Estimate]):
         if "table_error" not in self._columns():
             return [header, *map(format_estimate, self.values())]
         errors = {estimate: estimate.table_error or 0.0 for estimate in self.values()}
-        rows = [
-            (*format_estimate(estimate), show(error, error)) for estimate, error in errors.items()
-        ]
+        rows = [(*format_estimate(found), show(error, error)) for found, error in errors.items()]
         return [(*header, "table error"), *rows]
 
     def _caption(self) -> str:

@@ -98,11 +98,8 @@ class CorrectedSample(Sample):
         return weights * (masses / drawn.clip(min=TINY))[groups]
 
     def take(self, rows: Any, share: float = 1.0) -> Self:
-        return replace(
-            super().take(rows, share),
-            control_variate=self.control_variate.take(rows),
-            design_weights=self.design_weights[rows] / share,
-        )
+        control, weights = self.control_variate.take(rows), self.design_weights[rows] / share
+        return replace(super().take(rows, share), control_variate=control, design_weights=weights)
 
     def negated(self) -> Self:
         return replace(self, losses=-self.losses, control_variate=self.control_variate.times(-1))

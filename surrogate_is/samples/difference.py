@@ -58,9 +58,8 @@ class Means:
 
     @property
     def standard_errors(self) -> Floats:
-        shown, anticipated, other = (
-            (terms**2).sum(axis=0) for terms in (self.influence, self.anticipated, self.other)
-        )
+        parts = self.influence, self.anticipated, self.other
+        shown, anticipated, other = ((terms**2).sum(axis=0) for terms in parts)
         errors = np.sqrt(np.maximum(shown, anticipated) + other)
         return np.where(errors > _ROUNDING * np.abs(self.values), errors, 0.0)
 
@@ -89,11 +88,8 @@ class Means:
         cubes = np.where(sizes[strata] == 2, np.abs(runs), runs) ** 3
         # What the error model adds is not estimated from few pairs, so it needs no Student's t.
         variance = shown + added
-        return Spread(
-            float(variance * unit**2),
-            float(freedom * (variance / shown) ** 2),
-            float(cubes.sum() / variance**1.5),
-        )
+        freedom, skewness = freedom * (variance / shown) ** 2, cubes.sum() / variance**1.5
+        return Spread(float(variance * unit**2), float(freedom), float(skewness))
 
 
 def difference_estimate(

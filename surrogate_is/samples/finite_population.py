@@ -29,6 +29,5 @@ class FinitePopulationSample(CorrectedSample):
         row = self.row_masses[np.abs(self.losses - threshold).argmin()]
         # Errors that are larger by some factor let that many times more rows cross. The unseen
         # rows stand for two standard errors.
-        return float(
-            max(self.error_inflation, 1.0) * variance + (tuning.UNSEEN_ROWS * row / 2) ** 2
-        )
+        unseen = tuning.UNSEEN_ROWS * row / 2
+        return float(max(self.error_inflation, 1.0) * variance + unseen**2)

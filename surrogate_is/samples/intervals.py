@@ -132,9 +132,8 @@ def _inverted_bounds(
     def margin(at: int, side: int) -> float:
         """How far the tail's own interval, at its near end, lies past the probability."""
         known = np.searchsorted(distribution.values, losses[at], side="right")
-        return side * (
-            tail_probability - (distribution.above[known - 1] if known else 1.0)
-        ) - reach(losses[at])
+        above = distribution.above[known - 1] if known else 1.0
+        return side * (tail_probability - above) - reach(losses[at])
 
     def first_refused(start: int, side: int) -> int:
         """Go outwards in doubling steps, and then halve the last. It may lie one past the ends."""
@@ -166,16 +165,12 @@ def _between_runs(sample: Sample, tail_probability: float) -> float:
     move the quantile by a whole run, which costs up to a third of the precision.
     """
     distribution = sample.distribution
-    top = distribution.position[
-        distribution.position >= distribution.locate(tail_probability) - _RUNS_SEARCHED_FOR_TIES
-    ]
+    lowest = distribution.locate(tail_probability) - _RUNS_SEARCHED_FOR_TIES
+    top = distribution.position[distribution.position >= lowest]
     if len(np.unique(top)) < len(top):
         return distribution.quantile(tail_probability)
-    return float(
-        np.interp(
-            -tail_probability, -(distribution.above + distribution.masses / 2), distribution.values
-        )
-    )
+    middles = distribution.above + distribution.masses / 2
+    return float(np.interp(-tail_probability, -middles, distribution.values))
 
 
 def _crude_size(sample: Sample, threshold: float, probability: float, confidence: float) -> float:

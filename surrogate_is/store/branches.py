@@ -62,6 +62,5 @@ class Branches:
 
 def _rows(runs: Runs) -> list[tuple[object, bytes]]:
     """A scenario is the same if both its id and its values are."""
-    return list(
-        zip(np.asarray(runs.ids).tolist(), map(np.ndarray.tobytes, runs.inputs), strict=True)
-    )
+    values = map(np.ndarray.tobytes, runs.inputs)
+    return list(zip(np.asarray(runs.ids).tolist(), values, strict=True))

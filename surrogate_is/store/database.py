@@ -226,9 +226,8 @@ def _too_new(path: Path, sign: str) -> StoreError:
 def _checksum(row: Any) -> int:
     checksum = 0
     for value in row:
-        checksum = zlib.crc32(
-            value if isinstance(value, bytes) else ascii(value).encode(), checksum
-        )
+        data = value if isinstance(value, bytes) else ascii(value).encode()
+        checksum = zlib.crc32(data, checksum)
     return checksum
 
 

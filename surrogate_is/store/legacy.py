@@ -22,13 +22,20 @@ from surrogate_is.simulators.command.simulator import CommandSimulator
 from surrogate_is.simulators.function import FunctionSimulator
 
 _OF_FUNCTIONS = ("function.", "output.")
+_POOL_LEFT_OUT = (
+    "Most of these runs were stored in format 1. Their intervals are worked out anew, without the "
+    "error of the pool that they were drawn from. So where the surrogate was nearly exact, they "
+    "may be too narrow. Extend the study to have that error counted."
+)
 
 
-def batch_kind(arrays: Mapping[str, Any]) -> str:
-    """A batch did not state it. One that was drawn from a pool had `pool_shifts`."""
-    if arrays["pool_shifts"].size:
-        return "sampling"
-    return "training" if (arrays["strata"] == NOT_DRAWN).all() else "plain"
+def upgraded(header: dict[str, Any], arrays: Mapping[str, Any]) -> dict[str, Any]:
+    """A batch's header did not state its kind. One that was drawn from a pool had `pool_shifts`."""
+    if not (shifts := arrays["pool_shifts"]).size:
+        return header | {"kind": "training" if (arrays["strata"] == NOT_DRAWN).all() else "plain"}
+    # They were zeros in format 2. In format 1 they held the pool's error.
+    notes = header["notes"] | ({"warning": _POOL_LEFT_OUT} if shifts.any() else {})
+    return header | {"kind": "sampling", "notes": notes}
 
 
 def simulator_changes(

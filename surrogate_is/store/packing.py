@@ -14,12 +14,7 @@ from surrogate_is.store import legacy
 from surrogate_is.store.rounds import Batch, Kind
 
 # Fields by the names of their arrays in the file, which never change.
-_BATCH_ARRAYS = {
-    "weights": "weights",
-    "strata": "strata",
-    "row_masses": "row_masses",
-    "repeats": "repeats",
-}
+_BATCH_ARRAYS = {name: name for name in ("weights", "strata", "row_masses", "repeats")}
 _CONTROL_ARRAYS = {
     "guess_values": "values",
     "guess_masses": "masses",
@@ -75,18 +70,18 @@ def _arrays(batch: Batch, prefix: str) -> dict[str, Any]:
     return {prefix + name: array for name, array in arrays.items() if array.size}
 
 
-def _batch(header: Mapping[str, Any], arrays: Mapping[str, Any], prefix: str) -> Batch:
+def _batch(header: dict[str, Any], arrays: Mapping[str, Any], prefix: str) -> Batch:
     own = {name.removeprefix(prefix): arrays[name] for name in arrays if name.startswith(prefix)}
-    kind: Any = header.get("kind") or legacy.batch_kind(own)
-    if kind not in get_args(Kind):
-        raise UnknownBatch(kind)
+    header = header if "kind" in header else legacy.upgraded(header, own)
+    if header["kind"] not in get_args(Kind):
+        raise UnknownBatch(header["kind"])
 
     def fields(names: Mapping[str, str]) -> dict[str, Any]:
         return {field: own[name] for name, field in names.items() if name in own}
 
     control = fields(_CONTROL_ARRAYS)
     return Batch(
-        kind,
+        header["kind"],
         arrays["points"],
         **fields(_BATCH_ARRAYS),
         precision=header["precision"],

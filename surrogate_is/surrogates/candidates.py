@@ -105,9 +105,8 @@ def thresholds(n: int, d: int) -> Iterator[Candidate]:
 
 def gated(n: int, d: int) -> Iterator[Candidate]:
     """Models of a loss that is often at a floor: within limits on single inputs, or any border."""
-    yield Candidate(
-        "limits", GatedModel(DecisionTreeClassifier(max_leaf_nodes=12)), 1.5, bagged=True
-    )
+    limits = GatedModel(DecisionTreeClassifier(max_leaf_nodes=12))
+    yield Candidate("limits", limits, 1.5, bagged=True)
     if d <= 30:
         border = GatedModel(SVC(C=1e3, kernel="poly", degree=2, coef0=1.0, max_iter=20_000))
         yield Candidate("border", border, 4.0, bagged=True, most_runs=1000)

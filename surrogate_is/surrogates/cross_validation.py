@@ -101,9 +101,8 @@ class CrossValidation:
         ]
         surrogate = Surrogate(spec, models, data.features.inputs, data.sign)
         noise_share, rate = self._learning_curve(winner)
-        return Selection(
-            surrogate, data, winner.held_out, self._leaderboard(), noise_share, rate, runners_up
-        )
+        results = self._leaderboard()
+        return Selection(surrogate, data, winner.held_out, results, noise_share, rate, runners_up)
 
     def _advance(self, result: CVResult) -> None:
         """Score one more fold."""

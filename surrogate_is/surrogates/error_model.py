@@ -59,9 +59,7 @@ class ErrorModel:
     def deviations(self, points: Floats, latents: Floats) -> Floats:
         """c s at points that have these latent predictions, of shape (m,)."""
         features = self.selection.surrogate.features
-        return by_blocks(
-            lambda block, own: self.deviations_of(features(block), own), points, latents
-        )
+        return by_blocks(lambda u, g: self.deviations_of(features(u), g), points, latents)
 
     def deviations_of(self, features: Features, latents: Floats) -> Floats:
         """The same from features.

@@ -144,9 +144,7 @@ class Surrogate:
 
     def latents(self, points: Floats) -> Floats:
         """Predictions on the latent scale, of shape (n,)."""
-        return by_blocks(
-            lambda block: trimmed_mean(self.latents_by_model(self.features(block))), points
-        )
+        return by_blocks(lambda u: trimmed_mean(self.latents_by_model(self.features(u))), points)
 
     def latents_by_model(self, features: Features) -> Floats:
         """Each regressor's own, of shape (regressors, n)."""

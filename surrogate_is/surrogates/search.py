@@ -74,10 +74,8 @@ def _search_built_in(cv: CrossValidation, slow: Collection[str] | None) -> None:
         race(specs(family, itertools.product(inputs, outcomes)), None)
     if data.low_fidelity and not cv.is_settled:
         in_logs = [outcome.in_logs for outcome in outcomes]
-        guided = [
-            _with_low_fidelity(data, kind, in_logs)
-            for kind in [*(transform.kind for transform in inputs), "nothing"]
-        ]
+        kinds = [*(transform.kind for transform in inputs), "nothing"]
+        guided = [_with_low_fidelity(data, kind, in_logs) for kind in kinds]
         pairs = list(itertools.product(guided, outcomes))
         if _admit(cv, specs(candidates.linear, pairs) + specs(candidates.quick, pairs)):
             inputs += guided

@@ -96,9 +96,8 @@ class InputTransform:
         variances = columns.var(axis=0)
         # Normal scores already share one scale, and differences in their spread are information.
         scale = np.sqrt(variances if self.kind == "values" else variances.mean())
-        return InputTransform(
-            self.kind, low_fidelity, columns.mean(axis=0), np.where(scale > 0, scale, 1.0)
-        )
+        scale = np.where(scale > 0, scale, 1.0)
+        return InputTransform(self.kind, low_fidelity, columns.mean(axis=0), scale)
 
     @property
     def name(self) -> str:
@@ -111,9 +110,8 @@ class InputTransform:
             return columns
         # A low-fidelity model is expected to tell as much as all of the inputs together.
         weight = np.sqrt(max(columns.shape[1], 1))
-        return np.column_stack(
-            [*(weight * model(features) for model in self.low_fidelity), columns]
-        )
+        approximations = [weight * feature(features) for feature in self.low_fidelity]
+        return np.column_stack([*approximations, columns])
 
     def _columns(self, features: Features) -> Floats:
         if (columns := features.columns(self.kind)) is None:

@@ -7,7 +7,6 @@ from scipy import stats
 import surrogate_is as sis
 from tests.helpers import (
     DOMINANT,
-    STILL_LEARNING,
     Counted,
     assert_errors_match,
     may_warn,
@@ -93,7 +92,7 @@ def test_error_bars_match_the_scatter_between_runs():
         assert_errors_match(values, errors)
 
 
-@may_warn(STILL_LEARNING, DOMINANT)
+@may_warn(DOMINANT)
 @pytest.mark.parametrize(
     ("method", "budget", "runs_per_side"),
     [

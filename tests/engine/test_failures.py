@@ -8,7 +8,6 @@ import surrogate_is as sis
 from tests.helpers import (
     DOMINANT,
     FAILED,
-    STILL_LEARNING,
     UNSUPPORTED,
     Counted,
     assert_agrees,
@@ -51,7 +50,7 @@ def test_the_interval_holds_every_way_that_failed_runs_could_have_ended(tail, tw
             assert bounded[measure].low <= estimate.value <= bounded[measure].high
 
 
-@may_warn(STILL_LEARNING, DOMINANT)
+@may_warn(DOMINANT)
 @pytest.mark.parametrize(
     "method", [pytest.param(sis.SurrogateIS, marks=pytest.mark.slow), sis.AdaptiveIS]
 )

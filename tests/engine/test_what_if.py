@@ -8,7 +8,6 @@ from sklearn.linear_model import LinearRegression
 import surrogate_is as sis
 from tests.helpers import (
     DOMINANT,
-    STILL_LEARNING,
     UNSUPPORTED,
     assert_agrees,
     assert_unbiased,
@@ -30,7 +29,10 @@ from tests.support.two_lines import VAR, Z, assert_near, lines, normals
 
 @pytest.fixture(scope="module")
 def study():
-    estimator = quick(100, measures=[VAR, VAR.of("motor")]).fit(lines, normals())
+    # Runs vouch for a what-if only as far out as they lie, so deeper measures send some there.
+    deep = sis.VaR(0.9999)
+    measures = [VAR, VAR.of("motor"), deep, deep.of("motor")]
+    estimator = quick(100, measures=measures).fit(lines, normals())
     estimator.estimate()
     return estimator
 
@@ -45,7 +47,7 @@ def test_a_what_if_needs_no_new_runs(study, spread, correlation):
 
 
 @may_warn("cannot speak", UNSUPPORTED)
-@may_warn(STILL_LEARNING, DOMINANT)
+@may_warn(DOMINANT)
 @pytest.mark.slow
 @pytest.mark.usefixtures("few_chunks")
 def test_the_runs_correct_a_poor_control_variate_without_bias():
@@ -103,7 +105,7 @@ def test_the_studys_runs_keep_their_place_in_a_what_ifs_scenarios():
     assert sorted(np.sign(one.inputs["b"]) for one in scenarios) == [-1, 1]
 
 
-@may_warn(STILL_LEARNING, DOMINANT)
+@may_warn(DOMINANT)
 @pytest.mark.parametrize(
     "estimator", [quick(100), sis.CrudeMonteCarlo(MEASURES, 2000, random_state=0)]
 )

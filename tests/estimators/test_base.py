@@ -12,7 +12,6 @@ from sklearn.exceptions import NotFittedError
 import surrogate_is as sis
 from tests.helpers import (
     DOMINANT,
-    STILL_LEARNING,
     Counted,
     assert_agrees,
     may_warn,
@@ -47,7 +46,7 @@ def test_scikit_learn_conventions(estimator, two_normals):
 
 
 @pytest.mark.slow
-@may_warn(STILL_LEARNING, DOMINANT)
+@may_warn(DOMINANT)
 def test_one_seed_gives_one_result_for_any_n_jobs(estimator, two_normals):
     simulator = sis.FunctionSimulator(noisy, vectorized=False, stochastic=True)
     before = pickle.dumps((np.random.get_state(), random.getstate()))  # noqa: NPY002

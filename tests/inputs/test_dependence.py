@@ -12,7 +12,6 @@ import surrogate_is as sis
 from surrogate_is.study.config.inputs import make_inputs
 from tests.helpers import (
     DOMINANT,
-    STILL_LEARNING,
     assert_agrees,
     may_warn,
     total,
@@ -93,7 +92,7 @@ def test_a_study_gets_a_large_nearest_matrix_as_a_file(tmp_path, monkeypatch):
     np.testing.assert_allclose(correlation_of(inputs), 1.05 * np.eye(21) - 0.05, atol=1e-6)
 
 
-@may_warn(STILL_LEARNING, DOMINANT)
+@may_warn(DOMINANT)
 def test_the_tail_of_a_sum_under_clayton_matches_an_independent_sampler():
     # Marshall and Olkin's frailty construction.
     theta, n, rng = 2.0, 2_000_000, np.random.default_rng(1)

@@ -7,6 +7,7 @@ import pytest
 from scipy import stats
 
 from pipelines.benchmark import (
+    ablation,
     convergence,
     overhead,
     peers,
@@ -20,6 +21,7 @@ from pipelines.benchmark.laws import GridLaw
 from pipelines.benchmark.problems import PROBLEMS
 from pipelines.benchmark.scoring import Truth
 from pipelines.benchmark.shapes import long_run
+from surrogate_is import tuning
 from tests.helpers import (
     DOMINANT,
     FALSE_ALARM,
@@ -117,3 +119,15 @@ def test_scale_and_overhead_quickly():
     assert sizes.rows[0]["mean error, %"] < 5
     *_, growth = overhead.tables(quick=True, repeats=0)
     assert growth.rows[0]["bytes on disk"] > 8
+
+
+def test_an_ablation_changes_a_constant_for_its_own_studies_only():
+    problem, before = PROBLEMS["linear"], dict(vars(tuning))
+    usual, other = (
+        ablation.study(ablation.parsed(setting), problem, 50, 0)
+        for setting in ("", "LAST_ROUND_SHARE=0.6")
+    )
+    assert not np.array_equal(usual, other)
+    assert vars(tuning) == before
+    with pytest.raises(ValueError, match="no constant 'SHARE'"):
+        ablation.parsed("SHARE=1")

@@ -15,7 +15,6 @@ from pipelines.tables import make_parser, print_tables
 from tests.helpers import (
     DOMINANT,
     FALSE_ALARM,
-    STILL_LEARNING,
     UNSUPPORTED,
     may_warn,
     reach,
@@ -75,7 +74,7 @@ def test_bardou_frikha_and_pages_quickly():
 
 
 @pytest.mark.slow
-@may_warn("too few draws", "centre of the loss", STILL_LEARNING, DOMINANT)
+@may_warn("too few draws", "centre of the loss", DOMINANT)
 def test_li_kaplan_and_nakayama_quickly():
     exact, credit, black_box = li_kaplan_nakayama.tables(True, repeats=0, surrogate_repeats=1)
     for row in exact.rows[3::4]:

@@ -57,7 +57,9 @@ def test_guided_rounds_keep_their_values_and_go_on(version, tmp_path, two_normal
     measures = [sis.VaR(0.99), sis.ExpectedShortfall(0.99)]
     truths = 5 * stats.norm.ppf(0.99), 5 * stats.norm.pdf(stats.norm.ppf(0.99)) / 0.01
     estimator = sis.SurrogateIS(measures, 100, store=store).fit(None, two_normals)
-    found = estimator.estimate().values()
+    result = estimator.estimate()
+    assert ("format 1" in str(result.warnings)) == (version == 1)
+    found = result.values()
     for estimate, (value, low, high), truth in zip(found, ends, truths, strict=True):
         assert estimate.value == pytest.approx(value, rel=1e-12)
         assert estimate.low < truth < estimate.high
@@ -66,6 +68,7 @@ def test_guided_rounds_keep_their_values_and_go_on(version, tmp_path, two_normal
 
     result = estimator.set_params(budget=160).fit(total, two_normals).estimate()
     assert (result.n_calls, len(result.sample), format_of(store)) == (160, 160, 3)
+    assert "format 1" not in str(result.warnings)
     for estimate, truth in zip(result.values(), truths, strict=True):
         assert_agrees(estimate, truth)
 

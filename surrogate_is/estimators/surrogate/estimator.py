@@ -241,6 +241,5 @@ class SurrogateIS(Estimator):
                 "There is no surrogate yet. The pivot runs need their losses first."
             )
         with one_thread():
-            return plan.design(
-                rounds, self._driver.horizon(calls_in(rounds)), self._driver.rng(len(rounds))
-            )
+            horizon = self._driver.horizon(calls_in(rounds))
+            return plan.design(rounds, horizon, self._driver.rng(len(rounds)))

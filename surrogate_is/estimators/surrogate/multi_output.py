@@ -7,7 +7,7 @@ from functools import cached_property, partial
 import numpy as np
 
 from surrogate_is.engine.outputs import joined, placed, rounds_of, was_aimed_at
-from surrogate_is.engine.plan import Plan, Task, calls_in
+from surrogate_is.engine.plan import Plan, Task, calls_in, result_of
 from surrogate_is.engine.reweighting import Reweighting
 from surrogate_is.estimators.surrogate.analysis.attribution import predict_columns
 from surrogate_is.estimators.surrogate.analysis.proxies import own_figures
@@ -18,7 +18,6 @@ from surrogate_is.estimators.surrogate.training.learner import LEAST_TRAINING_RU
 from surrogate_is.estimators.surrogate.weights import weighted_sample
 from surrogate_is.measures.base import Measure, Output
 from surrogate_is.results.context import ProxyCheck
-from surrogate_is.results.evaluation import estimate_from
 from surrogate_is.results.result import Result, add_predictor, unaimed
 from surrogate_is.samples.corrected import CorrectedSample
 from surrogate_is.samples.sample import Sample
@@ -100,12 +99,8 @@ class OutputsPlan(Plan):
             design = plan.design([], 1, rng)
             losses = plan.task.sign * design.errors.losses(design.pilot.latents.ravel())
             samples[output] = Sample.independent(losses, design.pilot.masses)
-        return {
-            measure: estimate_from(
-                measure, samples[measure.split(task.tail)[1]], task.confidence, task.tail
-            ).value
-            for measure in task.measures
-        }
+        result = result_of(task, {task.total: next(iter(samples.values()))} | samples, 0, ())
+        return {measure: estimate.value for measure, estimate in result.items()}
 
     def warnings(self, rounds: Sequence[Round]) -> Iterable[str]:
         for output, plan in self.plans.items():
@@ -139,14 +134,10 @@ class OutputsPlan(Plan):
         done = sum(int(round_.is_done.sum()) for round_ in rounds)
         if self._refits[0] != done:
             plans = self.plans.items()
-            refits = {
-                output: Refit(plan, list(self._of(rounds, plan)), entropy) for output, plan in plans
-            }
+            refits = {key: Refit(plan, [*self._of(rounds, plan)], entropy) for key, plan in plans}
             self._refits = done, refits
-        return {
-            output: replace(refit, reweighting=reweighting)
-            for output, refit in self._refits[1].items()
-        }
+        kept = self._refits[1].items()
+        return {output: replace(refit, reweighting=reweighting) for output, refit in kept}
 
     @cached_property
     def _proxy_figures(self) -> dict[Measure, float]:

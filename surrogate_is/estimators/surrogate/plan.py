@@ -100,10 +100,8 @@ class SurrogatePlan:
         is_brief &= len(self.batch_sizes(calls_in(rounds), len(rounds), budget)) > 1
         key = len(rounds), len(known_losses(rounds)), is_brief
         if self._design is None or self._design[0] != key:
-            selection, score = (
-                self.learner.learn(rounds, is_brief, rng),
-                deepest_score(self.task, rounds),
-            )
+            selection = self.learner.learn(rounds, is_brief, rng)
+            score = deepest_score(self.task, rounds)
             self._design = key, design_for(self.task, selection, rounds, score, self.sampler, rng)
         return self._design[1]
 
@@ -111,12 +109,11 @@ class SurrogatePlan:
         if self.is_census(calls_in(rounds)):
             return
         yield from warnings_about_constancy(rounds)
-        notes = Notes.of_last([max(rounds, key=lambda round_: round_.batch.precision)])
-        losses = known_losses(rounds)
-        if (
-            is_flat(losses)
-            and 0 < (others := np.count_nonzero(losses != np.median(losses))) < _FEW_OTHERS
-        ):
+        heaviest = max(rounds, key=lambda round_: round_.batch.precision)
+        yield from filter(None, [heaviest.batch.notes.get("warning")])
+        notes, losses = Notes.of_last([heaviest]), known_losses(rounds)
+        others = np.count_nonzero(losses != np.median(losses)) if is_flat(losses) else 0
+        if 0 < others < _FEW_OTHERS:
             yield (
                 f"Nearly all runs gave one loss, and the {others} that did not are too few to show "
                 "where the tail begins, so the interval may understate the risk. Raise the budget, "
@@ -142,10 +139,8 @@ class SurrogatePlan:
         # A flat loss cannot test a proxy, which may yet know where the tail is.
         if proxy and proxy.by_row is not None and is_flat(known_losses(rounds)):
             suspicion = self.task.sign * proxy.by_row
-        used, score = (
-            [*taken, *(round_.batch.points for round_ in rounds)],
-            deepest_score(self.task, rounds),
-        )
+        used = [*taken, *(round_.batch.points for round_ in rounds)]
+        score = deepest_score(self.task, rounds)
         return self.task.population.spread_batch(n, used, rng, far_share, score, suspicion)
 
 
@@ -157,9 +152,8 @@ def _is_worth_training(design: Design, rounds: Sequence[Round], runs_after: floa
     if selection.is_skilled:
         return design.is_learning or runs_after <= tuning.FEW_RUNS
     # A few runs off a flat loss show no skill, but are a lead to follow while it yields more.
-    is_cold = (
-        bool(rounds) and rounds[-1].batch.kind == "training" and not np.ptp(rounds[-1].losses) > 0
-    )
+    was_training = bool(rounds) and rounds[-1].batch.kind == "training"
+    is_cold = was_training and not np.ptp(rounds[-1].losses) > 0
     return is_flat(selection.losses) and bool(np.ptp(selection.losses)) and not is_cold
 
 

@@ -66,9 +66,8 @@ class Schedule:
         least = max(_LEAST_ROUND, min(_LEAST_SHARE * budget, tuning.ENOUGH_PIVOTS))
         while known >= first + least:
             ends.append(round(known))
-            known = min(
-                known / tuning.ROUND_GROWTH, max(known / 2, tuning.MANY_RUNS), known - least
-            )
+            grown_from = min(known / tuning.ROUND_GROWTH, max(known / 2, tuning.MANY_RUNS))
+            known = min(grown_from, known - least)
         ends = sorted({*ends, first} if first >= LEAST_TRAINING_RUNS else {budget})
         if self.most_rounds is None:
             return [

@@ -30,9 +30,8 @@ def worth_per_run(rounds: Sequence[Round], gain: float, learnt_from: int, noise:
 
 def weighted_sample(rounds: Sequence[Round], task: Task) -> Sample:
     """Every run, with weights that by themselves give the estimated tail."""
-    sample = _with_failed_training_counted(
-        task.population.sample(_with_plain_rounds_scaled(rounds))
-    )
+    sample = task.population.sample(_with_plain_rounds_scaled(rounds))
+    sample = _with_failed_training_counted(sample)
     if not isinstance(sample, CorrectedSample):
         # A table's quantile is the loss of one of its rows.
         return replace(sample, interpolates=not sample.row_masses.size)
@@ -77,9 +76,5 @@ def _with_plain_rounds_scaled(rounds: Sequence[Round]) -> list[Round]:
         return list(rounds)
     totals, precisions = np.array([(batch.weights.sum(), batch.precision) for batch in plain]).T
     total = np.average(totals, weights=precisions)
-    return [
-        replace(round_, batch=replace(batch, weights=batch.weights / total))
-        if batch in plain
-        else round_
-        for round_, batch in zip(rounds, batches, strict=True)
-    ]
+    scaled = {batch: replace(batch, weights=batch.weights / total) for batch in plain}
+    return [replace(round_, batch=scaled.get(round_.batch, round_.batch)) for round_ in rounds]

@@ -48,10 +48,8 @@ class GaussianProcess(RegressorMixin, BaseEstimator):
     def fit(self, X: Floats, y: Floats, sample_weight: Floats | None = None) -> Self:
         """A run's noise is one over its `sample_weight` times that of a new run."""
         n, self.mean_ = len(y), float(y.mean())
-        centred, relative_noise = (
-            y - self.mean_,
-            1 / (np.ones(n) if sample_weight is None else sample_weight),
-        )
+        centred = y - self.mean_
+        relative_noise = np.ones(n) if sample_weight is None else 1 / sample_weight
         is_fixed = self.fixed_noise is not None or not centred.any()
         if is_fixed:
             noise = self.fixed_noise or 0.0
@@ -59,9 +57,8 @@ class GaussianProcess(RegressorMixin, BaseEstimator):
             self.variances_ = Variances(0.0, 1 - noise, 0.0, 0.0, 0.0, noise)
         else:
             rows = np.linspace(0, n - 1, min(n, _MOST_TUNING_RUNS)).astype(int)
-            self.lengths_, self.variances_ = _tune(
-                X[rows], centred[rows] / centred.std(), relative_noise[rows]
-            )
+            standard = centred[rows] / centred.std()
+            self.lengths_, self.variances_ = _tune(X[rows], standard, relative_noise[rows])
         self.kernel_ = Kernel(X, self.lengths_, self.variances_)
         kernel = self.kernel_(X)
         noise = self.variances_.noise + _JITTER * n * kernel.diagonal().mean()
@@ -105,10 +102,8 @@ def _tune(X: Floats, y: Floats, noise: Floats) -> tuple[Floats, Variances]:
     fixed_parts = [products, products**2, totals(X) @ totals(X).T, np.diag(noise)]
     start = np.log([*_first_lengths(X), *_FIRST_VARIANCES])
     # With few runs per input, free lengths would fit chance.
-    spreads = np.append(
-        np.full(d, _LENGTH_SPREAD * min(n / (3 * d), 1)),
-        [_VARIANCE_SPREAD] * len(Variances._fields),
-    )
+    of_lengths = np.full(d, _LENGTH_SPREAD * min(n / (3 * d), 1))
+    spreads = np.append(of_lengths, [_VARIANCE_SPREAD] * len(Variances._fields))
 
     def cost(logs: Floats) -> tuple[float, Floats]:
         scaled, variances = X / np.exp(logs[:d]), np.exp(logs[d:])

@@ -76,13 +76,8 @@ class Kernel:
 
     def reduced(self, reduce: Callable[[Floats], Floats], X: Floats) -> Floats:
         """`reduce(self(X))` for a function that works row by row, without the whole matrix."""
-        return by_blocks(
-            lambda *block: reduce(self._rows(*block)),
-            X,
-            self._placed(X),
-            _trend_terms(X),
-            size=BLOCK // self._to_trend.shape[1],
-        )
+        arrays, size = (X, self._placed(X), _trend_terms(X)), BLOCK // self._to_trend.shape[1]
+        return by_blocks(lambda *block: reduce(self._rows(*block)), *arrays, size=size)
 
     def diagonal(self, X: Floats) -> Floats:
         """Each point's own variance."""

@@ -6,6 +6,7 @@ import numpy as np
 from sklearn.base import BaseEstimator, RegressorMixin
 
 from surrogate_is.surrogates.regressors.spline import spread_knots
+from surrogate_is.utils.arrays import TINY
 from surrogate_is.utils.checks import Floats
 
 # Limits on the time of a fit: the order of an interaction, the knots of all inputs, and the passes
@@ -87,7 +88,7 @@ class _Search:
         self.squares = self.dictionary**2
         # A term must explain this many residual variances: more than the best of noise would.
         self.price = 2 * np.log(len(self.factors)) + 4
-        self.floor = 1e-9 * (self.y @ self.y) / n + 1e-300
+        self.floor = 1e-9 * (self.y @ self.y) / n + TINY
 
     def basis(self, terms: list[Term]) -> Floats:
         return _basis(terms, self.X) * self.scale[:, None]
@@ -221,7 +222,7 @@ class _Search:
         columns = np.array([trial(self.X) for trial in trials]) * parent
         lengths = (columns**2).sum(axis=1)
         columns -= columns @ axes @ axes.T
-        columns /= np.sqrt((columns**2).sum(axis=1) + 1e-9 * lengths + 1e-300)[:, None]
+        columns /= np.sqrt((columns**2).sum(axis=1) + 1e-9 * lengths + TINY)[:, None]
         index = int(np.abs(columns @ misses).argmax())
         return trials[index], columns[index]
 

@@ -14,7 +14,6 @@ from tests.helpers import (
     DOMINANT,
     HEAVY,
     NO_SKILL,
-    STILL_LEARNING,
     Counted,
     assert_agrees,
     assert_covers,
@@ -54,7 +53,7 @@ def test_every_measure_from_one_run(sampler, two_normals):
 
 
 @pytest.mark.slow
-@may_warn(STILL_LEARNING, DOMINANT)
+@may_warn(DOMINANT)
 def test_intervals_cover_with_a_noisy_simulator():
     simulator = sis.FunctionSimulator(
         lambda x, seed: 4 * x[:, 0] + 3 * noise(seed), stochastic=True
@@ -79,7 +78,7 @@ def test_intervals_cover_with_an_exact_surrogate(two_normals):
 
 
 @pytest.mark.slow
-@may_warn(STILL_LEARNING, DOMINANT)
+@may_warn(DOMINANT)
 def test_one_in_a_million_and_a_far_reaching_distortion():
     deep, far, law = sis.VaR(1 - 1e-6), sis.PowerTail(0.99, 0.5), stats.gamma(6)
     result = run(total, sis.Inputs([stats.expon()] * 6), [deep, far], budget=600)
@@ -96,7 +95,7 @@ def test_a_rare_threshold_is_found(two_normals):
 
 
 @pytest.mark.slow
-@may_warn(STILL_LEARNING, DOMINANT)
+@may_warn(DOMINANT)
 def test_t_copula():
     inputs = sis.Inputs([stats.t(4)] * 2, [[1, 0.5], [0.5, 1]], df=4)
     assert_agrees(run(total, inputs)[VAR], np.sqrt(3) * stats.t.ppf(0.995, 4))
@@ -137,7 +136,7 @@ def test_constant_loss(two_normals):
 
 
 @pytest.mark.slow
-@may_warn(STILL_LEARNING, DOMINANT)
+@may_warn(DOMINANT)
 def test_capped_loss(two_normals):
     result = run(lambda x: np.minimum(total(x), 10), two_normals)
     assert result[VAR].value == result[VAR].high == 10
@@ -148,7 +147,7 @@ def test_capped_loss(two_normals):
 
 
 @pytest.mark.slow
-@may_warn(STILL_LEARNING, DOMINANT)
+@may_warn(DOMINANT)
 def test_mostly_zero_loss(two_normals):
     # Nearly all of the error is the pool's, so Student's t sets how far it may go.
     result = run(lambda x: np.maximum(total(x) - 15, 0), two_normals, budget=500, confidence=0.9999)
@@ -157,7 +156,7 @@ def test_mostly_zero_loss(two_normals):
     assert 0.99 * truth < result[ES].low <= truth <= result[ES].high < 1.01 * truth
 
 
-@may_warn(STILL_LEARNING, DOMINANT)
+@may_warn(DOMINANT)
 def test_discrete_loss():
     result, law = run(total, sis.Inputs([stats.poisson(2), stats.poisson(3)])), stats.poisson(5)
     assert result[VAR].value == law.ppf(0.995)
@@ -174,7 +173,7 @@ def test_pure_noise_warns_and_does_no_harm(two_normals):
 
 
 @pytest.mark.slow
-@may_warn(STILL_LEARNING, DOMINANT)
+@may_warn(DOMINANT)
 def test_an_infinite_shortfall_warns():
     with pytest.warns(sis.RiskWarning, match=HEAVY):
         result = run(total, sis.Inputs([stats.pareto(0.8)]))
@@ -194,7 +193,7 @@ class Needle(BaseEstimator):
 
 
 @pytest.mark.slow
-@may_warn(STILL_LEARNING, DOMINANT)
+@may_warn(DOMINANT)
 def test_a_tail_that_the_surrogate_invents_does_not_enter_the_estimate(two_normals):
     result = run(lambda x: x[:, 0], two_normals, sis.VaR(0.9999), surrogates=Needle())
     assert_agrees(result[sis.VaR(0.9999)], 3 * stats.norm.isf(1e-4))
@@ -209,7 +208,7 @@ def test_fit_spends_only_the_pivots(two_normals):
     assert estimator.estimate().n_calls == len(loss.rows) == 300
 
 
-@may_warn(STILL_LEARNING, DOMINANT)
+@may_warn(DOMINANT)
 @pytest.mark.parametrize("transformed", [False, pytest.param(True, marks=pytest.mark.slow)])
 def test_given_pivots_are_free_and_stay_out_of_the_estimate(transformed, two_normals):
     inputs = sis.Inputs.from_transform(lambda u: u * [3, 4], 2) if transformed else two_normals
@@ -223,7 +222,7 @@ def test_given_pivots_are_free_and_stay_out_of_the_estimate(transformed, two_nor
 
 
 @pytest.mark.slow
-@may_warn(STILL_LEARNING, DOMINANT)
+@may_warn(DOMINANT)
 def test_many_separate_tail_regions_are_covered():
     scales = np.linspace(0.6, 1.7, 6)
     turn = stats.ortho_group.rvs(12, random_state=np.random.default_rng(1))[:, :6]
@@ -244,7 +243,7 @@ def test_many_separate_tail_regions_are_covered():
 
 
 @pytest.mark.slow
-@may_warn(STILL_LEARNING, DOMINANT)
+@may_warn(DOMINANT)
 def test_heavy_tailed_gains_do_not_blind_the_surrogate():
     returns = stats.t(3, scale=0.1)
     inputs = sis.Inputs([returns, stats.norm(0, 0.1)])

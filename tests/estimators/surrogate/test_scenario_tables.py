@@ -10,7 +10,6 @@ import surrogate_is as sis
 from tests.helpers import (
     DOMINANT,
     FAILED,
-    STILL_LEARNING,
     UNSUPPORTED,
     assert_agrees,
     assert_covers,
@@ -46,7 +45,7 @@ def test_a_budget_that_covers_the_table_gives_its_exact_measure(method, weights)
 
 
 @pytest.mark.slow
-@may_warn(STILL_LEARNING, DOMINANT)
+@may_warn(DOMINANT)
 @pytest.mark.parametrize("weights", [None, WEIGHTS])
 @pytest.mark.parametrize(
     "make", [quick, lambda seed: sis.CrudeMonteCarlo(MEASURES, 1500, random_state=seed)]
@@ -61,7 +60,7 @@ def test_intervals_hold_the_tables_own_measure(make, weights):
     assert_unbiased(values, truth[1], resolves=0.1 * truth[1])
 
 
-@may_warn(STILL_LEARNING, DOMINANT)
+@may_warn(DOMINANT)
 def test_the_default_comes_within_the_tables_error_and_values_no_row_twice():
     simulator, frame = Recorded(), pd.DataFrame(ROWS, IDS, ["a", "b", "c"])
     estimator = sis.SurrogateIS(MEASURES, 80, rounds=4, random_state=0)
@@ -78,7 +77,7 @@ def test_the_default_comes_within_the_tables_error_and_values_no_row_twice():
     assert near.to_frame()["scenario_id"].tolist() == near.ids.tolist()
 
 
-@may_warn(STILL_LEARNING, DOMINANT, UNSUPPORTED)
+@may_warn(DOMINANT, UNSUPPORTED)
 def test_a_failed_row_is_allowed_for_and_never_tried_again():
     # VaR is the 31st worst loss, so it can be bounded without these.
     worst = ROWS[loss(ROWS).argsort()[-8:], 0]
@@ -94,7 +93,7 @@ def test_a_failed_row_is_allowed_for_and_never_tried_again():
     assert_agrees(estimator.estimate()[SHORTFALL], exact(loss(ROWS))[1])
 
 
-@may_warn(STILL_LEARNING, DOMINANT)
+@may_warn(DOMINANT)
 def test_ask_and_tell_keep_ids_through_a_store_and_a_changed_table_is_noticed(tmp_path):
     def opened(rows=ROWS, ids=IDS, weights=None):
         return quick(store=tmp_path / "s").fit(None, sis.Inputs.from_scenarios(rows, ids, weights))
@@ -123,7 +122,7 @@ def test_other_estimators_say_that_tables_are_not_for_them(method):
 
 
 @pytest.mark.slow
-@may_warn(STILL_LEARNING, DOMINANT)
+@may_warn(DOMINANT)
 def test_shortfall_holds_where_a_few_far_rows_carry_the_variance():
     table = np.random.default_rng(0).standard_t(3, (3000, 2))
 

@@ -11,7 +11,6 @@ from tests.helpers import (
     DOMINANT,
     FAILED,
     HEAVY,
-    STILL_LEARNING,
     UNSUPPORTED,
     Counted,
     assert_agrees,
@@ -42,7 +41,7 @@ def test_a_plane_gives_its_probability_at_any_depth_without_a_warning(score):
     assert result.warnings == []
 
 
-@may_warn(STILL_LEARNING, DOMINANT)
+@may_warn(DOMINANT)
 def test_a_wavy_border_is_learnt_by_the_gaussian_process():
     grid = np.linspace(-9, 9, 20_001)
     truth = np.trapezoid(stats.norm.pdf(grid) * special.ndtr(np.sin(2 * grid) - 3.5), grid)
@@ -54,7 +53,7 @@ def test_a_wavy_border_is_learnt_by_the_gaussian_process():
 
 
 @pytest.mark.slow
-@may_warn(STILL_LEARNING, DOMINANT)
+@may_warn(DOMINANT)
 def test_a_branch_that_the_body_does_not_hint_at_is_found():
     def worst(x):
         return np.maximum(x[:, 0], -3 * x[:, 1] - 6)
@@ -69,7 +68,7 @@ def test_a_branch_that_the_body_does_not_hint_at_is_found():
 
 
 @pytest.mark.slow
-@may_warn(STILL_LEARNING, DOMINANT)
+@may_warn(DOMINANT)
 def test_a_loss_that_is_largest_beside_a_step_down():
     def ledge(x):
         return np.exp(x[:, 0] + x[:, 1]) * (x[:, 0] < 0.6)
@@ -101,7 +100,7 @@ class Stubborn(BaseEstimator):
 
 
 @pytest.mark.slow
-@may_warn(STILL_LEARNING, DOMINANT)
+@may_warn(DOMINANT)
 def test_a_wrong_control_variate_biases_nothing():
     exceeds, law = sis.TailProbability(3.0), stats.norm(0, np.sqrt(2))
     options = {"surrogates": Stubborn(), "rounds": 2, "pool_scale": 0.05}
@@ -125,15 +124,20 @@ def test_rtol_stops_a_small_budget_early():
     assert_agrees(result[VAR], np.sqrt(2) * stats.norm.ppf(0.995))
 
 
-@may_warn(FAILED, STILL_LEARNING, DOMINANT)
+@may_warn(FAILED, DOMINANT)
 def test_failed_runs_do_not_trap_the_training_rounds():
     def fragile(x):
         return np.where(np.hypot(*(x - 1.8).T) < 0.25, np.nan, total(x))
 
-    result = run(fragile, NORMALS, VAR, on_failure="bound")
+    estimator = sis.SurrogateIS(VAR, 100, random_state=0, on_failure="bound").fit(fragile, NORMALS)
+    result, truth = estimator.estimate(), np.sqrt(2) * stats.norm.ppf(0.995)
+    failed = np.isnan(result.sample.losses)
     # The hole holds a quarter of the tail. Rounds that kept going back would spend far more on it.
-    assert np.isnan(result.sample.losses).mean() < 0.25
-    assert_agrees(result[VAR], np.sqrt(2) * stats.norm.ppf(0.995))
+    assert failed.mean() < 0.25
+    # One defensive run in the hole may stand for more than the whole tail, and open the interval.
+    assert result[VAR].low < truth + 0.01 and truth - 0.01 < result[VAR].high
+    estimator.tell(result.sample.run_id[failed], total(result.sample.inputs[failed]))
+    assert_agrees(estimator.estimate()[VAR], truth)
 
 
 def test_a_stored_control_variate_gives_the_same_result_for_a_lower_tail(tmp_path):
@@ -154,7 +158,7 @@ def test_pivots_and_predictions_go_by_label():
 
 
 @pytest.mark.slow
-@may_warn(STILL_LEARNING, DOMINANT, UNSUPPORTED)
+@may_warn(DOMINANT, UNSUPPORTED)
 def test_a_control_variate_that_stops_short_of_an_infinite_shortfall_warns():
     with pytest.warns(sis.RiskWarning, match=HEAVY):
         estimate = run(total, sis.Inputs([stats.cauchy()] * 2), [VAR, ES])[ES]
@@ -162,7 +166,7 @@ def test_a_control_variate_that_stops_short_of_an_infinite_shortfall_warns():
 
 
 @pytest.mark.slow
-@may_warn(HEAVY, STILL_LEARNING, DOMINANT)
+@may_warn(HEAVY, DOMINANT)
 def test_a_heavy_tail_past_the_control_variate_widens_the_interval():
     index = 1.4
     estimate = run(total, sis.Inputs([stats.pareto(index)]), ES)[ES]
@@ -180,7 +184,7 @@ def test_a_flag_that_few_runs_raise_is_warned_of():
 
 
 @pytest.mark.slow
-@may_warn(HEAVY, STILL_LEARNING, DOMINANT)
+@may_warn(HEAVY, DOMINANT)
 def test_a_limit_far_out_in_a_heavy_tail_is_found():
     # The limit takes 7% off the shortfall, though only a thousandth of the tail passes it.
     index, limit = 1.5, 2000.0

@@ -12,7 +12,6 @@ from tests.helpers import (
     DOMINANT,
     FALSE_ALARM,
     NO_SKILL,
-    STILL_LEARNING,
     UNSUPPORTED,
     assert_agrees,
     may_warn,
@@ -32,7 +31,7 @@ from tests.support.scenario_table import (
 )
 
 # These losses are too rough for a surrogate to learn from so few runs.
-pytestmark = [pytest.mark.usefixtures("few_chunks"), may_warn(STILL_LEARNING, DOMINANT)]
+pytestmark = [pytest.mark.usefixtures("few_chunks"), may_warn(DOMINANT)]
 
 
 @pytest.mark.parametrize(

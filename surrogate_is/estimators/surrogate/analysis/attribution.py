@@ -47,11 +47,10 @@ def predict_columns(refit: Refit, features: InputFeatures) -> PredictedColumns |
         # A failed run counts as the worst one seen.
         failed, worst = np.isnan(sample.losses), int(np.nanargmax(sample.losses))
         observed = columns.observed(sample, np.where(failed, worst, np.arange(len(sample))))
+        loadings = np.append(np.zeros(len(features)), lines.loadings)
+        exact = task.population.exact_means(features, len(features))
         return PredictedColumns(
-            sample.with_failures_at(sample.losses[worst]),
-            observed,
-            np.append(np.zeros(len(features)), lines.loadings),
-            task.population.exact_means(features, len(features)),
+            sample.with_failures_at(sample.losses[worst]), observed, loadings, exact
         )
 
 
@@ -89,25 +88,18 @@ class _ColumnModel:
 
         valued = self.observed(design.valued) if design.valued else np.empty((0, self.width))
         valued_sums = np.tile(cells.valued_masses[:, None] * valued, (len(pool.weights), 1, 1))
+        exact = cells.valued_losses[:, None].repeat(len(QUANTILE_SCORES), axis=1)
         columns = Columns(
             np.where(is_drawn[:, None], self.predicted(features), np.nan),
-            np.vstack(
-                [
-                    quantiles_at(latents),
-                    cells.valued_losses[:, None].repeat(len(QUANTILE_SCORES), 1),
-                ]
-            ),
+            np.vstack([quantiles_at(latents), exact]),
             np.hstack([cells.sums(at_points, self.width), valued_sums]),
             np.vstack([at_points(cells.examples(rng)), valued]),
             cells.padded(np.sqrt(cells.totals(cells.masses**2) * (1 - 1 / cells.sizes))),
         )
-        control = cells.control_variate(
-            np.where(is_drawn[:, None], quantiles_at(run_latents), np.nan)
-        )
+        quantiles = np.where(is_drawn[:, None], quantiles_at(run_latents), np.nan)
+        control = cells.control_variate(quantiles).times(self.sign)
         factors = cells.totals(cells.masses) * _weights_near(latents, run_latents, batch)
-        return replace(control, variance_factors=cells.padded(factors), columns=columns).times(
-            self.sign
-        )
+        return replace(control, variance_factors=cells.padded(factors), columns=columns)
 
     def _columns(self, inputs: Floats, lines: Floats) -> Floats:
         shares = np.outer(lines.sum(axis=1), self.lines.loadings)
@@ -118,9 +110,7 @@ def _quantiles_by_prediction(cells: Cells, rng: np.random.Generator) -> Callable
     """Predictive quantiles given the prediction alone, so that cells and runs have the same."""
     errors, rising = cells.design.errors, np.arange(len(cells.places))[::-1]
     stretches = np.array_split(rising, min(_STRETCHES, len(rising)))
-    rows = np.array(
-        [part[resample(cells.masses[part], _POINTS_PER_STRETCH, rng)] for part in stretches]
-    )
+    rows = np.array([at[resample(cells.masses[at], _POINTS_PER_STRETCH, rng)] for at in stretches])
     points, latents = cells.pool.flat_points[cells.places[rows.ravel()]], cells.latents[rows]
     sizes = errors.deviations(points, latents.ravel()).reshape(rows.shape).mean(axis=1)
     knots = np.median(latents, axis=1)

@@ -79,9 +79,8 @@ class Refit:
         return self._share(at) >= _LEAST_SHARE
 
     def _share(self, at: int) -> float:
-        return self.rounds[at].batch.precision / sum(
-            round_.batch.precision for round_ in self.rounds
-        )
+        precisions = [round_.batch.precision for round_ in self.rounds]
+        return precisions[at] / sum(precisions)
 
     @property
     def _has_other_points(self) -> bool:

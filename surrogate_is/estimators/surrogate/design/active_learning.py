@@ -29,25 +29,19 @@ def training_points(design: Design, n: int, used: list[Floats], rng: np.random.G
     n_explored = round(n * max((least / (least + left)).min(), tuning.LEAST_EXPLORED))
 
     variances, by_distance = design.pilot_variances, distance_posterior(selection.X)
-    uncertainty = pilot.masses * (variances / (variances @ pilot.masses + TINY)[:, None]).sum(
-        axis=0
-    )
+    uncertainty = pilot.masses * (1 / (variances @ pilot.masses + TINY) @ variances)
     picked = np.vstack([pilot.flat_points[:0], *used])
     for count, points, weights, posterior in (
         (n - n_explored, pilot.flat_points, uncertainty, selection.posterior),
         (n_explored, *_possible_surprises(design, by_distance, rng), by_distance),
     ):
         is_open = design.is_open(points, picked)
-        rows, weights = priority_sample(
-            weights[is_open] + _LEAST_WEIGHT, max(_CANDIDATES, 2 * count), rng
-        )
+        size = max(_CANDIDATES, 2 * count)
+        rows, weights = priority_sample(weights[is_open] + _LEAST_WEIGHT, size, rng)
         candidates = points[is_open][rows]
-        covariance = posterior.covariance(
-            selection.surrogate.transformed(np.vstack([picked, candidates]))
-        )
-        picked = np.vstack(
-            [picked, candidates[greedy_variance_reduction(covariance, weights, count)]]
-        )
+        X = selection.surrogate.transformed(np.vstack([picked, candidates]))
+        best = greedy_variance_reduction(posterior.covariance(X), weights, count)
+        picked = np.vstack([picked, candidates[best]])
     return picked[-n:]
 
 
@@ -91,11 +85,8 @@ def _possible_surprises(
     design: Design, by_distance: Posterior, rng: np.random.Generator
 ) -> tuple[Floats, Floats]:
     """Far points, and the chance of each to lie in a part of the tail that no run has met."""
-    selection, surrogate, allocation = (
-        design.selection,
-        design.selection.surrogate,
-        design.allocation,
-    )
+    selection, allocation = design.selection, design.allocation
+    surrogate = selection.surrogate
     score = max(normal_score(min(allocation.tail_probabilities)), LEAST_REACH)
     points = design.far_points(_FAR_POINTS, score, rng)
     level = allocation.distribution.quantile(max(allocation.tail_probabilities))

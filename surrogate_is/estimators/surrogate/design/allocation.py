@@ -43,17 +43,15 @@ class NeymanAllocation:
     def of(cls, errors: ErrorModel, pool: Pool, measures: Sequence[Measure]) -> "NeymanAllocation":
         """From the pool's predictions, each spread by its error."""
         order = pool.order
-        masses = np.add.reduceat(
-            pool.masses[order], np.arange(0, len(order), max(len(order) // _CELLS, 1))
-        )
+        starts = np.arange(0, len(order), max(len(order) // _CELLS, 1))
+        masses = np.add.reduceat(pool.masses[order], starts)
         # Each cell is represented by the point at the middle of its mass.
         middles = np.searchsorted(np.cumsum(pool.masses[order]), np.cumsum(masses) - masses / 2)
         chosen = order[middles.clip(max=len(order) - 1)]
         latents = pool.latents.ravel()[chosen]
         quantiles = errors.quantiles(latents, errors.deviations(pool.flat_points[chosen], latents))
-        distribution = WeightedDistribution(
-            quantiles.ravel(), np.outer(masses, QUANTILE_MASSES).ravel()
-        )
+        spread = np.outer(masses, QUANTILE_MASSES)
+        distribution = WeightedDistribution(quantiles.ravel(), spread.ravel())
         functions = [
             _standardised(function, distribution)
             for measure in measures
@@ -69,10 +67,8 @@ class NeymanAllocation:
             quantiles = self.errors.quantiles(latents, deviations)
             # Most points cannot cross a level, which their outermost quantiles show.
             may_cross = np.ptp(self._at(quantiles[:, [0, MIDDLE, -1]]), axis=2).any(axis=0)
-            h, variances = (
-                self._at(quantiles[may_cross]),
-                np.zeros((len(latents), len(self.functions))),
-            )
+            h = self._at(quantiles[may_cross])
+            variances = np.zeros((len(latents), len(h)))
             variances[may_cross] = ((h - (h @ QUANTILE_MASSES)[..., None]) ** 2 @ QUANTILE_MASSES).T
             return variances
 
@@ -121,10 +117,8 @@ class NeymanAllocation:
     @cached_property
     def _steps(self) -> tuple[Floats, Floats]:
         """Where any h changes, and their values between. None does in the body, as a rule."""
-        values, before = (
-            self.distribution.values,
-            np.flatnonzero(np.diff(self.functions).any(axis=0)),
-        )
+        values = self.distribution.values
+        before = np.flatnonzero(np.diff(self.functions).any(axis=0))
         return (values[before] + values[before + 1]) / 2, self.functions[:, np.append(before, -1)]
 
 

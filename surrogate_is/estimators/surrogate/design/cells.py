@@ -82,18 +82,16 @@ class Cells:
 
     def examples(self, rng: np.random.Generator) -> Floats:
         """One point of each cell, drawn by its mass: the first in a race at that speed."""
-        arrivals = np.argsort(
-            np.log(rng.standard_exponential(len(self.masses))) - np.log(self.masses)
-        )
+        waits = np.log(rng.standard_exponential(len(self.masses))) - np.log(self.masses)
+        arrivals = np.argsort(waits)
         first = arrivals[np.unique(self.labels[arrivals], return_index=True)[1]]
         return self.pool.flat_points[self.places[first]]
 
     def means(self, values: Floats) -> Floats:
         """By mass, in each cell. Differences from its first value keep an atom exact."""
         firsts = values[self.starts]
-        return firsts + self.totals(self.masses * (values - firsts[self.labels])) / self.totals(
-            self.masses
-        )
+        rises = self.totals(self.masses * (values - firsts[self.labels]))
+        return firsts + rises / self.totals(self.masses)
 
     def totals(self, values: Floats) -> Floats:
         return np.add.reduceat(values, self.starts)

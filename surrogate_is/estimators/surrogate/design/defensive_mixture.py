@@ -28,8 +28,7 @@ def defensive_shares(design: Design, pool: Pool, allocation: NeymanAllocation) -
     is_near = (ranks > lowest) & (ranks < deepest)
     by_rank = masses * np.exp(is_near * ranks**2 / 2) * is_near
     # This part stops growing where the inputs' own law has next to nothing left to find.
-    ratios = design.scaled_log_ratios(pool.flat_points, deepest).clip(
-        max=-special.log_ndtr(-deepest)
-    )
+    ratios = design.scaled_log_ratios(pool.flat_points, deepest)
+    ratios = ratios.clip(max=-special.log_ndtr(-deepest))
     far = masses * np.exp(ratios)
     return (by_influence + by_rank / by_rank.sum() + far / far.sum() + masses) / 4

@@ -80,9 +80,8 @@ class SamplingRound:
         design, pool = self.design, self.pools.reference
         points = pool.flat_points
         failed = np.flatnonzero(~design.is_open(points, points[:0]) & (pool.masses > 0))
-        losses = design.selection.surrogate.sign * design.errors.losses(
-            pool.latents.ravel()[failed]
-        )
+        sign, latents = design.selection.surrogate.sign, pool.latents.ravel()
+        losses = sign * design.errors.losses(latents[failed])
         stand_ins = dict(zip(points[failed, 0].astype(int).tolist(), losses.tolist(), strict=True))
         return {"stand_ins": [list(pair) for pair in stand_ins.items()]} if stand_ins else {}
 

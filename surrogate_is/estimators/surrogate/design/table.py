@@ -39,9 +39,8 @@ class RowPool(Pool):
         starts = cells_by_rank(len(order), in_full)
         ends, above = np.append(starts[1:], len(order)), np.cumsum(self.masses[order])
         masses = np.add.reduceat(self.masses[order], starts)
-        places = np.searchsorted(
-            above, above[ends - 1] - masses * rng.random((groups, len(starts)))
-        )
+        drawn = above[ends - 1] - masses * rng.random((groups, len(starts)))
+        places = np.searchsorted(above, drawn)
         kept = order[places.clip(starts, ends - 1)]
         return RowPool(self.flat_points[kept], self.latents[0, kept], np.tile(masses, (groups, 1)))
 

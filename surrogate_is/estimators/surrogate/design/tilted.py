@@ -69,9 +69,8 @@ class TiltedDesign(Design):
             return all(_is_reached(measure, distribution, theta) for measure in measures)
 
         scaled_normal = ScaledNormal.reaching(population.inputs.dimension, score)
-        mixture = build_tilted_mixture(
-            selection.surrogate.latents, scaled_normal, is_high_enough, rng
-        )
+        latents = selection.surrogate.latents
+        mixture = build_tilted_mixture(latents, scaled_normal, is_high_enough, rng)
         return cls(population, selection, errors, measures, mixture.pool, None, mixture, sampler)
 
     @property
@@ -94,9 +93,8 @@ class TiltedDesign(Design):
         def by_influence(pool: Pool) -> Floats:
             """The shares in which a pool's points give the control variate its least variance."""
             priorities = 1 / (left + allocation.least_variances)
-            shares = pool.masses * (
-                np.sqrt(priorities @ allocation.at_predictions(pool) ** 2) + 1e-30
-            )
+            sizes = np.sqrt(priorities @ allocation.at_predictions(pool) ** 2)
+            shares = pool.masses * (sizes + 1e-30)
             return shares / shares.sum()
 
         def reference_size(trial: Pool, cost: float) -> int:
@@ -106,16 +104,14 @@ class TiltedDesign(Design):
             return int(max(min(needed, affordable, room), _REFERENCE_SIZES[0]))
 
         def finished(frame: Pool, reference: Pool) -> Pools:
-            return Pools(
-                frame, reference, NeymanAllocation.of(self.errors, reference, self.measures)
-            )
+            finer = NeymanAllocation.of(self.errors, reference, self.measures)
+            return Pools(frame, reference, finer)
 
         size = max(min(_POINTS_PER_RUN * n, _FRAME_SIZES[1], room), _FRAME_SIZES[0], 2 * n)
         # Half of the points go where the runs will be wanted, and half where the measures lie.
         by_variance = allocation.allocate(self.pilot_variances, pilot.masses, n)[0]
-        wanted = (by_variance + defensive_shares(self, pilot, allocation)) / 4 + by_influence(
-            pilot
-        ) / 2
+        for_runs = (by_variance + defensive_shares(self, pilot, allocation)) / 2
+        wanted = (for_runs + by_influence(pilot)) / 2
         if self.sampler == "auto":
             normals = fit_mixture(pilot, wanted, mixture.scaled_normal, rng)
             frame = normals.draw_pool(surrogate.latents, size, rng)
