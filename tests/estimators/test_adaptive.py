@@ -74,13 +74,13 @@ def test_the_defensive_share_serves_the_mean_beside_the_tail():
 @pytest.mark.parametrize(("slope", "start"), [(-10.0, 0.0), (-1.0, 2.5)])
 def test_a_long_step_or_a_far_point_truncates_the_search(slope, start):
     search = Search(np.array([start]), np.array([5.0]))
-    after = search.advance(np.array([slope]), trust=1.0, weight=1.0, radius=3.0)
+    after = search.advance(np.array([slope]), damping=1.0, weight=1.0, radius=3.0)
     assert (after.truncations, after.iterate[0], after.average[0]) == (1, 3.0, 5.0)
 
 
 def test_each_truncation_widens_the_ball():
     search = Search(np.array([2.5]), np.array([0.5]), averaged=1.0, truncations=1)
-    after = search.advance(np.array([-1.0]), trust=1.0, weight=1.0, radius=3.0)
+    after = search.advance(np.array([-1.0]), damping=1.0, weight=1.0, radius=3.0)
     assert (after.truncations, after.iterate[0], after.average[0]) == (1, 3.5, 2.0)
 
 

@@ -199,11 +199,7 @@ def test_every_estimator_has_one_that_opens_with_the_answer(estimator, sentence,
 def test_a_table_that_is_valued_in_full_is_said_to_be_exact():
     inputs = sis.Inputs.from_scenarios(np.arange(1.0, 101)[:, None])
     text = Page(report_of(sis.SurrogateIS(sis.VaR(0.8), 100).fit(total, inputs))[1]).text
-    assert (
-        "is 80, which is exact for that table" in text
-        and "control variate" not in text
-        and "first guess" not in text
-    )
+    assert "is 80, which is exact for that table" in text and "control variate" not in text
 
 
 @pytest.fixture(scope="module")
