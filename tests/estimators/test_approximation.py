@@ -7,11 +7,13 @@ import pytest
 from scipy import stats
 
 import surrogate_is as sis
+from surrogate_is.estimators.approximation.bounds import quantile_bounds
 from surrogate_is.estimators.approximation.recursion import Recursion
 from surrogate_is.estimators.approximation.tilts import Esscher
 from tests.helpers import (
     FALSE_ALARM,
     assert_agrees,
+    assert_covers,
     assert_unbiased,
     may_warn,
     reach,
@@ -149,6 +151,27 @@ def test_atoms_widen_the_interval_and_are_reported():
     shortfall = start + counts.expect(lambda k: np.maximum(k - start, 0)) / 0.01
     assert_agrees(result[VAR], counts.ppf(VAR.level))
     assert_agrees(result[SHORTFALL], shortfall)
+
+
+@pytest.mark.slow
+@pytest.mark.parametrize(("tail_factor", "quantile"), [(1.01, 32), (0.99, 33)])
+@may_warn("atoms", "not settled")
+def test_a_level_at_the_edge_of_an_atom_is_covered(tail_factor, quantile):
+    counts = stats.poisson(20)
+    measure, inputs = sis.VaR(1 - tail_factor * counts.sf(32)), sis.Inputs([counts])
+    assert counts.ppf(measure.level) == quantile
+    studies = (sis.StochasticApproximation(measure, 20_000, random_state=s) for s in range(30))
+    assert_covers([study.fit(first, inputs).estimate()[measure] for study in studies], quantile)
+
+
+def test_an_interval_between_two_atoms_reaches_both():
+    # The atom at 5 has just the level's probability, so nothing moves the iterate off its place.
+    losses, ratios = np.repeat([3.0, 4.0, 5.0], [9000, 900, 100]), np.ones(10_000)
+    recursion = Recursion(quantile=4.96, scale=0.06, tail=0.01)
+    recursion.record(losses, ratios, np.positive)
+    found = quantile_bounds(recursion, 0.95)
+    assert (found.value, found.low) == (4.96, 4)
+    assert 5 <= found.high < 5.2
 
 
 @pytest.mark.parametrize(

@@ -30,8 +30,7 @@ def quantile_bounds(recursion: Recursion, confidence: float) -> Bounds:
     Its variance is that of the estimated tail probability over the squared density (Theorems 2.4
     and 3.2). The density comes from the runs within the window beyond each iterate.
     """
-    totals = recursion.totals
-    value = totals.origin + totals.quantile / totals.weight
+    totals, value = recursion.totals, recursion.average
     if totals.runs_beyond < _FEWEST_RUNS_BEYOND or not totals.near:
         return unbounded(value)
     miss = math.log(totals.beyond / totals.weight)
@@ -48,6 +47,12 @@ def quantile_bounds(recursion: Recursion, confidence: float) -> Bounds:
     if recursion.has_atoms:
         width += recursion.window
     low, high = value + min(offset - width, -error), value + max(offset + width, error)
+    if recursion.has_atoms and recursion.nearest is not None:
+        # Between two atoms the tail is flat, so the iterates can linger anywhere in the gap, and
+        # the quantile may be at either end. The scale grows until it reaches the atom above.
+        low = min(low, recursion.nearest)
+        if value - recursion.nearest > recursion.window:
+            high = max(high, max(value, recursion.quantile) + recursion.scale)
     return Bounds(value, math.hypot(error, offset), low, high)
 
 

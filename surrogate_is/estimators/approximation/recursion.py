@@ -67,7 +67,8 @@ class Recursion:
     typical_ratio : float
         The likelihood ratio of the runs beyond it: 1 without importance sampling.
     nearest : float or None
-        The latest loss that fell near it. A repeat shows an atom, and sets `has_atoms`.
+        The latest loss that fell near it. A repeat shows an atom, and sets `has_atoms`. From then
+        on it is the nearest loss seen at or below the `average`.
     """
 
     quantile: float
@@ -93,6 +94,11 @@ class Recursion:
         return self.scale * min(
             _WIDEST_WINDOW, _WINDOW_FACTOR * (1 + self.totals.weight) ** _WINDOW_POWER
         )
+
+    @property
+    def average(self) -> float:
+        """The Ruppert-Polyak average of the iterates, (20)."""
+        return self.totals.origin + self.totals.quantile / self.totals.weight
 
     def move_level(self, tail: float) -> None:
         """Head for another tail probability, with half the jump that an exponential tail needs.
@@ -157,6 +163,10 @@ class Recursion:
         totals.near_squared += float(near @ near)
         totals.exposure += float(masses[beyond] @ excess.clip(max=self.window))
         totals.runs_beyond += int(beyond.sum())
+        if self.has_atoms and self.nearest is not None:
+            seen = np.append(losses, self.nearest)
+            if len(below := seen[seen <= self.average]):
+                self.nearest = float(below.max())
 
         terms = np.full(len(losses), each * rise)
         terms[beyond] += masses[beyond] * (psi[1:] - psi[0])
