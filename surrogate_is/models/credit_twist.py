@@ -5,12 +5,14 @@ There are n runs and m obligors.
 """
 
 from collections.abc import Callable
+from dataclasses import dataclass
 
 import numpy as np
 from numpy.typing import NDArray
 from scipy import optimize, special
 
 from surrogate_is.inputs import Inputs
+from surrogate_is.utils.arrays import blocks, by_blocks
 from surrogate_is.utils.checks import Floats
 
 # Runs are drawn in chunks of this many obligor-runs, which stay in the processor's cache.
@@ -24,40 +26,30 @@ _MOST_ITERATIONS = 30
 _LARGEST_SHARE = 0.99
 
 
+@dataclass(eq=False)
 class TwoStepTwist:
     """Shifts the factors towards large losses, then twists the defaults given the factors.
 
-    Parameters
-    ----------
-    inputs : Inputs
-    distances : callable
-        Maps rows of inputs to how large each obligor's own normal must be for a default.
-    exposures : ndarray of shape (m,)
-    random_recovery : bool
+    `distances` maps rows of inputs to how large each obligor's own normal must be for a default.
+    `exposures` has shape (m,).
     """
 
-    def __init__(
-        self,
-        inputs: Inputs,
-        distances: Callable[[Floats], Floats],
-        exposures: Floats,
-        random_recovery: bool,
-    ) -> None:
-        self.inputs = inputs
-        self.distances = distances
-        self.exposures = exposures
-        self.random_recovery = random_recovery
+    inputs: Inputs
+    distances: Callable[[Floats], Floats]
+    exposures: Floats
+    random_recovery: bool
+
+    def __post_init__(self) -> None:
         # Obligors of one size share their cost's moments, which are the slow part.
-        self.sizes, self.size_of = np.unique(exposures, return_inverse=True)
+        self.sizes, self.size_of = np.unique(self.exposures, return_inverse=True)
+        self.chunk = _CHUNK // len(self.exposures)
 
     def draw(self, size: int, rng: np.random.Generator) -> Floats:
         """Losses under the portfolio's own law."""
-        x = self.inputs.sample(size, rng)
-        return np.concatenate(
-            [
-                self._draw_given(self._probabilities(x[rows]), np.zeros(len(rows)), rng)
-                for rows in self._chunks(size)
-            ]
+        return by_blocks(
+            lambda x: self._draw_given(self._probabilities(x), np.zeros(len(x)), rng),
+            self.inputs.sample(size, rng),
+            size=self.chunk,
         )
 
     def draw_twisted(
@@ -73,7 +65,7 @@ class TwoStepTwist:
         points = rng.standard_normal((len(twisted), len(shift))) + np.outer(twisted, shift)
         x = self.inputs.transform(points)
         losses, log_ratios = np.empty(len(x)), shift @ shift / 2 - points @ shift
-        for rows in self._chunks(len(x)):
+        for rows in blocks(len(x), self.chunk):
             probabilities = self._probabilities(x[rows])
             theta = self.solve(probabilities, threshold)
             losses[rows] = self._draw_given(probabilities, theta * twisted[rows], rng)
@@ -91,10 +83,9 @@ class TwoStepTwist:
         def objective(point: Floats) -> tuple[float, Floats]:
             points = point + nudges
             probabilities = self._probabilities(self.inputs.transform(points))
-            variance = (probabilities @ second - probabilities**2 @ first**2).clip(
-                min=1e-12 * second.max()
-            )
-            log_tail = special.log_ndtr((probabilities @ first - threshold) / np.sqrt(variance))
+            variance = probabilities @ second - probabilities**2 @ first**2
+            deviation = np.sqrt(variance.clip(min=1e-12 * second.max()))
+            log_tail = special.log_ndtr((probabilities @ first - threshold) / deviation)
             # At the origin the tail can be exp(-10,000). The logarithm keeps the search in scale.
             values = np.log1p((points**2).sum(axis=1) / 2 - log_tail)
             return values[0], (values[1:] - values[0]) / step
@@ -124,10 +115,6 @@ class TwoStepTwist:
             rows = rows[~inside | (gap**2 > _TOLERANCE)]
         return theta
 
-    def _chunks(self, size: int) -> list[NDArray[np.integer]]:
-        step = max(_CHUNK // len(self.exposures), 1)
-        return np.split(np.arange(size), np.arange(step, size, step))
-
     def _probabilities(self, x: Floats) -> Floats:
         return special.ndtr(-self.distances(x))
 
@@ -152,9 +139,8 @@ class TwoStepTwist:
 
     def _draw_given(self, probabilities: Floats, theta: Floats, rng: np.random.Generator) -> Floats:
         if theta.any():
-            probabilities = _twist_probabilities(
-                probabilities, self._cost_moments(theta)[0][:, self.size_of]
-            )
+            generating = self._cost_moments(theta)[0][:, self.size_of]
+            probabilities = _twist_probabilities(probabilities, generating)
         runs, obligors = np.nonzero(rng.random(probabilities.shape) < probabilities)
         costs = self.exposures[obligors]
         if self.random_recovery:

@@ -60,9 +60,8 @@ class IndependentSum(Model):
     ) -> tuple[Floats, Floats]:
         """Losses and log likelihood ratios under the twist whose mean is `threshold`."""
         mean = max(threshold, self._mean)
-        losses = self._law_with_mean(np.where(twisted, mean, self._mean)).rvs(
-            len(twisted), random_state=rng
-        )
+        law = self._law_with_mean(np.where(twisted, mean, self._mean))
+        losses = law.rvs(len(twisted), random_state=rng)
         return losses, self._log_ratio(losses, mean)
 
     def relative_errors(self, tail_probability: float, share: float = 0.5) -> dict[str, float]:
@@ -139,10 +138,9 @@ class IndependentSum(Model):
 
         def moment(power: int, start: float, end: float, log_factor: float) -> float:
             y = np.linspace(start, end, _NODES)[1:]
+            log_ratios = self._log_ratio(y, twisted_mean)
             with np.errstate(divide="ignore"):
-                mixture = np.logaddexp(
-                    np.log(share) - self._log_ratio(y, twisted_mean), np.log1p(-share)
-                )
+                mixture = np.logaddexp(np.log(share) - log_ratios, np.log1p(-share))
             integrand = y**power * np.exp(law.logpdf(y) - mixture + log_factor)
             # The node at `start` is extrapolated, because a gamma density can be infinite at 0.
             edge = 3 * integrand[0] - 3 * integrand[1] + integrand[2]

@@ -8,16 +8,8 @@ import numpy as np
 
 from surrogate_is.measures import VaR
 from surrogate_is.measures.base import Measure
-from surrogate_is.plots.style import (
-    BLUE,
-    GREY,
-    ORANGE,
-    axes,
-    check_result,
-    chosen_measure,
-    legend,
-    name_rows,
-)
+from surrogate_is.plots import style
+from surrogate_is.plots.style import BLUE, GREY, ORANGE, check_result, chosen_measure
 from surrogate_is.plots.view import View, dots, mark_beyond
 from surrogate_is.results import Result
 from surrogate_is.results.estimate import format_estimate
@@ -45,14 +37,12 @@ def tornado(
             "{'wider': estimator.what_if(wider_inputs)}."
         )
     base = result.evaluate(measure)
-    moved = {
-        str(name): check_result(what_if).evaluate(measure) for name, what_if in what_ifs.items()
-    }
+    moved = {str(name): check_result(other).evaluate(measure) for name, other in what_ifs.items()}
     names = sorted(moved, key=lambda name: -np.nan_to_num(abs(moved[name].value - base.value)))
     ends = np.array([(moved[name].value, moved[name].low, moved[name].high) for name in names])
     values, low, high = ends.T
 
-    ax = axes(ax, "What if", repr(measure), "")
+    ax = style.axes(ax, "What if", repr(measure), "")
     rows, lengths = np.arange(len(names)), np.nan_to_num(np.abs(values - base.value))
     others = _LONGEST_BAR * lengths[1] if len(names) > 1 else np.inf
     widths = [width for width in (base.high - base.low, *(high - low)) if width < np.inf]
@@ -61,7 +51,7 @@ def tornado(
     ends = np.append(ends[np.isfinite(ends)], base.value)
     view = View.of(ends.clip(base.value - reach, base.value + reach))
     ax.set_xlim(view)
-    name_rows(ax, names)
+    style.name_rows(ax, names)
     ax.axvspan(*view.clip([base.low, base.high]), color=GREY, alpha=0.2, linewidth=0)
     ax.axvline(base.value, color=GREY, label="as it stands")
     colours = np.where(values > base.value, ORANGE, BLUE)
@@ -75,7 +65,7 @@ def tornado(
     figures.spines["right"].set_visible(False)
     ax.ticklabel_format(axis="x", useOffset=False)
     ax.locator_params(axis="x", nbins=5)
-    legend(ax)
+    style.legend(ax)
     return ax
 
 
@@ -88,12 +78,12 @@ def proxy_errors(result: Result, *, ax: "Axes | None" = None) -> "Axes":
     losses = result.sample.losses[known]
     errors = proxy.at_runs[known] - losses
     label = "loss" if result.tail == "upper" else "value"
-    ax = axes(ax, "The proxy's errors", f"the simulator's {label}", "proxy less simulator")
+    ax = style.axes(ax, "The proxy's errors", f"the simulator's {label}", "proxy less simulator")
     ax.set(xlim=View.around(losses), ylim=View.around(errors, keep=[0]))
     ax.axhline(0, color=GREY, linewidth=1)
     dots(ax, losses, errors, color=BLUE, label="runs")
     levels = [measure for measure in proxy.values if isinstance(measure, VaR)]
-    for measure, style in zip(levels, cycle(["--", ":", "-."]), strict=False):
-        ax.axvline(result[measure].value, color=ORANGE, linestyle=style, label=repr(measure))
-    legend(ax)
+    for measure, dashes in zip(levels, cycle(["--", ":", "-."]), strict=False):
+        ax.axvline(result[measure].value, color=ORANGE, linestyle=dashes, label=repr(measure))
+    style.legend(ax)
     return ax

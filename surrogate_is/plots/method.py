@@ -6,17 +6,8 @@ import numpy as np
 
 from surrogate_is.attribution.nominal import MASSES, SCORES
 from surrogate_is.measures.base import Measure
-from surrogate_is.plots.style import (
-    BLUE,
-    GREY,
-    ORANGE,
-    axes,
-    check_result,
-    chosen_measure,
-    legend,
-    loss_label,
-    name_rows,
-)
+from surrogate_is.plots import style
+from surrogate_is.plots.style import BLUE, GREY, ORANGE, check_result, chosen_measure
 from surrogate_is.plots.view import View, dots, mark_beyond
 from surrogate_is.results import Result
 from surrogate_is.utils.checks import Floats, nearest
@@ -45,7 +36,8 @@ def held_out(estimator: "SurrogateIS", *, ax: "Axes | None" = None) -> "Axes":
         surrogate.sign * surrogate.spec.outcome.inverse(latents)
         for latents in (selection.held_out, selection.latents)
     )
-    ax = axes(ax, f"Held-out predictions: skill {selection.skill:.3f}", "surrogate", "simulator")
+    title = f"Held-out predictions: skill {selection.skill:.3f}"
+    ax = style.axes(ax, title, "surrogate", "simulator")
     # Harmless outliers were given little weight in the fit, so they get no room here either.
     view = View.around(actual[selection.losses >= selection.data.scale.outlier_bound])
     ax.set(xlim=view, ylim=view)
@@ -59,13 +51,13 @@ def leaderboard(estimator: "SurrogateIS", *, ax: "Axes | None" = None) -> "Axes"
     table = _design_of(estimator).selection.results
     names, errors, folds = (table[key][:_MOST_BARS] for key in ("name", "error", "folds"))
     colours = [ORANGE, *(BLUE if done == folds[0] else GREY for done in folds[1:])]
-    ax = axes(ax, "Candidate surrogates", "held-out error", "")
+    ax = style.axes(ax, "Candidate surrogates", "held-out error", "")
     errors = np.clip(errors, _EXACT, None)
     ax.set_xscale("log")
     ax.set_xlim(*np.exp(View.of([*np.log(errors), 0.0], margin=0.1)))
     ax.locator_params(axis="x", numticks=4)
     ax.scatter(errors, range(len(names)), color=colours)
-    name_rows(ax, names, longest=44)
+    style.name_rows(ax, names, longest=44)
     ax.grid(True, axis="y")
     return ax
 
@@ -76,9 +68,8 @@ def chains(estimator: "SurrogateIS", *, ax: "Axes | None" = None) -> "Axes":
     if mixture is None:
         raise ValueError("A scenario table is its own pool, so no chains are run.")
     gaps = mixture.log_constants - mixture.log_constants.mean(axis=0)
-    ax = axes(
-        ax, "Agreement of the chains", "tilt (acceptance rate)", "log constant, less its mean"
-    )
+    title = "Agreement of the chains"
+    ax = style.axes(ax, title, "tilt (acceptance rate)", "log constant, less its mean")
     ax.plot(mixture.thetas, gaps.T, "o-", color=BLUE, alpha=0.5, markersize=3, linewidth=1)
     rates = ["", *(f"\n({rate:.0%})" for rate in mixture.acceptance)]
     labels = [f"{theta:g}{rate}" for theta, rate in zip(mixture.thetas, rates, strict=True)]
@@ -101,16 +92,16 @@ def proposal(result: Result, name: str | None = None, *, ax: "Axes | None" = Non
     runs, quantiles = sample.inputs[:, column], nominal.quantiles[:, column]
     title, name = "Where the simulator ran", sample.names[column]
     if categories := sample.codes.get(name):
-        ax = axes(ax, title, "share", name)
+        ax = style.axes(ax, title, "share", name)
         own = np.bincount(quantiles.astype(int), MASSES, len(categories))
         made = np.bincount(runs.astype(int), minlength=len(categories)) / len(runs)
         shown = np.argsort(-np.maximum(own, made), kind="stable")[:_MOST_BARS]
         rows = np.arange(len(shown))
         ax.barh(rows - 0.18, own[shown], 0.36, color=GREY, alpha=0.4, label=_OWN_LAW)
         ax.barh(rows + 0.18, made[shown], 0.36, color=BLUE, label=_RUNS)
-        name_rows(ax, [categories[at] for at in shown])
+        style.name_rows(ax, [categories[at] for at in shown])
     else:
-        ax = axes(ax, title, name, "share")
+        ax = style.axes(ax, title, name, "share")
         edges = _bin_edges(runs, quantiles)
         # The table is too coarse to bin as it is, so its distribution function is differenced.
         below = np.interp(edges, quantiles, np.cumsum(MASSES) - MASSES / 2, left=0, right=1)
@@ -120,7 +111,7 @@ def proposal(result: Result, name: str | None = None, *, ax: "Axes | None" = Non
         ax.stairs(np.histogram(runs, edges)[0] / len(runs), edges, color=BLUE, lw=1.5, label=_RUNS)
         ax.set_xlim(edges[0], edges[-1])
         mark_beyond(ax, [runs.min(), runs.max()], [0, 0], BLUE)
-    legend(ax)
+    style.legend(ax)
     return ax
 
 
@@ -131,23 +122,22 @@ def weights(result: Result, measure: Measure | None = None, *, ax: "Axes | None"
     """
     measure = chosen_measure(result, measure)
     sample = result._reading(measure)[1]
-    ax = axes(ax, "Weights", loss_label(result, measure), "probability that a run stands for")
+    label = style.loss_label(result, measure)
+    ax = style.axes(ax, "Weights", label, "probability that a run stands for")
     rows = np.flatnonzero(sample.weights > 0)[:: -(-len(sample) // _MOST_DOTS)]
+    losses, masses = sample.losses[rows], sample.weights[rows]
     last = rows >= (sample.stages[-2][1] if len(sample.stages) > 1 else 0)
     crude = 1 / result.n_calls
-    logs = View.around(np.log10(sample.weights[rows[last]]), keep=np.log10([crude / 2, crude * 2]))
+    logs = View.around(np.log10(masses[last]), keep=np.log10([crude / 2, crude * 2]))
     # A heavy run is what this figure is for, so the top is never cut.
     top = max(10**logs.high, 2 * sample.weights.max())
-    ax.set(yscale="log", ylim=(10**logs.low, top), xlim=View.around(sample.losses[rows]))
+    ax.set(yscale="log", ylim=(10**logs.low, top), xlim=View.around(losses))
     ax.axhline(crude, color=ORANGE, linewidth=1, label="crude sampling")
     parts = {"earlier rounds": (~last, GREY), "last round": (last, BLUE)}
     for label, (part, colour) in parts.items():
         if part.any():
-            label = _RUNS if part.all() else label
-            dots(
-                ax, sample.losses[rows[part]], sample.weights[rows[part]], color=colour, label=label
-            )
-    legend(ax)
+            dots(ax, losses[part], masses[part], color=colour, label=_RUNS if part.all() else label)
+    style.legend(ax)
     return ax
 
 

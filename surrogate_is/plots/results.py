@@ -9,17 +9,8 @@ import numpy as np
 from surrogate_is.measures import TailProbability, VaR
 from surrogate_is.measures.base import Measure, OfOutput
 from surrogate_is.measures.distorted import DistortionMeasure
-from surrogate_is.plots.style import (
-    BLUE,
-    GREY,
-    ORANGE,
-    axes,
-    chosen_measure,
-    legend,
-    literal,
-    loss_label,
-    name_rows,
-)
+from surrogate_is.plots import style
+from surrogate_is.plots.style import BLUE, GREY, ORANGE, chosen_measure
 from surrogate_is.plots.view import View, mark_beyond
 from surrogate_is.results import Result
 from surrogate_is.results.evaluation import estimate_from
@@ -65,20 +56,18 @@ def exceedance(
     points = [estimate_from(TailProbability(y), sample, result.confidence, tail) for y in values]
     curve, low, high = np.array([(point.value, point.low, point.high) for point in points]).T
 
-    label = loss_label(result, measure)
-    ax = axes(ax, "Exceedance curve", label, "probability of a worse outcome")
+    label = style.loss_label(result, measure)
+    ax = style.axes(ax, "Exceedance curve", label, "probability of a worse outcome")
     band = f"{percent(result.confidence)} band"
     ax.fill_between(values, low, high, step=step, color=BLUE, alpha=0.25, lw=0, label=band)
     ax.plot(values, curve, color=BLUE, ds="steps-post" if step else "default", label="estimate")
     for (var, place), marker in zip(marks.items(), cycle("osDP"), strict=False):
         ax.plot(*place, marker, color=ORANGE, label=repr(var))
     ax.set_xlim(view)
-    ax.set_ylim(
-        min([deepest, *(tail_probability for _, tail_probability in marks.values())]) / 2, 1
-    )
+    ax.set_ylim(min([deepest, *(chance for _, chance in marks.values())]) / 2, 1)
     ax.set_yscale("log")
     mark_beyond(ax, quantiles[-1:], curve[-1:].clip(min=deepest / 2), BLUE)
-    legend(ax)
+    style.legend(ax)
     return ax
 
 
@@ -98,7 +87,7 @@ def convergence(
     values, low, high = ends.T
 
     title = f"Estimate and {percent(result.confidence)} interval by round"
-    ax = axes(ax, title, "simulator calls", repr(measure))
+    ax = style.axes(ax, title, "simulator calls", repr(measure))
     if 0 < (reach := _WIDEST_ROUND * (last.high - last.low)) < np.inf:
         view = View.of(ends.clip(last.value - reach, last.value + reach))
     else:
@@ -118,19 +107,15 @@ def contributions(
     """The leading inputs' shares of a measure, with their intervals."""
     measure = chosen_measure(result, measure)
     found = result.contributions(measure)
-    varying = [
-        (name, entry) for name, entry in found.inputs.items() if name not in found._constants
-    ]
-    inputs = dict(varying[:MOST_BARS])
-    shares, errors = (
-        100 * np.array([(entry.share, entry.share_error) for entry in inputs.values()]).T
-    )
+    names = [name for name in found.inputs if name not in found._constants][:MOST_BARS]
+    entries = [found.inputs[name] for name in names]
+    shares, errors = 100 * np.array([(entry.share, entry.share_error) for entry in entries]).T
     label = f"share (%), with its {percent(result.confidence)} interval"
-    ax = axes(ax, f"What drives {measure!r}", label, "")
+    ax = style.axes(ax, f"What drives {measure!r}", label, "")
     reach = critical_value(result.confidence) * errors
     reaches = np.minimum(reach, [shares, 100 - shares]).clip(min=0)
-    ax.barh(range(len(inputs)), shares, xerr=reaches, color=BLUE, height=0.6, capsize=3)
-    name_rows(ax, list(inputs))
+    ax.barh(range(len(names)), shares, xerr=reaches, color=BLUE, height=0.6, capsize=3)
+    style.name_rows(ax, names)
     ax.set_xlim(left=0)
     return ax
 
@@ -141,11 +126,11 @@ def distortion(measure: Measure, *, ax: "Axes | None" = None) -> "Axes":
     if not isinstance(measure, DistortionMeasure):
         raise TypeError(f"{measure!r} has no distortion function. Give one such as Wang(0.5).")
     s = np.geomspace(min(measure.tail_probability() / 100, 1e-4), 1, 2000)
-    ax = axes(ax, "Distortion function", "tail probability s", "weight g(s) on that tail")
+    ax = style.axes(ax, "Distortion function", "tail probability s", "weight g(s) on that tail")
     if not ax.lines:
         ax.plot(s, s, color=GREY, linestyle=":", label="no distortion")
-    ax.semilogx(s, measure.distort(s), label=literal(repr(measure)))
-    legend(ax)
+    ax.semilogx(s, measure.distort(s), label=style.literal(repr(measure)))
+    style.legend(ax)
     return ax
 
 
@@ -153,12 +138,9 @@ def _tail_quantiles(sample: Sample, tail: str, measures: Iterable[Measure]) -> t
     """Quantiles from the median to past the `measures`, and the last one's tail probability."""
     sign, known = 1 if tail == "upper" else -1, ~np.isnan(sample.losses)
     runs = WeightedDistribution(sign * sample.losses[known], sample.weights[known])
-    tail_probabilities = [
-        (m if sign == 1 else m.mirrored()[0]).tail_probability(runs) for m in measures
-    ]
-    deepest = max(
-        min([*tail_probabilities, 0.01]) / _PAST_THE_LEVEL, runs.masses[runs.masses > 0][-1] / 2
-    )
+    upper = [measure if sign == 1 else measure.mirrored()[0] for measure in measures]
+    least = min([0.01, *(measure.tail_probability(runs) for measure in upper)])
+    deepest = max(least / _PAST_THE_LEVEL, runs.masses[runs.masses > 0][-1] / 2)
     distribution = sample.facing(tail).with_failures_at(float(runs.values[-1])).distribution
     levels = np.geomspace(deepest, 0.5, _CURVE_POINTS)
     return sign * np.unique([distribution.quantile(level) for level in levels]), deepest

@@ -12,7 +12,7 @@ if TYPE_CHECKING:
 
 # From Okabe and Ito's palette, which colour-blind readers can tell apart.
 BLUE, ORANGE, GREY = "#0072B2", "#D55E00", "#808080"
-SIZE = (6.0, 3.8)
+_SIZE = (6.0, 3.8)
 # Longer text would leave the data no room.
 _LONGEST_LABEL = 56
 _LONGEST_TICK = 32
@@ -23,7 +23,7 @@ def axes(ax: "Axes | None", title: str, xlabel: str, ylabel: str) -> "Axes":
     """Label the given axes, or new ones."""
     if ax is None:
         pyplot = import_extra("matplotlib.pyplot", "Plotting")
-        ax = pyplot.subplots(figsize=SIZE, layout="constrained")[1]
+        ax = pyplot.subplots(figsize=_SIZE, layout="constrained")[1]
     assert ax is not None
     ax.set(title=literal(title), xlabel=literal(xlabel), ylabel=literal(ylabel))
     ax.title.set_fontsize("medium")

@@ -9,10 +9,11 @@ from scipy import special
 
 from surrogate_is.engine.plan import Plan, Task, calls_in
 from surrogate_is.estimators.adaptive.quantiles import WeightedVaR
-from surrogate_is.estimators.adaptive.search import Search, bridge_weight, gradient
+from surrogate_is.estimators.adaptive.search import Search, gradient
 from surrogate_is.inputs import Inputs
 from surrogate_is.measures import VaR
 from surrogate_is.results import Result
+from surrogate_is.results.evaluation import estimate_from
 from surrogate_is.samples.distribution import WeightedDistribution
 from surrogate_is.store.rounds import Batch, Round
 from surrogate_is.utils.checks import Floats
@@ -51,12 +52,10 @@ class AdaptivePlan(Plan):
     def __init__(self, task: Task, settings: Settings) -> None:
         super().__init__(task)
         self.settings = settings
-        self.directions = (
-            None
-            if settings.components is None
-            else principal_directions(task.inputs)[:, : settings.components]
-        )
-        self.score = -float(special.ndtri(min(m.tail_probability() for m in task.upper_measures)))
+        self.directions = None
+        if settings.components is not None:
+            self.directions = principal_directions(task.inputs)[:, : settings.components]
+        self.score = -float(special.ndtri(min(task.tail_probabilities(None))))
 
     def propose(self, rounds: Sequence[Round], budget: int, rng: np.random.Generator) -> Batch:
         """Draw from the defensive mixture s N(0, I) + (1 - s) N(shift, I).
@@ -81,20 +80,18 @@ class AdaptivePlan(Plan):
         kind, settle, task = self.settings.quantile, self.settings.settle, self.task
         if kind == "right" and not settle:
             return super().summarise(rounds)
-        weighted = [
-            WeightedVaR(m.level, kind, settle) if type(m) is VaR else m for m in task.measures
-        ]
-        result = AdaptivePlan(
-            replace(task, measures=tuple(weighted)),
-            replace(self.settings, quantile="right", settle=False, components=None),
-        ).summarise(rounds)
+        sample, estimates = self.sample_of(rounds, task.total), []
+        for measure in task.measures:
+            weighted = WeightedVaR(measure.level, kind, settle) if type(measure) is VaR else measure
+            estimate = estimate_from(weighted, sample, task.confidence, task.tail)
+            estimates.append(replace(estimate, measure=measure))
         return Result(
-            [replace(result[w], measure=m) for w, m in zip(weighted, task.measures, strict=True)],
-            result.sample,
-            n_calls=result.n_calls,
+            estimates,
+            sample,
+            n_calls=calls_in(rounds),
             confidence=task.confidence,
             tail=task.tail,
-            warnings=result.warnings,
+            warnings=self.warnings(rounds),
         )
 
     def warnings(self, rounds: Sequence[Round]) -> Iterable[str]:
@@ -115,23 +112,22 @@ class AdaptivePlan(Plan):
         """The search after the last round's step, and the two thresholds that the step used.
 
         The step descends b m(moderate) + (1 - b) m(extreme), where m(q) is the second moment of
-        the estimator of P(loss > q): the bridge of (4.48), here with each term's logarithm.
+        the estimator of P(loss > q): the bridge of (4.48), here with each term's logarithm. After
+        n runs, b = 1 / log(n + 1).
         """
         last = rounds[-1]
         search, losses = Search.from_notes(last.batch.notes["search"]), self._losses(last)
-        points = last.batch.points
+        points, weights = last.batch.points, last.batch.weights
         if self.directions is not None:
             points = points @ self.directions
-        thresholds, bridge = self._thresholds(rounds), bridge_weight(last.end)
+        thresholds, bridge = self._thresholds(rounds), 1 / math.log(last.end + 1)
         slope, damping = np.zeros(len(search.iterate)), 0.0
         for share, threshold in zip((bridge, 1 - bridge), thresholds, strict=True):
             beyond = losses > threshold
             if not beyond.any() and np.ptp(losses):
                 # A capped loss has its whole tail on one value.
                 beyond = losses == threshold
-            part, part_damping = gradient(
-                search.iterate, points[beyond], last.batch.weights[beyond]
-            )
+            part, part_damping = gradient(search.iterate, points[beyond], weights[beyond])
             slope, damping = slope + share * part, damping + share * part_damping
         weight = len(losses) * last.end**_AVERAGING_POWER
         return search.advance(slope, damping, weight, radius=self.score + 1), thresholds
@@ -148,9 +144,7 @@ class AdaptivePlan(Plan):
                 np.concatenate([self._losses(r) for r in recent]),
                 weights / sum(r.batch.precision for r in recent),
             )
-            quantile = distribution.quantile(
-                min(measure.tail_probability(distribution) for measure in self.task.upper_measures)
-            )
+            quantile = distribution.quantile(min(self.task.tail_probabilities(distribution)))
             reachable = np.quantile(self._losses(rounds[-1]), 1 - _LEAST_SHARE_BEYOND)
             extreme = min(quantile, float(reachable))
         return [min(moderate, extreme), extreme]

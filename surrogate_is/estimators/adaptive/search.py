@@ -4,7 +4,6 @@ The inputs are made from independent standard normals. In those coordinates the 
 shifted normal is the identity, so the plain gradient is the paper's, (4.11) and (4.13).
 """
 
-import math
 from dataclasses import dataclass, replace
 from typing import Any
 
@@ -107,8 +106,3 @@ def gradient(shift: Floats, points: Floats, weights: Floats) -> tuple[Floats, fl
     # A tail on several sides makes the second moment steep, and a full step would pick one side.
     along = points @ slope / (np.linalg.norm(slope) or 1.0)
     return damping * slope / (1 + float(np.var(along))), damping
-
-
-def bridge_weight(n_calls: int) -> float:
-    """How much the moderate threshold still counts beside the extreme one: b(n) of (4.48)."""
-    return 1 / math.log(n_calls + 1)

@@ -118,11 +118,9 @@ class StochasticApproximation(Estimator):
             for name, value in (("warmup", self.warmup), ("batch_size", self.batch_size))
         )
         block_size = check_count("block_size", self.block_size, 1, task.inputs.dimension)
-        settings = Settings(self._tilt(task), bool(self.adaptive), warmup, batch_size, block_size)
+        tilt: Tilt | None = None
+        if self.shift is not None:
+            kind = check_choice("shift, if not None,", self.shift, ["translation", "esscher"])
+            tilt = Translation() if kind == "translation" else Esscher(task.inputs)
+        settings = Settings(tilt, bool(self.adaptive), warmup, batch_size, block_size)
         return ApproximationPlan(task, settings)
-
-    def _tilt(self, task: Task) -> Tilt | None:
-        if self.shift is None:
-            return None
-        kind = check_choice("shift, if not None,", self.shift, ["translation", "esscher"])
-        return Translation() if kind == "translation" else Esscher(task.inputs)

@@ -8,8 +8,8 @@ from functools import partial
 import numpy as np
 
 from surrogate_is.engine.plan import Plan, Task, calls_in
+from surrogate_is.estimators.approximation.bounds import estimate_from_state
 from surrogate_is.estimators.approximation.recursion import Recursion
-from surrogate_is.estimators.approximation.report import estimate_from_state
 from surrogate_is.estimators.approximation.shift import Shift
 from surrogate_is.estimators.approximation.state import Served, State, integrand
 from surrogate_is.estimators.approximation.tilts import Tilt
@@ -79,9 +79,8 @@ class ApproximationPlan(Plan):
                 points[rows] = rng.standard_normal(points[rows].shape)
             else:
                 points[rows] = tilt.draw(theta, len(points[rows]), rng)
-                ratios[rows] = np.exp(
-                    tilt.cumulants(theta)[0] - tilt.statistic(points[rows]) @ theta
-                )
+                log_ratios = tilt.cumulants(theta)[0] - tilt.statistic(points[rows]) @ theta
+                ratios[rows] = np.exp(log_ratios)
         return Batch.independent(points, ratios / size, size * state.is_warm, asdict(state))
 
     def summarise(self, rounds: Sequence[Round]) -> Result:
@@ -108,9 +107,8 @@ class ApproximationPlan(Plan):
         for index, recursion in enumerate(state.recursions):
             # A failed run steers the recursion as a bad one would. No interval survives it.
             seen = np.where(failed, recursion.quantile + recursion.scale, losses)
-            own, steering = (
-                slice(i % n_lanes, None, n_lanes) for i in (index, self.steering[index])
-            )
+            own = slice(index % n_lanes, None, n_lanes)
+            steering = slice(self.steering[index] % n_lanes, None, n_lanes)
             if state.is_warm and len(seen[own]):
                 recursion.record(seen[own], ratios[own], partial(integrand, self.measures[index]))
             if n_lanes > len(self.measures):

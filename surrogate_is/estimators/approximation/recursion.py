@@ -84,16 +84,14 @@ class Recursion:
         """Start at the median of plain runs. The scale is zero if they all agree."""
         median = float(np.quantile(losses, 0.5, method="lower"))
         excess = losses[losses > median] - median
-        return cls(
-            median, float(np.median(excess) / math.log(2) if len(excess) else np.ptp(losses))
-        )
+        scale = np.median(excess) / math.log(2) if len(excess) else np.ptp(losses)
+        return cls(median, float(scale))
 
     @property
     def window(self) -> float:
         """How near the iterate a loss must be to count towards the tail's slope there."""
-        return self.scale * min(
-            _WIDEST_WINDOW, _WINDOW_FACTOR * (1 + self.totals.weight) ** _WINDOW_POWER
-        )
+        bandwidth = _WINDOW_FACTOR * (1 + self.totals.weight) ** _WINDOW_POWER
+        return self.scale * min(_WIDEST_WINDOW, bandwidth)
 
     @property
     def average(self) -> float:
@@ -174,9 +172,7 @@ class Recursion:
         errors = (terms - each * totals.expectation / totals.weight) / totals.unit
         squares = errors**2
         powers = (squares.sum(), squares @ errors, squares @ squares)
-        totals.deviations = [
-            old + float(new) for old, new in zip(totals.deviations, powers, strict=True)
-        ]
+        totals.deviations = np.add(totals.deviations, powers).tolist()
 
     def _look_for_atoms(self, near: Floats) -> None:
         if len(near) and not self.has_atoms:

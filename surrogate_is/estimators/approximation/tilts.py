@@ -126,7 +126,6 @@ def _check_light_tails(inputs: Inputs) -> None:
         if (heavy := (near > 0) & (far > _HEAVIEST_SPREAD * near)).any():
             name = inputs.names[_columns(inputs)[heavy.argmax()]]
             raise ValueError(
-                f"The input {name!r} has a tail too heavy for "
-                "shift='esscher', which needs a moment generating function. Use "
-                "shift='translation'."
+                f"The input {name!r} has a tail too heavy for shift='esscher', which needs a "
+                "moment generating function. Use shift='translation'."
             )

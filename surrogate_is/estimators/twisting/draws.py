@@ -66,19 +66,7 @@ class Draws:
         share = float(self.twisted.mean()) if share is None else share
         weights = self.ratios / (share + (1 - share) * self.ratios) / len(self)
         strata = self.twisted.astype(int) * (fixed and share < 1)
-        nothing = np.empty((len(self), 0))
-        return Sample(nothing, self.losses, weights, strata)
-
-
-def check_model(model: Any) -> Twistable:
-    """Return `model` if it can draw itself under a twist."""
-    if not all(callable(getattr(model, name, None)) for name in ("draw", "draw_twisted")):
-        raise TypeError(
-            f"model must have the methods draw and draw_twisted, as models.CreditPortfolio and "
-            f"models.IndependentSum do, got {type(model).__name__}. For a black box, use "
-            "SurrogateIS(...).fit(simulator, inputs)."
-        )
-    return model
+        return Sample(np.empty((len(self), 0)), self.losses, weights, strata)
 
 
 def draw_plain(model: Twistable, size: int, rng: np.random.Generator) -> Draws:

@@ -13,13 +13,7 @@ from surrogate_is.estimators.base import RandomState, draw_entropy
 from surrogate_is.estimators.scope import weighs_the_body
 from surrogate_is.estimators.twisting import allocation
 from surrogate_is.estimators.twisting.allocation import is_central, signed_parts
-from surrogate_is.estimators.twisting.draws import (
-    Draws,
-    Twistable,
-    check_model,
-    draw_plain,
-    draw_twisted,
-)
+from surrogate_is.estimators.twisting.draws import Draws, Twistable, draw_plain, draw_twisted
 from surrogate_is.estimators.twisting.pilot import find_threshold
 from surrogate_is.estimators.twisting.sections import Combination
 from surrogate_is.measures import TailProbability
@@ -127,14 +121,17 @@ class ExponentialTwisting(BaseEstimator):
         self
         """
         self._combinations: list[Combination] = []
-        self._model = check_model(model)
+        if not all(callable(getattr(model, name, None)) for name in ("draw", "draw_twisted")):
+            raise TypeError(
+                "model must have the methods draw and draw_twisted, as models.CreditPortfolio and "
+                f"models.IndependentSum do, got {type(model).__name__}. For a black box, use "
+                "SurrogateIS(...).fit(simulator, inputs)."
+            )
+        self._model = model
         self._method = check_choice("method", self.method, _METHODS)
         self._budget = check_count("budget", self.budget, _LEAST_BUDGET, _MOST_BUDGET)
-        measures, share, weights = (
-            self._check_measures(),
-            self._check_share(),
-            self._check_weights(),
-        )
+        measures = self._check_measures()
+        share, weights = self._check_share(), self._check_weights()
         self._check_interval()
         if self._method == "measure-specific" and all(map(is_central, measures)):
             self._method, weights = "plain", np.zeros(2)
@@ -165,9 +162,8 @@ class ExponentialTwisting(BaseEstimator):
             raise NotFittedError("This ExponentialTwisting is not fitted yet. Call fit(model).")
         rtol = None if rtol is None else check_positive("rtol", rtol)
         if budget is not None:
-            self._budget = check_count(
-                "budget", budget, max(self._n_calls, _LEAST_BUDGET), _MOST_BUDGET
-            )
+            least = max(self._n_calls, _LEAST_BUDGET)
+            self._budget = check_count("budget", budget, least, _MOST_BUDGET)
         with one_thread():
             while self._n_calls < self._budget:
                 if rtol and len(self._draws) and _is_within(self._result(), rtol):
@@ -207,18 +203,16 @@ class ExponentialTwisting(BaseEstimator):
         parts = [part for measure in measures for _, part in signed_parts(measure)]
         tails = [part for part in parts if not weighs_the_body(part)] or parts
         thresholds = [m.threshold for m in tails if isinstance(m, TailProbability)]
-        if tail_probabilities := [
-            m.tail_probability() for m in tails if not isinstance(m, TailProbability)
-        ]:
-            search = find_threshold(
-                self._model, max(tail_probabilities), self._pilot_size, self._budget // 2, self._rng
+        chances = [m.tail_probability() for m in tails if not isinstance(m, TailProbability)]
+        if chances:
+            found, self._pilot_calls, bracketed = find_threshold(
+                self._model, max(chances), self._pilot_size, self._budget // 2, self._rng
             )
-            self._pilot_calls += search.n_calls
-            thresholds.append(search.threshold)
-            if not search.bracketed:
+            thresholds.append(found)
+            if not bracketed:
                 self._warnings.append(
-                    f"The pilots never got to both sides of the quantile, so the twist towards "
-                    f"{search.threshold:g} may miss it. Give threshold, or raise the budget."
+                    "The pilots never got to both sides of the quantile, so the twist towards "
+                    f"{found:g} may miss it. Give threshold, or raise the budget."
                 )
         return min(thresholds)
 
@@ -314,10 +308,8 @@ class ExponentialTwisting(BaseEstimator):
                 raise ValueError(
                     f"weights must be two numbers from 0 to 1, got {self.weights!r}. Try 'optimal'."
                 )
-        fixed = {"plain": [0.0, 0.0], "measure-specific": [1.0, 0.0]}
-        return (
-            weights if self._method == "double" else np.array(fixed.get(self._method, [1.0, 1.0]))
-        )
+        fixed = {"double": weights, "plain": np.zeros(2), "measure-specific": np.array([1.0, 0.0])}
+        return fixed.get(self._method, np.ones(2))
 
     def _check_interval(self) -> tuple[str, int, float]:
         return (

@@ -1,7 +1,6 @@
 """The pilot search for a rough quantile, which the twist then targets."""
 
 import math
-from typing import NamedTuple
 
 import numpy as np
 
@@ -17,21 +16,15 @@ _LEAST_TAIL_SHARE = 1e-3
 _RETREAT = 4
 
 
-class Search(NamedTuple):
-    """The threshold found, the runs that it took, and whether they lay on both sides of it."""
-
-    threshold: float
-    n_calls: int
-    bracketed: bool
-
-
 def find_threshold(
     model: Twistable, tail: float, size: int, most_calls: int, rng: np.random.Generator
-) -> Search:
+) -> tuple[float, int, bool]:
     """Estimate the tail at a few thresholds with `size` runs each, and interpolate its logarithm.
 
     This is the search of Appendix G.3, but the thresholds rise only until one lies beyond the
     quantile. The pilots that are left go to the interpolated point, where they tell more.
+
+    Returns the threshold, the runs that it took, and whether they lay on both sides of it.
     """
     max_loss = getattr(model, "max_loss", math.inf)
     tails: dict[float, float] = {}
@@ -57,4 +50,4 @@ def find_threshold(
             higher = max_loss - _GAP_LEFT * (max_loss - low) if math.isfinite(max_loss) else low
             threshold = max(higher, float(np.quantile(draws.losses, _NEXT_QUANTILE)))
         if (bracketed and spent >= _PILOTS * size) or spent + size > most_calls:
-            return Search(threshold, spent, bracketed)
+            return threshold, spent, bracketed

@@ -86,17 +86,14 @@ class Combination:
                 continue
             is_twisted = self.mixture_share is None and np.ptp(sample.weights) > 0
             tail_probability = part.tail_probability(sample.distribution)
+            quantile = sample.distribution.quantile(tail_probability)
             if is_central(part) and is_twisted:
                 yield (
                     f"{self.measure!r} takes the centre of the loss from twisted draws, which "
                     "rarely visit it, so the interval can miss by far. Use "
                     "method='measure-specific'."
                 )
-            elif (
-                is_twisted
-                and np.mean(sample.losses <= sample.distribution.quantile(tail_probability))
-                < _FEW_SHORT
-            ):
+            elif is_twisted and np.mean(sample.losses <= quantile) < _FEW_SHORT:
                 yield (
                     f"The twist overshoots {self.measure!r}: hardly a draw falls short of its "
                     "level, so the interval can miss by far. Give a lower threshold."

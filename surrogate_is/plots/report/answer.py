@@ -26,15 +26,14 @@ def opening(result: Result) -> str:
     if (rows := result._context.table_rows) is not None:
         runs += f" on a table of {rows:,} scenarios"
     subject = f"From {runs}, {_in_words(result, estimate.measure)}"
+    value = show(estimate.value, estimate.standard_error)
+    is_exact = estimate.low == estimate.high and estimate.table_error is not None
     if math.isnan(estimate.value):
         sentence = f"{subject} cannot be estimated."
+    elif is_exact and result.sample.is_census:
+        sentence = f"{subject} is {value}, which is exact for that table."
     else:
-        value = show(estimate.value, estimate.standard_error)
-        is_exact = estimate.low == estimate.high and estimate.table_error is not None
-        if is_exact and result.sample.is_census:
-            sentence = f"{subject} is {value}, which is exact for that table."
-        else:
-            sentence = f"{subject} is {value}, {_interval_in_words(estimate)}."
+        sentence = f"{subject} is {value}, {_interval_in_words(estimate)}."
     if result.warnings:
         warnings = "warning" if len(result.warnings) == 1 else f"{len(result.warnings)} warnings"
         sentence += f" Read the {warnings} below before you quote it."
@@ -69,13 +68,9 @@ def precision(result: Result) -> str:
             crude = crude_runs(estimate, *result._reading(measure)[1:], table_rows)
         if table_rows is not None and table_rows > result.n_calls:
             more = min(more, table_rows - result.n_calls)
-        rows.append(
-            (
-                repr(measure),
-                _UNKNOWN if math.isnan(crude) else f"about {float(f'{crude:.2g}'):,.0f}",
-                f"about {more:,}" if estimate.high - estimate.low < math.inf else _UNKNOWN,
-            )
-        )
+        as_precise = _UNKNOWN if math.isnan(crude) else f"about {float(f'{crude:.2g}'):,.0f}"
+        to_halve = f"about {more:,}" if estimate.high - estimate.low < math.inf else _UNKNOWN
+        rows.append((repr(measure), as_precise, to_halve))
     return table(rows) + paragraph(
         "The first figure is the number of plain random runs whose interval would be as narrow as "
         "the one quoted. The second follows the square-root law, four times the runs in all, and "

@@ -5,7 +5,7 @@ import numpy as np
 from surrogate_is.inputs.description import as_rows
 from surrogate_is.plots.report.markup import paragraph, table
 from surrogate_is.results import Result
-from surrogate_is.utils.display import Rows, counted
+from surrogate_is.utils.display import counted
 
 # A wider matrix would run off a printed page, so it is listed by pairs.
 _WIDEST_MATRIX = 6
@@ -84,13 +84,9 @@ def _correlations(kind: str, names: tuple[str, ...], matrix: np.ndarray) -> str:
             [name, *(f"{r:.4g}" for r in row)] for name, row in zip(names, matrix, strict=True)
         ]
         return table([[kind, *names], *cells])
-    first, second = np.nonzero(np.triu(matrix, 1))
-    order = np.argsort(-np.abs(matrix[first, second]), kind="stable")[:_MOST_PAIRS]
-    pairs = [
-        (names[first[at]], names[second[at]], f"{matrix[first[at], second[at]]:.4g}")
-        for at in order
-    ]
-    rows: Rows = [("input", "with", kind), *pairs]
-    if len(first) > _MOST_PAIRS:
-        return table(rows, f"The {_MOST_PAIRS} strongest of {len(first):,} pairs", words=True)
+    pairs = sorted(np.argwhere(np.triu(matrix, 1)), key=lambda pair: -abs(matrix[tuple(pair)]))
+    rows = [("input", "with", kind)]
+    rows += [(names[i], names[j], f"{matrix[i, j]:.4g}") for i, j in pairs[:_MOST_PAIRS]]
+    if len(pairs) > _MOST_PAIRS:
+        return table(rows, f"The {_MOST_PAIRS} strongest of {len(pairs):,} pairs", words=True)
     return table(rows, "Pairs that are not listed have 0", words=True)

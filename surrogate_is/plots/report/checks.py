@@ -17,9 +17,8 @@ def checks(estimator: Any, result: Result) -> str:
     if not hasattr(result, "sample") or result.sample.is_census:
         return ""
     figures = "".join([*_of_the_runs(result), *_of_the_surrogate(estimator)])
-    return figures + paragraph(
-        "A triangle at a chart's edge points to a value beyond it.", "remark"
-    )
+    remark = "A triangle at a chart's edge points to a value beyond it."
+    return figures + paragraph(remark, "remark")
 
 
 def _of_the_runs(result: Result) -> Iterator[str]:

@@ -11,7 +11,9 @@ from surrogate_is import plots
 from surrogate_is.measures.base import Measure
 from surrogate_is.plots.report.markup import cautions, figure, heading, paragraph, table
 from surrogate_is.results import Result
+from surrogate_is.results.context import ProxyCheck
 from surrogate_is.results.estimate import Estimate, format_estimate
+from surrogate_is.utils.checks import Floats
 from surrogate_is.utils.display import percent, show
 
 _MOST_CHANGES = 5
@@ -42,11 +44,8 @@ def what_ifs(result: Result, others: Mapping[str, Result]) -> str:
             rows.append((label, *format_estimate(moved)[1:], _gap(moved.value, base, error)))
         chart = partial(plots.tornado, result, others, measure)
         caption = f"{measure!r} under each what-if. The grey band is its interval as it stands."
-        parts += [
-            heading(repr(measure)),
-            table(rows),
-            figure(caption, chart, len(others) + 1, wide=True),
-        ]
+        drawn = figure(caption, chart, len(others) + 1, wide=True)
+        parts += [heading(repr(measure)), table(rows), drawn]
     return "".join(parts)
 
 
@@ -62,40 +61,27 @@ def proxy(result: Result) -> str:
         holds = "yes" if estimate.high - estimate.low < math.inf else "cannot be told"
         verdict = holds if estimate.low <= own <= estimate.high else "no"
         verdict = "-" if math.isnan(own) else verdict
-        rows.append(
-            (repr(measure), show(own, error), value, ends, _gap(own, estimate, error), verdict)
-        )
+        gap = _gap(own, estimate, error)
+        rows.append((repr(measure), show(own, error), value, ends, gap, verdict))
     source = "its values on every row"
     if result._context.table_rows is None:
         source = "its values on a large sample, and has a small error of its own"
-    return "".join(
-        [
-            paragraph(f"The proxy's own figure takes no run. It is the measure of {source}."),
-            table(rows),
-            _tail_errors(result),
-            figure(
-                "A triangle marks a run off the chart.",
-                partial(plots.proxy_errors, result),
-                wide=True,
-            ),
-        ]
-    )
+    opening = paragraph(f"The proxy's own figure takes no run. It is the measure of {source}.")
+    caption = "A triangle marks a run off the chart."
+    chart = figure(caption, partial(plots.proxy_errors, result), wide=True)
+    return opening + table(rows) + _tail_errors(result, result._proxy) + chart
 
 
-def _tail_errors(result: Result) -> str:
+def _tail_errors(result: Result, check: ProxyCheck) -> str:
     """The proxy's errors at the runs beyond each measure's level."""
-    assert result._proxy is not None
-    rows: list[tuple[str, ...]] = [
-        ("in the tail of", "runs", "mean error", "root mean square", "largest error")
-    ]
-    for measure in result._proxy.values:
-        errors, weights = _errors_beyond(result, measure)
+    rows = [["in the tail of", "runs", "mean error", "root mean square", "largest error"]]
+    for measure in check.values:
+        errors, weights = _errors_beyond(result, measure, check.at_runs)
         if weights.any():
             mean, square = (np.average(errors**power, weights=weights) for power in (1, 2))
-            figures = mean, math.sqrt(square), errors[np.abs(errors).argmax()]
-            rows.append(
-                (repr(measure), f"{len(errors):,}", *(show(x, abs(x) / 10) for x in figures))
-            )
+            figures = float(mean), math.sqrt(square), float(errors[np.abs(errors).argmax()])
+            shown = [show(x, abs(x) / 10) for x in figures]
+            rows.append([repr(measure), f"{len(errors):,}", *shown])
     if len(rows) == 1:
         return paragraph("No run with a weight lies in the tail, to check the proxy there.")
     return table(rows) + paragraph(
@@ -105,20 +91,16 @@ def _tail_errors(result: Result) -> str:
     )
 
 
-def _errors_beyond(result: Result, measure: Measure) -> tuple[np.ndarray, np.ndarray]:
-    assert result._proxy is not None
+def _errors_beyond(result: Result, measure: Measure, proxied: Floats) -> tuple[Floats, Floats]:
     plain, sample, tail = result._reading(measure)
     sign, upper = (1, plain) if tail == "upper" else (-1, plain.mirrored()[0])
-    facing = sample.facing(tail)
-    distribution = facing.with_failures_at(float(np.nanmax(facing.losses))).distribution
-    losses = sign * sample.losses
-    threshold = getattr(upper, "threshold", None)
-    beyond = (
-        losses >= distribution.quantile(upper.tail_probability(distribution))
-        if threshold is None
-        else losses > threshold
-    )
-    errors = result._proxy.at_runs - sample.losses
+    losses, errors = sign * sample.losses, proxied - sample.losses
+    if (threshold := getattr(upper, "threshold", None)) is not None:
+        beyond = losses > threshold
+    else:
+        facing = sample.facing(tail)
+        distribution = facing.with_failures_at(float(np.nanmax(facing.losses))).distribution
+        beyond = losses >= distribution.quantile(upper.tail_probability(distribution))
     beyond &= np.isfinite(errors)
     return errors[beyond], sample.weights[beyond]
 
@@ -150,14 +132,12 @@ def _differences(old: Any, new: Any) -> Iterator[str]:
         if other["law"] != before["law"]:
             yield f"{other['name']}: {other['law']}"
         elif other != before:
-            figures = (
-                f"{key} {other[key]:.4g}" for key in ("mean", "sd") if other[key] is not None
-            )
+            figures = [f"{k} {other[k]:.4g}" for k in ("mean", "sd") if other[k] is not None]
             yield f"{other['name']}: {', '.join(figures) or 'other chances'}"
     if new.correlation is not None:
-        kind, names, matrix = new.correlation
+        kind = new.correlation[0]
         before = _pairs(old.correlation) if old.correlation and old.correlation[0] == kind else {}
-        for pair, value in _pairs((kind, names, matrix)).items():
+        for pair, value in _pairs(new.correlation).items():
             if value != before.get(pair, 0.0):
                 yield f"{kind} of {' and '.join(pair)}: {value:.4g}"
 

@@ -21,8 +21,7 @@ _INPUT_DIGITS = 4
 
 def near(result: Result, measure: Measure, label: str, inputs: Sequence[str]) -> str:
     """`inputs` are the names of the inputs, the most telling first."""
-    caption = "The real runs nearest to it"
-    return _table(result.runs_near(measure, _NEAR), label, inputs, caption)
+    return _table(result.runs_near(measure, _NEAR), label, inputs, "The real runs nearest to it")
 
 
 def worst(result: Result, measure: Measure, label: str, inputs: Sequence[str]) -> str:
@@ -30,14 +29,14 @@ def worst(result: Result, measure: Measure, label: str, inputs: Sequence[str]) -
     _, sample, tail = result._reading(measure)
     extreme = float((np.nanmax if tail == "upper" else np.nanmin)(sample.losses))
     runs = RunsNear.of(sample, extreme, _WORST)
-    if result._context.table_rows is not None:
-        remark = "" if sample.is_census else "Rows that were not valued may be worse still."
-    elif result._context.method != "CrudeMonteCarlo":
-        remark = "Some runs search far out on purpose, so the worst may be very unlikely."
-    else:
-        remark = ""
     listed = _table(runs, label, inputs, "The worst runs")
-    return listed + paragraph(remark, "remark") * bool(remark)
+    is_table = result._context.table_rows is not None
+    if is_table and not sample.is_census:
+        listed += paragraph("Rows that were not valued may be worse still.", "remark")
+    elif not is_table and result._context.method != "CrudeMonteCarlo":
+        remark = "Some runs search far out on purpose, so the worst may be very unlikely."
+        listed += paragraph(remark, "remark")
+    return listed
 
 
 def failed(failures: Sequence[tuple[str, str]]) -> str:
