@@ -24,22 +24,15 @@ TABLE_TRAINING_RATE = 2.0
 So those pay only while the squared error falls as this power of the runs."""
 SEARCHING_SHARE, RESIGNED_SHARE = 0.5, 0.02
 """The scaled normal's share of a plain round that looks for the tail, and of one that gave up."""
-SCALED_RUN_LOSS = 0.6
-"""A run from the scaled normal is worth this much less than a crude one, if nothing is learnt."""
 
 # Cross-validation
 
-FOCUS_BELOW, FOCUS_ABOVE = 0.5, 1.0
-"""An error counts in full from this many normal scores below the levels to this many above."""
-FOCUS_WORST_SHARE = 0.3
-"""It does so among this share of the worst runs too, as early runs may all lie below the levels."""
+FOCUS_BELOW = 0.5
+"""An error counts in full from this many normal scores below the levels upwards."""
 WEIGHT_OUT_OF_FOCUS = 0.25
-"""Elsewhere it counts by this much, since a surrogate that is wrong there may hide a tail."""
+"""Below that it counts by this much, since a surrogate that is wrong there may hide a tail."""
 OUTLIER_FADING = 0.1
 """A run this share of the losses' range below the outlier bound has a quarter of the weight."""
-LOG_SKEW, LOG_SPAN = 1.3, 3.0
-"""The loss is tried in logarithms if its 95% quantile lies so many times farther from the median
-than its 5%, or if it is positive and spans this factor. Either suggests a product."""
 LOG_FLOOR_GAP = 0.2
 """A logarithm starts this share of a typical loss below the least, which is then no outlier."""
 RACING_STANDARD_ERRORS, RACING_LEAD = 3.0, 0.9
@@ -70,8 +63,6 @@ EXPLORATION_DEVIATIONS = 2.0
 """Far from all runs, the surrogate is allowed to be off by this many deviations of the losses."""
 EXPLORATION_REACH = 1.5
 """No input goes more normal scores than this past the deepest level: under 1% of the tail does."""
-CHAIN_BLUR = 0.03
-"""The chains place a level to about this many normal scores, so no aim should be narrower."""
 
 # Sampling rounds
 
@@ -80,13 +71,8 @@ DEFENSIVE_SHARE = 0.2
 variance at most."""
 DEFENSIVE_SCORES_BELOW = 2.0
 """They reach this many normal scores below the levels. From farther down a loss seldom gets in."""
-POOL_BLUR = 0.002
-"""As `CHAIN_BLUR`, for the large pool."""
 POOL_ERROR = 1e-3
 """About the relative error of a full pool. A smaller error from the runs would be of no use."""
-MOST_INCLUSION = 0.25
-"""Where the frame is itself a sample, running all of its points in a region would not remove that
-sample's error. So none has a larger inclusion probability than this."""
 CHAIN_HANDICAP = 5.0
 """The chains' draws are dearer than a fitted mixture's, and their variance is known only roughly.
 So they form the pool only where they seem this many times more precise."""

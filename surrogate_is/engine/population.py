@@ -7,7 +7,6 @@ from dataclasses import dataclass, replace
 import numpy as np
 from scipy import optimize, stats
 
-from surrogate_is import tuning
 from surrogate_is.engine.combining import combine, every_run
 from surrogate_is.inputs.base import BaseInputs
 from surrogate_is.inputs.table import ScenarioTable, points_at, rows_at
@@ -64,7 +63,7 @@ class Population:
         """
         scaled_normal = ScaledNormal.reaching(self.inputs.dimension, score)
         points, weights = scaled_normal.draw_blend(n, far_share, rng)
-        return Batch.independent(points, weights, n * (1 - tuning.SCALED_RUN_LOSS * far_share))
+        return Batch.independent(points, weights, precision=n)
 
     def sample(self, rounds: Sequence[Round]) -> Sample:
         """The weighted runs of these rounds."""

@@ -22,12 +22,10 @@ class Scale:
         Losses below it are harmless outliers.
     sample_weight : ndarray of shape (n,)
         Of each run in a fit.
-    is_skewed : bool
     """
 
     def __init__(self, losses: Floats) -> None:
         self.outlier_bound, self.sample_weight = -np.inf, np.ones(len(losses))
-        self.is_skewed = False
         self._centre, self._deviation = losses.mean(), losses.std() or 1.0
 
     def __call__(self, losses: Floats) -> Floats:
@@ -55,7 +53,7 @@ class Scale:
 
 
 class TailScale(Scale):
-    """Losses as normal scores of `distribution`, with less regard for those far from the levels.
+    """Losses as normal scores of `distribution`, with less regard for those far below the levels.
 
     A heavy-tailed gain is nothing to the upper tail, but would rule a least-squares fit. So below
     the outlier bound, a run's weight falls as fast as its squared error can grow.
@@ -67,8 +65,6 @@ class TailScale(Scale):
         distribution: WeightedDistribution,
         tail_probabilities: Sequence[float],
     ) -> None:
-        low, middle, high = (distribution.quantile(tail) for tail in (0.95, 0.5, 0.05))
-        self.is_skewed = high - middle > tuning.LOG_SKEW * (middle - low)
         self.outlier_bound, extent = outlier_bound_and_range(distribution, losses)
         shortfalls = (self.outlier_bound - losses).clip(min=0)
         self.sample_weight = 1 / (1 + shortfalls / (tuning.OUTLIER_FADING * extent)) ** 2
@@ -85,10 +81,7 @@ class TailScale(Scale):
         known = np.append(losses, knots)
         self._knots = np.r_[known.min() - span, knots, known.max() + span]
         scores = np.r_[scores[:1] - 1, scores, scores[-1:] + 2] if len(scores) else np.r_[0.0, 4.0]
-        worst = np.interp(np.quantile(losses, 1 - tuning.FOCUS_WORST_SHARE), self._knots, scores)
-        focus = scores.clip(
-            min(levels.min() - tuning.FOCUS_BELOW, worst), levels.max() + tuning.FOCUS_ABOVE
-        )
+        focus = scores.clip(min=levels.min() - tuning.FOCUS_BELOW)
         self._scores = focus + tuning.WEIGHT_OUT_OF_FOCUS * (scores - focus)
 
     def __call__(self, losses: Floats) -> Floats:

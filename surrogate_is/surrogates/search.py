@@ -54,7 +54,8 @@ def select(
 def _search_built_in(cv: CrossValidation, slow: Collection[str] | None) -> None:
     """Quick models on all transforms, and then slow ones on those that suited the quick best."""
     data, losses = cv.data, cv.data.losses
-    inputs, outcomes = _input_transforms(data.features), _outcome_transforms(data)
+    inputs = _input_transforms(data.features)
+    outcomes = [data.outcome_transform(in_logs) for in_logs in (False, True)]
     linear_scale = outcomes[0]
 
     def specs(family: Family, pairs: Iterable[Transforms]) -> list[ModelSpec]:
@@ -73,9 +74,8 @@ def _search_built_in(cv: CrossValidation, slow: Collection[str] | None) -> None:
     for family in (candidates.linear, candidates.quick):
         race(specs(family, itertools.product(inputs, outcomes)), None)
     if data.low_fidelity and not cv.is_settled:
-        in_logs = [outcome.in_logs for outcome in outcomes]
         kinds = [*(transform.kind for transform in inputs), "nothing"]
-        guided = [_with_low_fidelity(data, kind, in_logs) for kind in kinds]
+        guided = [_with_low_fidelity(data, kind, [False, True]) for kind in kinds]
         pairs = list(itertools.product(guided, outcomes))
         if _admit(cv, specs(candidates.linear, pairs) + specs(candidates.quick, pairs)):
             inputs += guided
@@ -101,13 +101,6 @@ def _input_transforms(features: Features) -> list[InputTransform]:
         kinds = ["scores"] if _is_rescaling(scores, features.values) else ["scores", "values"]
         kinds += ["trends"] * (scores.shape[1] >= 2 * TRENDS)
     return [InputTransform(kind).fitted(features) for kind in kinds]
-
-
-def _outcome_transforms(data: TrainingData) -> list[OutcomeTransform]:
-    losses = data.losses
-    may_be_product = data.scale.is_skewed or 0 < tuning.LOG_SPAN * losses.min() < losses.max()
-    in_logs = [False, True] if may_be_product and np.ptp(losses) > 0 else [False]
-    return [data.outcome_transform(choice) for choice in in_logs]
 
 
 def _with_low_fidelity(data: TrainingData, kind: str, in_logs: Sequence[bool]) -> InputTransform:

@@ -8,7 +8,6 @@ from typing import ClassVar, NamedTuple
 
 import numpy as np
 
-from surrogate_is import tuning
 from surrogate_is.engine.population import Population
 from surrogate_is.estimators.surrogate.design.allocation import NeymanAllocation
 from surrogate_is.measures.base import Measure
@@ -101,22 +100,11 @@ class Design(ABC):
 
     @cached_property
     def pilot_variances(self) -> Floats:
-        """Of shape (influence functions, points), allowing for the pilot's own error."""
-        return self._pilot_variances(self.blurred(self._deviations, self.pilot, tuning.CHAIN_BLUR))
+        """The predictive variances, of shape (influence functions, points)."""
+        points, latents = self.pilot.flat_points, self.pilot.latents.ravel()
+        variances = self.allocation.variances(latents, self.errors.deviations(points, latents))
+        return variances * self.is_open(points, points[:0])
 
     def variances_left(self, n: int) -> Floats:
         """What a sampling round of `n` runs would leave in each influence function."""
-        variances = self._pilot_variances(self._deviations)
-        return self.allocation.allocate(variances, self.pilot.masses, n)[1]
-
-    def blurred(self, deviations: Floats, pool: Pool, blur: float) -> Floats:
-        """With that of a level which a sample places only to `blur` normal scores."""
-        return deviations if self.is_exhaustive else np.hypot(deviations, blur * pool.slopes)
-
-    @cached_property
-    def _deviations(self) -> Floats:
-        return self.errors.deviations(self.pilot.flat_points, self.pilot.latents.ravel())
-
-    def _pilot_variances(self, deviations: Floats) -> Floats:
-        points, latents = self.pilot.flat_points, self.pilot.latents.ravel()
-        return self.allocation.variances(latents, deviations) * self.is_open(points, points[:0])
+        return self.allocation.allocate(self.pilot_variances, self.pilot.masses, n)[1]

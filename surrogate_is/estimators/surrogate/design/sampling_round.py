@@ -60,11 +60,8 @@ class SamplingRound:
         neyman = allocation.allocate(self._variances, frame.masses, self.n)[0][is_open]
         defensive = defensive_shares(design, frame, allocation)[is_open]
         shares = neyman + tuning.DEFENSIVE_SHARE * (defensive / defensive.sum() - neyman)
-        most = (
-            1.0 if design.is_exhaustive else max(tuning.MOST_INCLUSION, 1.5 * self.n / len(shares))
-        )
         probabilities = np.ones(len(is_open))
-        probabilities[is_open] = most * capped_probabilities(shares, self.n / most)
+        probabilities[is_open] = capped_probabilities(shares, self.n)
         return probabilities
 
     def control_variate(self, quantiles: Floats) -> ControlVariate:
@@ -96,9 +93,8 @@ class SamplingRound:
 
     @cached_property
     def _variances(self) -> Floats:
-        frame = self.pools.frame
-        blurred = self.design.blurred(self._deviations, frame, tuning.POOL_BLUR)
-        return self.pools.allocation.variances(frame.latents.ravel(), blurred) * self._is_open
+        latents = self.pools.frame.latents.ravel()
+        return self.pools.allocation.variances(latents, self._deviations) * self._is_open
 
     def _factors(self) -> Floats:
         """The variance that an error of 1 at each point adds to a mean: m^2 (1 / pi - 1)."""
@@ -114,12 +110,12 @@ class SamplingRound:
         return of_runs + allocation.variances_of(reference) + allocation.least_variances / CELLS
 
 
-def capped_probabilities(shares: Floats, total: float) -> Floats:
+def capped_probabilities(shares: Floats, total: int) -> Floats:
     """In proportion to `shares`, and adding up to `total`. One that would pass 1 is 1."""
     if total >= len(shares):
         return np.ones(len(shares))
     shares = shares.clip(min=special.ndtr(-8) * shares.max())
-    rising, capped = np.sort(shares), np.arange(int(np.ceil(total)))
+    rising, capped = np.sort(shares), np.arange(total)
     factors = (total - capped) / np.cumsum(rising)[::-1][capped]
     # The factor of the first point, from the largest down, that need not be capped.
     return (shares * factors[np.argmax(rising[::-1][capped] * factors < 1)]).clip(max=1.0)
