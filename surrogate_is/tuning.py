@@ -29,6 +29,8 @@ SEARCHING_SHARE, RESIGNED_SHARE = 0.5, 0.02
 
 FOCUS_BELOW = 0.5
 """An error counts in full from this many normal scores below the levels upwards."""
+FOCUS_WORST_SHARE = 0.3
+"""It does so among this share of the worst runs too, since all may lie below the levels."""
 WEIGHT_OUT_OF_FOCUS = 0.25
 """Below that it counts by this much, since a surrogate that is wrong there may hide a tail."""
 OUTLIER_FADING = 0.1
@@ -71,6 +73,9 @@ DEFENSIVE_SHARE = 0.2
 variance at most."""
 DEFENSIVE_SCORES_BELOW = 2.0
 """They reach this many normal scores below the levels. From farther down a loss seldom gets in."""
+POOL_BLUR = 0.002
+"""A pool places a level to about this many normal scores. The allocation allows for that, so that
+runs check the level and the whole tail even if the surrogate seems exact."""
 POOL_ERROR = 1e-3
 """About the relative error of a full pool. A smaller error from the runs would be of no use."""
 CHAIN_HANDICAP = 5.0

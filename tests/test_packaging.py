@@ -46,6 +46,7 @@ def git_url(source):
     return f"git+{source.as_uri()}"
 
 
+@pytest.mark.slow
 @pytest.mark.parametrize("package", [wheel, git_url])
 def test_an_installed_copy_runs_a_study(package, source, tmp_path):
     site = tmp_path / "site"

@@ -14,6 +14,8 @@ GROUPS = 8
 
 # This much of the probability is normalised, and the tail above it is left as it was found.
 _BODY = 0.8
+# Quantiles this many normal scores apart differ by much more than their noise.
+_SLOPE_STEP = 0.25
 
 
 @dataclass(frozen=True, eq=False)
@@ -64,6 +66,12 @@ class Pool:
         """The predictions that have these normal scores."""
         rising = self.order[::-1]
         return np.interp(ranks, self.ranks[rising], self.latents.ravel()[rising])
+
+    @cached_property
+    def slopes(self) -> Floats:
+        """How fast the prediction climbs with its normal score at each point, flat."""
+        ranks = np.arange(self.ranks.min(), self.ranks.max() + _SLOPE_STEP, _SLOPE_STEP)
+        return np.interp(self.ranks, ranks, np.gradient(self.latent_at(ranks), _SLOPE_STEP))
 
     def without_repeats(self) -> "Pool":
         """A chain repeats a point at each rejection. Here its first copy has all of its weight."""

@@ -81,7 +81,8 @@ class TailScale(Scale):
         known = np.append(losses, knots)
         self._knots = np.r_[known.min() - span, knots, known.max() + span]
         scores = np.r_[scores[:1] - 1, scores, scores[-1:] + 2] if len(scores) else np.r_[0.0, 4.0]
-        focus = scores.clip(min=levels.min() - tuning.FOCUS_BELOW)
+        worst = np.interp(np.quantile(losses, 1 - tuning.FOCUS_WORST_SHARE), self._knots, scores)
+        focus = scores.clip(min=min(levels.min() - tuning.FOCUS_BELOW, worst))
         self._scores = focus + tuning.WEIGHT_OUT_OF_FOCUS * (scores - focus)
 
     def __call__(self, losses: Floats) -> Floats:

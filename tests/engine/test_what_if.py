@@ -29,10 +29,9 @@ from tests.support.two_lines import VAR, Z, assert_near, lines, normals
 
 @pytest.fixture(scope="module")
 def study():
-    # Runs vouch for a what-if only as far out as they lie, so deeper measures send some there.
-    deep = sis.VaR(0.9999)
-    measures = [VAR, VAR.of("motor"), deep, deep.of("motor")]
-    estimator = quick(100, measures=measures).fit(lines, normals())
+    # Runs speak for a what-if only as far out as they lie, so far thresholds send some there.
+    far = [sis.TailProbability(28), sis.TailProbability(11).of("motor")]
+    estimator = quick(300, measures=[VAR, VAR.of("motor"), *far]).fit(lines, normals())
     estimator.estimate()
     return estimator
 
@@ -43,7 +42,7 @@ def test_a_what_if_needs_no_new_runs(study, spread, correlation):
     deviation = np.sqrt(spread**2 + 16 - 8 * correlation * spread)
     assert_near(result[VAR], 10 + deviation * Z)
     assert_near(result[VAR.of("motor")], spread * Z)
-    assert result.n_calls == 100 and not result.warnings
+    assert result.n_calls == 300 and not result.warnings
 
 
 @may_warn("cannot speak", UNSUPPORTED)

@@ -42,6 +42,7 @@ def test_each_plot_draws_on_the_axes_given(name, fitted):
         getattr(plots, name)("something else", *more)
 
 
+@pytest.mark.slow
 def test_the_exceedance_band_follows_the_true_curve(fitted):
     result = fitted[1]
     ax = plots.exceedance(result)

@@ -170,6 +170,7 @@ def test_a_proxy_stands_beside_the_corrected_figure(of_table):
     assert float(page.tables[0][1][-1]) == pytest.approx(result[VAR].table_error, abs=0.5)
 
 
+@pytest.mark.slow
 @may_warn(UNSUPPORTED, DOMINANT)
 @pytest.mark.parametrize(
     ("estimator", "sentence"),

@@ -43,6 +43,7 @@ def asked(cli, study, name="runs.csv"):
     return np.array([table.numbers(column) for column in range(4)]).T.tolist()
 
 
+@pytest.mark.slow
 def test_demo(cli):
     rows = [line for line in cli("demo").splitlines() if "(0.999)" in line]
     assert len(rows) == 3

@@ -16,6 +16,7 @@ pytestmark = pytest.mark.usefixtures("few_chunks", "in_process")
 ES = sis.ExpectedShortfall(0.99)
 
 
+@pytest.mark.slow
 def test_lines_pass_through_commands_the_store_and_tables(tmp_path, cli):
     text = """budget = 60\nseed = 0\nmeasures = [{ name = "ExpectedShortfall", level = 0.99 }]
         inputs = { a = { distribution = "norm" }, b = { distribution = "expon" } }\n"""

@@ -83,6 +83,7 @@ class NeymanAllocation:
         Returns
         -------
         shares : ndarray of shape (m,)
+            They add up to 1, or are all 0 if nothing is uncertain.
         left : ndarray of shape (influence functions,)
             The variance that `n` runs so drawn would leave in each.
         """
@@ -91,7 +92,7 @@ class NeymanAllocation:
         for _ in range(3):
             density = np.sqrt(1 / (left + self.least_variances) @ variances)
             if not density.any():
-                return masses, left
+                return density, left
             density /= density @ masses
             left = (variances / density.clip(min=TINY)) @ masses / n
         return density * masses, left

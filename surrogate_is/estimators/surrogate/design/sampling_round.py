@@ -93,8 +93,10 @@ class SamplingRound:
 
     @cached_property
     def _variances(self) -> Floats:
-        latents = self.pools.frame.latents.ravel()
-        return self.pools.allocation.variances(latents, self._deviations) * self._is_open
+        frame, deviations = self.pools.frame, self._deviations
+        if not self.design.is_exhaustive:
+            deviations = np.hypot(deviations, tuning.POOL_BLUR * frame.slopes)
+        return self.pools.allocation.variances(frame.latents.ravel(), deviations) * self._is_open
 
     def _factors(self) -> Floats:
         """The variance that an error of 1 at each point adds to a mean: m^2 (1 / pi - 1)."""

@@ -110,8 +110,8 @@ class TiltedDesign(Design):
         size = max(min(_POINTS_PER_RUN * n, _FRAME_SIZES[1], room), _FRAME_SIZES[0], 2 * n)
         # Half of the points go where the runs will be wanted, and half where the measures lie.
         by_variance = allocation.allocate(self.pilot_variances, pilot.masses, n)[0]
-        for_runs = (by_variance + defensive_shares(self, pilot, allocation)) / 2
-        wanted = (for_runs + by_influence(pilot)) / 2
+        for_runs = by_variance + defensive_shares(self, pilot, allocation)
+        wanted = (for_runs / for_runs.sum() + by_influence(pilot)) / 2
         if self.sampler == "auto":
             normals = fit_mixture(pilot, wanted, mixture.scaled_normal, rng)
             frame = normals.draw_pool(surrogate.latents, size, rng)

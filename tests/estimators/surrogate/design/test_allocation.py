@@ -47,8 +47,6 @@ def test_two_measures_get_the_least_product_of_variances(allocation):
     assert left.prod() == pytest.approx(np.exp(best.fun), rel=0.01)
 
 
-def test_where_nothing_is_uncertain_the_runs_follow_the_law(allocation):
-    masses = np.array([0.6, 0.4])
-    np.testing.assert_array_equal(
-        replace(allocation).allocate(np.zeros((1, 2)), masses, 9)[0], masses
-    )
+def test_where_nothing_is_uncertain_it_leaves_the_runs_to_the_defensive_mixture(allocation):
+    shares, left = replace(allocation).allocate(np.zeros((1, 2)), np.array([0.6, 0.4]), 9)
+    assert (shares.tolist(), left.tolist()) == ([0, 0], [0])

@@ -92,3 +92,10 @@ def test_a_point_at_which_a_chain_stood_still_is_run_once(design_of):
     batch = SamplingRound(design, pools, 300, pools.frame.flat_points[:0]).draw(rng)[0]
     assert len(np.unique(batch.points, axis=0)) == 300
     assert pools.frame.masses.sum() == pytest.approx(1)
+
+
+def test_an_exact_surrogate_still_sends_most_runs_to_the_level(design_of):
+    design, rng = design_of(noise=0.0), np.random.default_rng(5)
+    pools = design.pools(N, 0.05, rng)
+    batch = SamplingRound(design, pools, N, pools.frame.flat_points[:0]).draw(rng)[0]
+    assert np.mean(np.abs(batch.points[:, 0] - 2) < 0.02) > 0.7
