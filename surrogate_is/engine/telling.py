@@ -121,13 +121,13 @@ def _by_output(
     """The columns by their outputs' names. If the sum is wanted, each total must agree with it."""
     names, totals = lines_and_totals(columns)
     lines = np.column_stack([columns[name] for name in names])
-    if not set(wanted) <= {name.removeprefix(LINE_PREFIX) for name in columns}:
+    # Beside `loss:NAME` columns, `loss` is their sum and no output of its own.
+    kept = [total for total in totals if total != LOSS or not names[0].startswith(LINE_PREFIX)]
+    if not set(wanted) <= {name.removeprefix(LINE_PREFIX) for name in (*names, *kept)}:
         for total in totals:
-            label = total.removeprefix(LINE_PREFIX)
-            for row, why in disagreements(label, columns[total], lines).items():
+            stated = total.removeprefix(LINE_PREFIX)
+            for row, why in disagreements(stated, columns[total], lines).items():
                 raise ValueError(f"For run {ids[row]:.0f}, {why}. Nothing was recorded.")
             lines[~np.isfinite(columns[total])] = np.nan  # The run has failed.
-    # Beside `loss:NAME` columns, `loss` is their sum and no output of its own.
-    kept = [total for total in totals if total != LOSS]
     pairs = [*zip(names, lines.T, strict=True), *((total, columns[total]) for total in kept)]
     return {name.removeprefix(LINE_PREFIX): column for name, column in pairs}

@@ -50,6 +50,15 @@ def test_it_can_be_told(simulator, two_normals):
     assert numbers(told) == numbers(crude(STRESS).fit(simulator, two_normals).estimate())
 
 
+def test_a_told_output_named_loss_is_not_replaced_by_the_sum_of_the_others(two_normals):
+    measure = sis.Mean().of("loss")
+    estimator = crude(measure).fit(None, two_normals)
+    runs = estimator.ask()
+    told = {"loss": runs.inputs[:, 0] ** 2, "mass": runs.inputs[:, 1], "cost": np.ones(len(runs))}
+    found = estimator.tell(runs.run_id, told).estimate()[measure]
+    assert found.value == pytest.approx(told["loss"].mean())
+
+
 def test_a_later_measure_can_use_it(two_normals, store):
     crude(STRESS, store).fit(with_cost, two_normals).estimate()
     cost = sis.VaR(0.9).of("total_cost")
