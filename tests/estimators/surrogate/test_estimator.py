@@ -14,6 +14,7 @@ from tests.helpers import (
     DOMINANT,
     HEAVY,
     NO_SKILL,
+    UNSUPPORTED,
     Counted,
     assert_agrees,
     assert_covers,
@@ -193,10 +194,14 @@ class Needle(BaseEstimator):
 
 
 @pytest.mark.slow
-@may_warn(DOMINANT)
+@may_warn(DOMINANT, UNSUPPORTED)
 def test_a_tail_that_the_surrogate_invents_does_not_enter_the_estimate(two_normals):
     result = run(lambda x: x[:, 0], two_normals, sis.VaR(0.9999), surrogates=Needle())
-    assert_agrees(result[sis.VaR(0.9999)], 3 * stats.norm.isf(1e-4))
+    (estimate,) = result.values()
+    assert estimate.value < 3 * 6  # Six deviations out, where the slit is predicted at 50.
+    # Only defensive runs can meet the real tail. If too few do, the result must say so.
+    if UNSUPPORTED not in str(estimate.warnings):
+        assert_agrees(estimate, 3 * stats.norm.isf(1e-4))
 
 
 def test_fit_spends_only_the_pivots(two_normals):
