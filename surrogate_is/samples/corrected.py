@@ -139,6 +139,12 @@ class CorrectedSample(Sample):
         checked = self.losses[self._is_predicted]
         return bool(checked.min() <= loss <= checked.max())
 
+    def credible_at(self, loss: float) -> Sample:
+        """If runs were predicted that high and none was, the tail that is left there is noise."""
+        if self.losses.max() < loss <= np.nanmax(self.control_variate.predictions):
+            return replace(self.runs_alone(), weights=self.design_weights)
+        return self
+
     @cached_property
     def possible_losses(self) -> Floats:
         return np.union1d(self.distribution.values, self._quantiles)

@@ -59,6 +59,7 @@ def quantile_bounds(sample: Sample, tail_probability: float, confidence: float) 
     It needs no density, so it holds at atoms, and an end is infinite where the sample has too few
     runs beyond the quantile to bound it.
     """
+    sample = sample.credible_at(sample.distribution.quantile(tail_probability))
     distribution, z = sample.distribution, critical_value(confidence)
     index = distribution.locate(tail_probability)
     value = float(distribution.values[index])

@@ -191,6 +191,10 @@ class Sample:
         """Whether a control variate gives the tail near `loss` more finely than the weights do."""
         return False
 
+    def credible_at(self, loss: float) -> "Sample":
+        """The sample, without a control variate that the runs refute at `loss`."""
+        return self
+
     @cached_property
     def possible_losses(self) -> Floats:
         """The values, ascending, at which an interval may end."""

@@ -94,3 +94,12 @@ def test_a_point_that_was_run_twice_is_no_atom():
     assert sample.atoms.tolist() == [2.0]
     # The threshold still falls anywhere within a cell.
     assert sample.spread_of_exceedance(1.0).variance >= (1 / len(CELLS)) ** 2 / 3
+
+
+def test_a_tail_that_every_run_refutes_is_not_the_quantile():
+    """The predictions put 0.018 above 2.1, and the runs that were predicted there only 0.012."""
+    predictions = np.r_[np.linspace(-2, 1, 30), np.linspace(2.1, 3.5, 30)]
+    losses = np.r_[predictions[:30], np.zeros(30)]
+    sample = corrected(losses, predictions, np.r_[[0.988 / 30] * 30, [0.012 / 30] * 30])
+    assert sample.distribution.quantile(0.001) > 1
+    assert sis.VaR(0.999).bounds(sample, 0.95).value == 1
