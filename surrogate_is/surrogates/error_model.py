@@ -110,7 +110,11 @@ class ErrorModel:
     @cached_property
     def _atoms(self) -> tuple[Floats, np.ndarray, float]:
         losses = self.selection.losses
-        seen, counts = np.unique(losses, return_counts=True)
+        # One point that was run twice shows no atom.
+        features = self.selection.data.features
+        points = features.values if features.scores is None else features.scores
+        distinct = np.unique(np.column_stack([losses, points.sum(axis=1), points[:, 0]]), axis=0)
+        seen, counts = np.unique(distinct[:, 0], return_counts=True)
         worst = self.selection.absolute_errors.max()
         return seen, counts > 1, 2 * worst + _ROUNDING * np.ptp(losses)
 

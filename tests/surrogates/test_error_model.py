@@ -72,3 +72,9 @@ def test_a_model_that_missed_the_largest_loss_may_not_predict_far_past_it():
     errors = model_of(lambda x: np.exp(x), 300)
     median, largest = np.quantile(errors.selection.losses, [0.5, 1])
     assert errors.losses(np.array([1e9])) == pytest.approx(largest + 30 * (largest - median))
+
+
+def test_a_point_that_was_run_twice_attracts_no_prediction():
+    x = np.append(np.linspace(-2, 2, 21), 1.0)[:, None]
+    errors = ErrorModel.of(selected(x, np.exp(x[:, 0]), LinearRegression()))
+    assert errors.losses(np.array([np.e + 0.05])) == np.e + 0.05

@@ -38,9 +38,12 @@ def training_points(design: Design, n: int, used: list[Floats], rng: np.random.G
         is_open = design.is_open(points, picked)
         size = max(_CANDIDATES, 2 * count)
         rows, weights = priority_sample(weights[is_open] + _LEAST_WEIGHT, size, rng)
-        candidates = points[is_open][rows]
+        # A chain repeats a point at each rejection.
+        candidates, copy_of = np.unique(points[is_open][rows], axis=0, return_inverse=True)
         X = selection.surrogate.transformed(np.vstack([picked, candidates]))
-        best = greedy_variance_reduction(posterior.covariance(X), weights, count)
+        best = greedy_variance_reduction(
+            posterior.covariance(X), np.bincount(copy_of, weights), count
+        )
         picked = np.vstack([picked, candidates[best]])
     return picked[-n:]
 

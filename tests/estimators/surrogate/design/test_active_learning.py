@@ -62,3 +62,8 @@ def test_a_row_that_is_taken_is_not_picked_again(design_of):
     assert not set(first.flat) & set(
         training_points(design, 12, [first], np.random.default_rng(2)).flat
     )
+
+
+def test_a_point_at_which_a_chain_stood_still_is_picked_once(design_of):
+    points = training_points(design_of(noise=1e-3), 60, [], np.random.default_rng(3))
+    assert len(np.unique(points, axis=0)) == 60
