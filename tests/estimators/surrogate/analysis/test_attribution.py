@@ -99,8 +99,11 @@ def test_many_idle_inputs_do_not_add_up_to_a_share():
     inputs = sis.Inputs([stats.norm()] * 100)
     estimator = sis.CrudeMonteCarlo(ES, 30_000, random_state=0)
     found = estimator.fit(lambda x: x[:, :2] @ [3, 4], inputs).estimate().contributions(ES).inputs
-    assert_close((found[name][3:] for name in ("x1", "x2")), [0.36, 0.64], 0.1)
-    assert found["x1"].share + found["x2"].share > 0.8
+    # Over 300 runs in the tail, the 98 idle inputs' mean squares add up to noise of this size. In
+    # absolute values they would add up to as much as the two others' move, and take half.
+    noise, move = np.sqrt(98 * 2 / 300), Z * SCORES[ES]
+    assert_close((found[name][3:] for name in ("x1", "x2")), [0.36, 0.64], noise / move)
+    assert found["x1"].share + found["x2"].share > move / (move + reach() * noise)
 
 
 def test_a_large_offset_costs_no_precision():
