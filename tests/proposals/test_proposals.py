@@ -70,7 +70,9 @@ def test_both_pools_give_each_mode_its_share():
     normals = fit_mixture(mixture.pool, wanted / wanted.sum(), mixture.scaled_normal, rng)
     exact = normals.draw_pool(latent, 2**15, rng)
     chains = mixture.resampled(list(mixture.shares(wanted / wanted.sum())), 2**17, rng)
-    for pool, most_error in ((chains, 0.2), (exact, 0.02)):
+    # The rarer event holds a twelfth of the exact pool, so independent draws would leave 2%. An
+    # error that is judged from 8 groups can come out over twice too large.
+    for pool, most_error in ((chains, 0.2), (exact, 0.05)):
         for side, edge in ((1, 3.2), (-1, 3.6)):
             event = side * pool.points[..., 0] > edge
             assert assert_pool_probability(pool, event, special.ndtr(-edge)) < most_error
