@@ -42,9 +42,7 @@ def training_points(design: Design, n: int, used: list[Floats], rng: np.random.G
         candidates, copy_of = np.unique(points[is_open][rows], axis=0, return_inverse=True)
         weights = np.bincount(copy_of, weights).astype(float)
         X = selection.surrogate.transformed(np.vstack([picked, candidates]))
-        best = greedy_variance_reduction(
-            posterior.covariance(X), np.bincount(copy_of, weights), count
-        )
+        best = greedy_variance_reduction(posterior.covariance(X), weights, count)
         picked = np.vstack([picked, candidates[best]])
     return picked[-n:]
 
