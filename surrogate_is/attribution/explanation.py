@@ -17,7 +17,7 @@ from surrogate_is.attribution.design_points import Scenario, find_scenarios
 from surrogate_is.attribution.input_features import InputFeatures
 from surrogate_is.attribution.shares import input_shares
 from surrogate_is.attribution.weighting import Weighting
-from surrogate_is.measures.base import SMALLEST_TAIL_PROBABILITY, Measure
+from surrogate_is.measures.base import SMALLEST_TAIL_PROBABILITY, Measure, as_upper
 from surrogate_is.measures.distorted import DistortionMeasure
 from surrogate_is.measures.quantiles import EconomicCapital, VaR
 from surrogate_is.samples.difference import Means
@@ -39,7 +39,7 @@ def explain(
     warnings: Iterable[str] = (),
 ) -> Contributions:
     """The contributions to `measure` of a sample whose losses are on the simulator's own scale."""
-    sign, upper = (1, measure) if tail == "upper" else (-1, measure.mirrored()[0])
+    sign, upper = 1 if tail == "upper" else -1, as_upper(measure, tail)
     sample, warnings = sample.facing(tail), list(warnings)
     if (failed := np.isnan(sample.losses)).all():
         raise ValueError("Every run that counts has failed, so there is nothing to explain.")

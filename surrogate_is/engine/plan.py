@@ -13,7 +13,7 @@ from surrogate_is.engine.outputs import rounds_of
 from surrogate_is.engine.population import Population
 from surrogate_is.engine.reweighting import Reweighting
 from surrogate_is.inputs import Inputs
-from surrogate_is.measures.base import Measure, Output
+from surrogate_is.measures.base import Measure, Output, as_upper
 from surrogate_is.results.context import Context
 from surrogate_is.results.evaluation import estimate_from
 from surrogate_is.results.result import Result, add_context
@@ -69,7 +69,7 @@ class Task:
     @property
     def upper_measures(self) -> tuple[Measure, ...]:
         """The measures, as they apply to the output times `sign`."""
-        return self.measures if self.sign == 1 else tuple(m.mirrored()[0] for m in self.measures)
+        return tuple(as_upper(measure, self.tail) for measure in self.measures)
 
     def tail_probabilities(self, distribution: WeightedDistribution | None) -> list[float]:
         """Those that the measures need, if the output times `sign` has this distribution."""
@@ -120,8 +120,7 @@ class Plan(ABC):
 
     def summarise(self, rounds: Sequence[Round]) -> Result:
         """The result of the finished `rounds`."""
-        samples = {output: self.sample_of(rounds, output) for output in self.task.outputs}
-        return result_of(self.task, samples, calls_in(rounds), self.warnings(rounds))
+        return result_of(self.task, self.samples(rounds), calls_in(rounds), self.warnings(rounds))
 
     def annotate(self, result: Result, rounds: Sequence[Round], entropy: int) -> None:  # noqa: B027
         """Give a study's result whatever more this method can offer to later questions."""
@@ -139,12 +138,16 @@ class Plan(ABC):
         self, rounds: Sequence[Round], entropy: int, reweighting: Reweighting
     ) -> dict[Output, Sample]:
         """The samples of `summarise`, under another law of the inputs."""
-        samples = {output: self.sample_of(rounds, output) for output in self.task.outputs}
+        samples = self.samples(rounds)
         return {output: reweighting.applied_to(sample) for output, sample in samples.items()}
 
     def predictions(self, rng: np.random.Generator) -> dict[Measure, float]:
         """What the method expects before any run of its own, if it has any way to tell."""
         return {}
+
+    def samples(self, rounds: Sequence[Round]) -> dict[Output, Sample]:
+        """The weighted runs, once for each of the task's outputs."""
+        return {output: self.sample_of(rounds, output) for output in self.task.outputs}
 
     def sample_of(self, rounds: Sequence[Round], output: Output) -> Sample:
         """The weighted runs, with one output as their loss."""

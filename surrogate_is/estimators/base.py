@@ -319,7 +319,7 @@ class Estimator(BaseEstimator, ABC):
             warn(warning, RiskWarning, stacklevel=4)
 
     def _unannounced(self, warnings: list[str]) -> list[str]:
-        """`warnings`, with what the watch on the simulator has to say, which it says once."""
+        """`warnings`, with what the change detector has to say, which it says once."""
         detector = self._driver.detector
         once = [] if detector is None else [*detector.warnings, *detector.notes()]
         news = [text for text in dict.fromkeys([*warnings, *once]) if text not in self._announced]

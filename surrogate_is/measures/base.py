@@ -138,6 +138,11 @@ class OfOutput(Measure):
         return f"{self.measure!r}.of({self.output!r}{tail})"
 
 
+def as_upper(measure: Measure, tail: str) -> Measure:
+    """What to take of `sample.facing(tail)`, in which larger losses are the worse ones."""
+    return measure if tail == "upper" else measure.mirrored()[0]
+
+
 def check_measure(name: str, measure: Any) -> Measure:
     """Return `measure` if it is one."""
     if not isinstance(measure, Measure):

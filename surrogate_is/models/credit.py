@@ -10,6 +10,7 @@ from scipy import linalg, stats
 from surrogate_is.inputs import Inputs
 from surrogate_is.models.credit_twist import TwoStepTwist
 from surrogate_is.simulators import FunctionSimulator
+from surrogate_is.utils.arrays import TINY
 from surrogate_is.utils.checks import Floats, Integers, check_array, check_positive
 from surrogate_is.utils.labels import aligned, column_labels, row_labels, square_by_name
 
@@ -165,7 +166,7 @@ class CreditPortfolio:
         if self.df is None:
             return self._barriers - x @ self._slopes
         # A shock that rounds to zero would turn an infinite barrier into NaN.
-        return x[..., -1:].clip(min=1e-300) * self._barriers - x[..., :-1] @ self._slopes
+        return x[..., -1:].clip(min=TINY) * self._barriers - x[..., :-1] @ self._slopes
 
     def _loss(self, x: Floats, seed: Integers) -> Floats:
         losses = np.empty(len(x))

@@ -7,7 +7,7 @@ from typing import TYPE_CHECKING, Any
 import numpy as np
 
 from surrogate_is.measures import TailProbability, VaR
-from surrogate_is.measures.base import Measure, OfOutput
+from surrogate_is.measures.base import Measure, OfOutput, as_upper
 from surrogate_is.measures.distorted import DistortionMeasure
 from surrogate_is.plots import style
 from surrogate_is.plots.style import BLUE, GREY, ORANGE, chosen_measure
@@ -138,7 +138,7 @@ def _tail_quantiles(sample: Sample, tail: str, measures: Iterable[Measure]) -> t
     """Quantiles from the median to past the `measures`, and the last one's tail probability."""
     sign, known = 1 if tail == "upper" else -1, ~np.isnan(sample.losses)
     runs = WeightedDistribution(sign * sample.losses[known], sample.weights[known])
-    upper = [measure if sign == 1 else measure.mirrored()[0] for measure in measures]
+    upper = [as_upper(measure, tail) for measure in measures]
     least = min([0.01, *(measure.tail_probability(runs) for measure in upper)])
     deepest = max(least / _PAST_THE_LEVEL, runs.masses[runs.masses > 0][-1] / 2)
     distribution = sample.facing(tail).with_failures_at(float(runs.values[-1])).distribution

@@ -63,7 +63,7 @@ def estimate_from(measure: Measure, sample: Sample, confidence: float, tail: str
 
 
 def announce(warnings: tuple[str, ...] | list[str]) -> None:
-    """Raise each doubt as a warning, at the line of user code that called the caller."""
+    """Raise each warning at the line of user code that called the caller."""
     for warning in warnings:
         warn(warning, RiskWarning, stacklevel=3)
 

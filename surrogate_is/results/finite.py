@@ -20,8 +20,7 @@ _NEGLIGIBLE = 1 / 3
 def table_error(measure: Measure, sample: Sample) -> float:
     """How much the measure would vary among tables of independent rows like these."""
     distribution = sample.distribution
-    influence = measure.influence(distribution)
-    influence = influence - influence[distribution.locate(0.5)]
+    influence = distribution.from_median(measure.influence(distribution))
     influence = influence - distribution.masses @ influence
     # With unequal weights, it is those of the rows that move the measure which count.
     parts = sample.weights * influence[distribution.position] ** 2 + TINY

@@ -4,6 +4,7 @@ import math
 
 import numpy as np
 
+from surrogate_is.measures.base import as_upper
 from surrogate_is.results.estimate import Estimate
 from surrogate_is.samples.intervals import critical_value
 from surrogate_is.samples.sample import Sample
@@ -19,8 +20,7 @@ def crude_runs(estimate: Estimate, sample: Sample, tail: str, rows: int | None =
         return math.nan
     measure = estimate.measure.split(tail)[0]
     distribution = sample.facing(tail).distribution
-    influence = (measure if tail == "upper" else measure.mirrored()[0]).influence(distribution)
-    influence = influence - influence[distribution.locate(0.5)]
+    influence = distribution.from_median(as_upper(measure, tail).influence(distribution))
     variance = distribution.masses @ influence**2 - (distribution.masses @ influence) ** 2
     if not variance > 0:
         return math.nan

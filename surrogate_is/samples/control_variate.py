@@ -14,6 +14,9 @@ QUANTILE_SCORES = np.linspace(-3.5, 3.5, 15)
 """The normal scores at which a predictive distribution is tabulated. Stores depend on them."""
 QUANTILE_MASSES = special.softmax(-(QUANTILE_SCORES**2) / 2)
 MIDDLE = len(QUANTILE_SCORES) // 2
+_BELOW = np.cumsum(QUANTILE_MASSES[:-1])
+STEP_VARIANCES = _BELOW * (1 - _BELOW)
+"""p (1 - p), where p is the probability past a threshold between two neighbouring quantiles."""
 
 
 @dataclass(frozen=True, eq=False)

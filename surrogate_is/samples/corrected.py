@@ -13,6 +13,7 @@ from surrogate_is.samples.control_variate import (
     MIDDLE,
     QUANTILE_MASSES,
     QUANTILE_SCORES,
+    STEP_VARIANCES,
     ControlVariate,
     CorrectedDistribution,
 )
@@ -188,9 +189,8 @@ class CorrectedSample(Sample):
         variance = squares @ (above * (1 - above))
         reach = np.sort(np.abs(quantiles[:, MIDDLE] - threshold))[: tuning.BAND_RUNS][-1]
         if reach > 0 and not is_atom:
-            below = np.cumsum(QUANTILE_MASSES[:-1])
             inside = np.diff(quantiles.clip(threshold - reach, threshold + reach), axis=1)
-            variance = max(variance, squares @ inside @ (below * (1 - below)) / (2 * reach))
+            variance = max(variance, squares @ inside @ STEP_VARIANCES / (2 * reach))
         return float(variance)
 
     def _cells_nearest(self, loss: float) -> list[int]:

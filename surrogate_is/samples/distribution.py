@@ -45,6 +45,10 @@ class WeightedDistribution:
         index = int(np.searchsorted(self.values, threshold, side="right"))
         return float(self.above[index - 1]) if index else 1.0
 
+    def from_median(self, function: Floats) -> Floats:
+        """A function, given at `values`, less its value at the median."""
+        return function - function[self.locate(0.5)]
+
     def correction(self, influence: Floats) -> float:
         """What the mean of an influence function, given at `values`, lacks to be unbiased."""
         return 0.0

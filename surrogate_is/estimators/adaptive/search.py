@@ -10,6 +10,7 @@ from typing import Any
 import numpy as np
 from scipy import special
 
+from surrogate_is.utils.arrays import TINY
 from surrogate_is.utils.checks import Floats
 
 # Step t has the size (1 + t / 4)^(-2/3). Polyak averaging needs a power between 1/2 and 1, and the
@@ -100,7 +101,7 @@ def gradient(shift: Floats, points: Floats, weights: Floats) -> tuple[Floats, fl
     """
     if not len(points):
         return np.zeros(len(shift)), 0.0
-    shares = special.softmax(np.log(weights.clip(min=1e-300)) - points @ shift)
+    shares = special.softmax(np.log(weights.clip(min=TINY)) - points @ shift)
     damping = 1 / (1 + _RUNS_PER_COORDINATE * len(shift) * float(shares @ shares))
     slope = shift - shares @ points
     # A tail on several sides makes the second moment steep, and a full step would pick one side.

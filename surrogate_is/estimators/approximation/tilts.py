@@ -7,6 +7,7 @@ from scipy import special
 
 from surrogate_is.inputs import Inputs
 from surrogate_is.inputs.marginals import REACH
+from surrogate_is.utils.arrays import TINY
 from surrogate_is.utils.checks import Floats, Integers
 
 # Cells this narrow hardly differ from the smooth transform, and keep its tables small.
@@ -83,7 +84,7 @@ class Esscher(Tilt):
         constants, masses = self._tilted(theta)
         means = (masses * self.values).sum(axis=0)
         variances = (masses * (self.values - means) ** 2).sum(axis=0)
-        return float(constants.sum()), means, variances.clip(min=1e-300)
+        return float(constants.sum()), means, variances.clip(min=TINY)
 
     def _tilted(self, theta: Floats) -> tuple[Floats, Floats]:
         """Each input's log normalising constant, and its tilted mass in each cell."""

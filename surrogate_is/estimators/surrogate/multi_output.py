@@ -80,7 +80,7 @@ class OutputsPlan(Plan):
     def reweighted(
         self, rounds: Sequence[Round], entropy: int, reweighting: Reweighting
     ) -> dict[Output, Sample]:
-        samples = {output: self.sample_of(rounds, output) for output in self.task.outputs}
+        samples = self.samples(rounds)
         refits = self._refits_of(rounds, entropy, reweighting)
         return {
             output: refits[output].sample()

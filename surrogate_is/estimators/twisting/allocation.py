@@ -7,6 +7,7 @@ import numpy as np
 from surrogate_is.estimators.twisting.draws import Draws
 from surrogate_is.measures import EconomicCapital, Mean, VaR
 from surrogate_is.measures.base import Measure
+from surrogate_is.utils.arrays import TINY
 from surrogate_is.utils.checks import Floats
 
 # A pilot is too rough to be trusted with starving either side.
@@ -72,7 +73,7 @@ def optimal_weights(twisted: Floats, plain: Floats) -> Floats:
     """
     total = twisted + plain
     # The variances differ by many orders of magnitude, so solve in terms of correlations.
-    units = np.sqrt(np.diag(total).clip(min=1e-300))
+    units = np.sqrt(np.diag(total).clip(min=TINY))
     inverse = np.linalg.pinv(total / np.outer(units, units)) / np.outer(units, units)
     # Each weight is taken as a distance from the end that it is near, where rounding is harmless.
     from_zero, from_one = inverse @ plain.sum(axis=1), inverse @ twisted.sum(axis=1)

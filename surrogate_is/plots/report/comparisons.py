@@ -8,7 +8,7 @@ from typing import Any
 import numpy as np
 
 from surrogate_is import plots
-from surrogate_is.measures.base import Measure
+from surrogate_is.measures.base import Measure, as_upper
 from surrogate_is.plots.report.markup import cautions, figure, heading, paragraph, table
 from surrogate_is.results import Result
 from surrogate_is.results.context import ProxyCheck
@@ -93,7 +93,7 @@ def _tail_errors(result: Result, check: ProxyCheck) -> str:
 
 def _errors_beyond(result: Result, measure: Measure, proxied: Floats) -> tuple[Floats, Floats]:
     plain, sample, tail = result._reading(measure)
-    sign, upper = (1, plain) if tail == "upper" else (-1, plain.mirrored()[0])
+    sign, upper = 1 if tail == "upper" else -1, as_upper(plain, tail)
     losses, errors = sign * sample.losses, proxied - sample.losses
     if (threshold := getattr(upper, "threshold", None)) is not None:
         beyond = losses > threshold

@@ -58,9 +58,10 @@ class Refit:
     def sample(self, predict: Predictor | None = None, extra_cost: float = 0.0) -> Sample:
         """Every run. `predict` takes `extra_cost` nominal microseconds for a point."""
         rng, rounds = np.random.default_rng([self.entropy, 2, 1]), []
+        refitted = self.refitted
         for at, round_ in enumerate(self.rounds):
             round_ = self.reweighting.applied(round_) if self.reweighting else round_
-            if at in self.refitted:
+            if at in refitted:
                 sampling = self._sampling_round(at, extra_cost, rng)
                 control = (predict or _of_the_loss)(sampling, round_.batch, self._features(at), rng)
                 batch = replace(round_.batch, control_variate=control, notes=sampling.notes())

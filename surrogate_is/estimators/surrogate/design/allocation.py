@@ -127,5 +127,5 @@ def _standardised(h: Floats, distribution: WeightedDistribution) -> Floats:
     if not np.ptp(h) > 0:
         # The threshold lies past every prediction, so the nearest of them are the place to look.
         h = 1.0 * (distribution.values >= distribution.quantile(SMALLEST_TAIL_PROBABILITY))
-    h, masses = (h - h[distribution.locate(0.5)]) / (np.ptp(h) or 1.0), distribution.masses
-    return h / (np.sqrt(max(masses @ h**2 - (masses @ h) ** 2, 0.0)) or 1.0)
+    h, masses = distribution.from_median(h) / (np.ptp(h) or 1.0), distribution.masses
+    return h / (np.sqrt(max(float(masses @ h**2 - (masses @ h) ** 2), 0.0)) or 1.0)

@@ -6,9 +6,15 @@ from dataclasses import replace
 import numpy as np
 from scipy import sparse
 
+from surrogate_is.engine.population import draw_distinct
 from surrogate_is.estimators.surrogate.design.base import Design
 from surrogate_is.proposals.pool import Pool
-from surrogate_is.samples.control_variate import MIDDLE, QUANTILE_MASSES, ControlVariate
+from surrogate_is.samples.control_variate import (
+    MIDDLE,
+    QUANTILE_MASSES,
+    STEP_VARIANCES,
+    ControlVariate,
+)
 from surrogate_is.utils.arrays import TINY, blocks
 from surrogate_is.utils.checks import Floats, Integers
 
@@ -81,9 +87,8 @@ class Cells:
         return sums.reshape(groups, -1, width)
 
     def examples(self, rng: np.random.Generator) -> Floats:
-        """One point of each cell, drawn by its mass: the first in a race at that speed."""
-        waits = np.log(rng.standard_exponential(len(self.masses))) - np.log(self.masses)
-        arrivals = np.argsort(waits)
+        """One point of each cell, drawn by its mass: the first that successive sampling meets."""
+        arrivals = draw_distinct(self.masses, len(self.masses), rng)
         first = arrivals[np.unique(self.labels[arrivals], return_index=True)[1]]
         return self.pool.flat_points[self.places[first]]
 
@@ -107,8 +112,7 @@ class Cells:
 
 def _exceedance_variances(values: Floats, quantiles: Floats, factors: Floats) -> Floats:
     """At each of the rising `values`, the sum of factor times p (1 - p), where p = P(loss > it)."""
-    below = np.cumsum(QUANTILE_MASSES[:-1])
-    steps = np.diff(below * (1 - below), prepend=0, append=0)
+    steps = np.diff(STEP_VARIANCES, prepend=0, append=0)
     places = np.searchsorted(values, quantiles)
     rises = np.bincount(places.ravel(), np.outer(factors, steps).ravel(), len(values) + 1)
     # Summed from the top, the body's large factors leave no rounding in the tail.

@@ -155,7 +155,7 @@ def _is_reached(measure: Measure, distribution: WeightedDistribution, theta: flo
         return False
     beyond = distribution.above < special.ndtr(-theta - 1)
     for function in measure.influence_functions(distribution):
-        influence = distribution.masses * np.abs(function - function[distribution.locate(0.5)])
+        influence = distribution.masses * np.abs(distribution.from_median(function))
         if influence[beyond].sum() > _INFLUENCE_BEYOND * influence.sum():
             return False
     return True

@@ -69,7 +69,7 @@ class Learner:
             runs = every_run(rounds)
             sources.append((inputs._scores(runs.points), runs.inputs, runs.lines))
         if (given := self.given) and names:
-            sources.append((inputs._scores_at_values(given.inputs), given.inputs, given.lines))
+            sources.append((self._given_scores, given.inputs, given.lines))
         for scores, values, lines in (source for source in sources if set(names) <= set(source[2])):
             table = self.task.sign * np.column_stack([lines[name] for name in names])
             rows = rng.permutation(np.flatnonzero(np.isfinite(table).all(axis=1)))[:_MOST_LINE_RUNS]
@@ -77,6 +77,11 @@ class Learner:
                 features = Features(inputs, None if scores is None else scores[rows], values[rows])
                 return LineSurrogates.learn(features, table[rows], self.folds, rng)
         return LineSurrogates([], np.ones(len(names)) / max(len(names), 1))
+
+    @cached_property
+    def _given_scores(self) -> Floats | None:
+        """Finding them can take a search for each value, and every round needs them."""
+        return None if self.given is None else self.task.inputs._scores_at_values(self.given.inputs)
 
     @cached_property
     def _earlier(self) -> EarlierModel | None:
@@ -100,7 +105,7 @@ class Learner:
             for round_ in rounds
         ]
         if given is not None:
-            parts.append((inputs._scores_at_values(given.inputs), given.inputs, given.losses))
+            parts.append((self._given_scores, given.inputs, given.losses))
         scores, values, outputs = zip(*parts, strict=True)
         losses = self.task.sign * np.concatenate(outputs)
         # Kriging sees only the first rows, among which are all that were picked to train it.
