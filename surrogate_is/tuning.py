@@ -93,3 +93,21 @@ variance is averaged over a band that reaches this many predictions."""
 UNSEEN_ROWS = 3
 """On a table the error is a count of misplaced rows. If none is seen, the rule of three still
 allows this many."""
+
+BANDWIDTH, BANDWIDTH_RUNS, BANDWIDTH_POWER, WIDE, TRUST_IN_DEVIATIONS, GLS = (
+    0.5,
+    50,
+    0.25,
+    2.0,
+    0.5,
+    0,
+)
+PRIOR_RUNS, LEFT, PRIOR_DEGREES_OF_FREEDOM, ALPHA, RIDGE, DOF, SKEW = (
+    4.0,
+    1.0,
+    30,
+    1.0,
+    1.0,
+    30,
+    0.5,
+)

@@ -152,7 +152,9 @@ class Driver:
         """The result of the rounds that are finished."""
         rounds = self.ledger.finished_rounds
         with one_thread():
-            result = self.plan.task.described(self.plan.summarise(rounds), self.method)
+            result = self.plan.task.described(
+                self.plan.summarise(rounds, self.ledger.entropy), self.method
+            )
             self.plan.annotate(result, rounds, self.ledger.entropy)
         result._summed = self.ledger.line_names or ()
         result.warnings += self._warnings()

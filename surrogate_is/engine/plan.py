@@ -118,7 +118,7 @@ class Plan(ABC):
         """The budget to plan for next, in a study that ends as soon as it is precise enough."""
         return budget
 
-    def summarise(self, rounds: Sequence[Round]) -> Result:
+    def summarise(self, rounds: Sequence[Round], entropy: int) -> Result:
         """The result of the finished `rounds`."""
         return result_of(self.task, self.samples(rounds), calls_in(rounds), self.warnings(rounds))
 

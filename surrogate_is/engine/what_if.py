@@ -36,14 +36,14 @@ class FurtherPlan(Plan):
         valued = self._valued(rounds)
         return self.plan.propose(_after(valued, rounds), budget + calls_in(valued), rng)
 
-    def summarise(self, rounds: Sequence[Round]) -> Result:
+    def summarise(self, rounds: Sequence[Round], entropy: int) -> Result:
         earlier, reweighting = self._valued(rounds), self.reweighting
         if not (reweighting.obstacle or reweighting.shares_rows):
             # Where no surrogate has skill, the study's plain runs are worth as much as new ones.
             plain = [round_ for round_ in self.earlier if round_.batch.kind == "plain"]
             if plain and not reweighting.degeneracy(plain):
                 earlier = [reweighting.relabelled(reweighting.applied(round_)) for round_ in plain]
-        result = self.plan.summarise(_after(earlier, rounds, calls_in(self.earlier)))
+        result = self.plan.summarise(_after(earlier, rounds, calls_in(self.earlier)), entropy)
         result.n_calls = calls_in(self.earlier) + calls_in(rounds)
         return result
 

@@ -1,7 +1,7 @@
 """A mixture of normals fitted to the chains, from which a pool is drawn with exact weights."""
 
 import warnings
-from collections.abc import Callable
+from collections.abc import Sequence
 from dataclasses import dataclass
 
 import numpy as np
@@ -9,7 +9,7 @@ from sklearn.mixture import GaussianMixture
 
 from surrogate_is.proposals.normals import ScaledNormal, sobol_normals
 from surrogate_is.proposals.pool import GROUPS, Pool
-from surrogate_is.proposals.tilting import resample
+from surrogate_is.proposals.tilting import Latent, resample
 from surrogate_is.utils.checks import Floats, Integers
 
 # Components take whole blocks of a Sobol sequence, which are evenly spread on their own.
@@ -63,14 +63,12 @@ class NormalMixture:
         shares = np.append([_DEFENSIVE_BLOCKS] * 2, self.blocks) / _BLOCKS
         return largest + np.log(shares @ np.exp((stacked - largest).clip(min=-60)))
 
-    def draw_pool(
-        self, latent: Callable[[Floats], Floats], size: int, rng: np.random.Generator
-    ) -> Pool:
-        """A pool of at most `size` points, with a power of two in each group."""
+    def draw_pool(self, predictors: Sequence[Latent], size: int, rng: np.random.Generator) -> Pool:
+        """At most `size` points. Each group has a power of two, and a predictor of its own."""
         n = 2 ** max(int(np.log2(size / GROUPS)), 8)
         points = np.empty((GROUPS, n, len(self.axes)), np.float32)
         latents, weights = np.empty((2, GROUPS, n))
-        for group in range(GROUPS):
+        for group, latent in enumerate(predictors):
             points[group] = self._draw(n, rng)
             latents[group] = latent(points[group])
             weights[group] = np.exp(-self.log_ratio(points[group])) / n

@@ -17,8 +17,8 @@ Latent = Callable[[Floats], Floats]
 
 # Past the normal score of the deepest level that a measure may have.
 _HIGHEST_TILT = 7
-# In each group. So many predictions at once make emcee's own time small beside theirs.
-_WALKERS = 96
+WALKERS = 96
+"""In each group. So many predictions at once make emcee's own time small beside theirs."""
 # Draws per walker: enough to place the next rung, and twice that for the rung with no chains.
 _PILOT_DRAWS, _BASE_DRAWS = 3, 6
 # The scaled normal's share of the untilted rung, which finds far regions for chains to start in.
@@ -66,6 +66,7 @@ class TiltedMixture:
 
     latent: Latent
     scaled_normal: ScaledNormal
+    walkers: int
     tilts: list[Tilt]
     counts: list[int]
     pool: Pool
@@ -74,16 +75,21 @@ class TiltedMixture:
 
     @classmethod
     def base(
-        cls, latent: Latent, scaled_normal: ScaledNormal, draws: int, rng: np.random.Generator
+        cls,
+        latent: Latent,
+        scaled_normal: ScaledNormal,
+        walkers: int,
+        draws: int,
+        rng: np.random.Generator,
     ) -> "TiltedMixture":
         """The untilted rung, which needs no chains."""
-        n = _WALKERS * draws
+        n = walkers * draws
         points = rng.standard_normal((GROUPS, n, scaled_normal.dimension), dtype=np.float32)
         points[:, : round(n * _WIDE_SHARE)] *= scaled_normal.scale
         flat = points.reshape(GROUPS * n, -1)
         weights = np.exp(-scaled_normal.blend_log_ratio(flat, _WIDE_SHARE)) / n
         pool = Pool(points, latent(flat).reshape(GROUPS, n), weights.reshape(GROUPS, n))
-        return cls(latent, scaled_normal, [], [n], pool, np.zeros((GROUPS, 1)), [])
+        return cls(latent, scaled_normal, walkers, [], [n], pool, np.zeros((GROUPS, 1)), [])
 
     @property
     def thetas(self) -> Floats:
@@ -101,7 +107,7 @@ class TiltedMixture:
         tilted = np.log(pool.weights.clip(min=TINY)) + tilt(pool.latents)
         # Resampling the rungs below starts every mode with its right share of the walkers.
         starts = [
-            points[resample(special.softmax(logs), _WALKERS, rng)]
+            points[resample(special.softmax(logs), self.walkers, rng)]
             for points, logs in zip(pool.points, tilted, strict=True)
         ]
         chains, acceptance = run_chains(
@@ -113,11 +119,11 @@ class TiltedMixture:
             draws=draws,
             thin=2,
         )
-        fresh = chains.reshape(GROUPS, _WALKERS * draws, -1)
+        fresh = chains.reshape(GROUPS, self.walkers * draws, -1)
         fresh_latents = self.latent(fresh.reshape(-1, fresh.shape[2])).reshape(GROUPS, -1)
         points = np.hstack([pool.points, fresh])
         latents = np.hstack([pool.latents, fresh_latents])
-        tilts, counts = [*self.tilts, tilt], [*self.counts, _WALKERS * draws]
+        tilts, counts = [*self.tilts, tilt], [*self.counts, self.walkers * draws]
         guesses = np.column_stack([self.log_constants, special.logsumexp(tilted, axis=1)])
         solved = [
             solve_constants(self._potentials(tilts, *group), np.array(counts, float), guess)
@@ -127,6 +133,7 @@ class TiltedMixture:
         return TiltedMixture(
             self.latent,
             self.scaled_normal,
+            self.walkers,
             tilts,
             counts,
             Pool(points, latents, weights),
@@ -146,8 +153,8 @@ class TiltedMixture:
 
     def resampled(self, shares: Sequence[float], size: int, rng: np.random.Generator) -> Pool:
         """A fresh pool of about `size` draws from the same rungs, by longer chains."""
-        draws = [max(round(share * size / (GROUPS * _WALKERS)), _BASE_DRAWS) for share in shares]
-        mixture = self.base(self.latent, self.scaled_normal, draws[0], rng)
+        draws = [max(round(share * size / (GROUPS * WALKERS)), _BASE_DRAWS) for share in shares]
+        mixture = self.base(self.latent, self.scaled_normal, WALKERS, draws[0], rng)
         for tilt, count in zip(self.tilts, draws[1:], strict=True):
             mixture = mixture.with_rung(tilt, count, 10, rng)
         return mixture.pool
@@ -162,13 +169,16 @@ def build_tilted_mixture(
     scaled_normal: ScaledNormal,
     is_high_enough: Callable[[Pool, float], bool],
     rng: np.random.Generator,
+    walkers: int = WALKERS,
 ) -> TiltedMixture:
     """Add the laws exp(theta z(u)) phi(u) for theta = 1, 2, ..., each with z from those below.
 
     `latent` maps points of shape (m, dimension) to m predictions. Tilting by a surrogate follows
     Bettels and Weber (arXiv 2408.02401).
     """
-    mixture = TiltedMixture.base(latent, scaled_normal, _BASE_DRAWS, rng)
+    mixture = TiltedMixture.base(
+        latent, scaled_normal, walkers, _BASE_DRAWS * WALKERS // walkers, rng
+    )
     for theta in range(1, _HIGHEST_TILT + 1):
         mixture = mixture.with_rung(Tilt.from_pool(theta, mixture.pool), _PILOT_DRAWS, 3, rng)
         if is_high_enough(mixture.pool, theta):

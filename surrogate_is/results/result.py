@@ -28,6 +28,7 @@ from surrogate_is.results.near import RunsNear
 from surrogate_is.results.summing import describe_sum, warnings_about_sum
 from surrogate_is.samples.corrected import CorrectedSample
 from surrogate_is.samples.sample import Sample
+from surrogate_is.samples.smeared import SmearedSample
 from surrogate_is.utils.checks import check_count, import_extra
 from surrogate_is.utils.display import html_table, show, text_table
 from surrogate_is.utils.totals import column_of
@@ -267,5 +268,5 @@ def add_context(result: Result, nominal: Callable[[], Nominal], context: Context
 
 def add_predictor(result: Result, output: Output, predictor: Predictor) -> None:
     """Let surrogates sharpen an output's contributions, if its estimates have a control variate."""
-    if isinstance(result._samples.get(output), CorrectedSample):
+    if isinstance(result._samples.get(output), CorrectedSample | SmearedSample):
         result._predicted[output] = LazyColumns(partial(predictor, result._input_features()))

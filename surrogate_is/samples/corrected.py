@@ -1,6 +1,5 @@
 """Random runs that correct a control variate, and the error that is left."""
 
-import math
 from dataclasses import dataclass, replace
 from functools import cached_property
 from typing import Any, Self
@@ -18,17 +17,13 @@ from surrogate_is.samples.control_variate import (
     CorrectedDistribution,
 )
 from surrogate_is.samples.difference import Means, Spread, difference_estimate
-from surrogate_is.samples.distribution import WeightedDistribution, outlier_bound_and_range
+from surrogate_is.samples.distribution import (
+    WeightedDistribution,
+    outlier_bound_and_range,
+    pareto_tail,
+)
 from surrogate_is.samples.sample import Sample
-from surrogate_is.utils.arrays import TINY
 from surrogate_is.utils.checks import Floats, Integers
-
-# Weights are calibrated in groups of this many, so that few groups get a negative mass.
-_CALIBRATED_RUNS = 6
-# The tail past the predictions is judged by quantiles this factor apart in probability. Its index
-# is kept from that of an exponential tail to short of an infinite mean, which has its own warning.
-_TAIL_STEP = 4.0
-_TAIL_INDICES = (0.01, 0.9)
 
 
 @dataclass(frozen=True, eq=False, repr=False, kw_only=True)
@@ -81,29 +76,12 @@ class CorrectedSample(Sample):
             anticipated += float(masses @ masses) / 3
         return self._spread(1.0 * (self.distribution.values > threshold), anticipated)
 
-    def calibrated_weights(self, thresholds: Floats) -> Floats:
-        """Weights that give the corrected tail alone, at `thresholds` and every few runs."""
-        values, weights = self.distribution.values, self.design_weights
-        edges = np.sort(self.losses)[::-1][_CALIBRATED_RUNS::_CALIBRATED_RUNS]
-        edges = np.unique(np.append(edges, thresholds))
-        groups = np.searchsorted(edges, self.losses)
-        above = np.append(1.0, self.distribution.above)[np.searchsorted(values, edges, "right")]
-        masses = -np.diff(np.r_[1.0, above, 0.0])
-        drawn = np.bincount(groups, weights, len(masses))
-        # A group with no runs hands its mass to the nearest with some, on its side of a threshold.
-        sides = np.searchsorted(np.sort(thresholds), np.append(edges, np.inf))
-        places = np.arange(len(masses)) + len(masses) * sides
-        held = np.flatnonzero(drawn > 0)
-        heirs = held[np.searchsorted((places[held][1:] + places[held][:-1]) / 2, places)]
-        masses = np.bincount(heirs, masses, len(masses))
-        return weights * (masses / drawn.clip(min=TINY))[groups]
-
     def take(self, rows: Any, share: float = 1.0) -> Self:
         control, weights = self.control_variate.take(rows), self.design_weights[rows] / share
         return replace(super().take(rows, share), control_variate=control, design_weights=weights)
 
     def negated(self) -> Self:
-        return replace(self, losses=-self.losses, control_variate=self.control_variate.times(-1))
+        return replace(super().negated(), control_variate=self.control_variate.times(-1))
 
     def first(self, rows: int, share: float) -> Sample:
         taken, kept = self.take(slice(rows), share), self.cell_rows < rows
@@ -112,9 +90,6 @@ class CorrectedSample(Sample):
         weights, cell_rows = taken.design_weights, self.cell_rows[kept]
         taken = replace(taken, control_variate=control, weights=weights, cell_rows=cell_rows)
         return taken if kept.any() else taken.runs_alone()
-
-    def runs_alone(self) -> Sample:
-        return Sample(**{name: getattr(self, name) for name in Sample.__dataclass_fields__})
 
     @cached_property
     def distribution(self) -> CorrectedDistribution:
@@ -156,16 +131,9 @@ class CorrectedSample(Sample):
         return WeightedDistribution(self.control_variate.values, masses / masses.sum())
 
     def unseen_tail(self) -> tuple[float, float]:
-        """Beyond the largest prediction, the tail is taken to go on as it was going."""
         values, top = self.control_variate.values, self.control_variate.values.max()
         mass = float(self.control_variate.masses.mean(axis=0) @ (values == top))
-        below = [self.distribution.quantile(min(mass * _TAIL_STEP**k, 1.0)) for k in (1, 2)]
-        last, before = -np.diff([top, *below])
-        if min(last, before) <= 0 or top in self.atoms:
-            return 0.0, 0.0
-        # The mean excess of the generalised Pareto law that has these two gaps.
-        index = float(np.clip(math.log(last / before, _TAIL_STEP), *_TAIL_INDICES))
-        return mass, last * index / (1 - _TAIL_STEP**-index) / (1 - index)
+        return (0.0, 0.0) if top in self.atoms else pareto_tail(self.distribution, top, mass)
 
     def rounding_variance(self, shares: Floats) -> float:
         is_atom = np.isin(self.distribution.values, self.atoms)

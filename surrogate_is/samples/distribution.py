@@ -1,8 +1,15 @@
 """The distribution that weighted values describe, and its weighted quantiles."""
 
+import math
+
 import numpy as np
 
 from surrogate_is.utils.checks import Floats
+
+# The tail past the largest value is judged by quantiles this factor apart in probability. Its index
+# is kept from that of an exponential tail to short of an infinite mean, which has its own warning.
+_TAIL_STEP = 4.0
+_TAIL_INDICES = (0.01, 0.9)
 
 
 def rounding_slack(tail_probability: float) -> float:
@@ -52,6 +59,17 @@ class WeightedDistribution:
     def correction(self, influence: Floats) -> float:
         """What the mean of an influence function, given at `values`, lacks to be unbiased."""
         return 0.0
+
+
+def pareto_tail(distribution: WeightedDistribution, top: float, mass: float) -> tuple[float, float]:
+    """This mass past `top` and its mean excess, if the tail goes on as it was going."""
+    below = [distribution.quantile(min(mass * _TAIL_STEP**k, 1.0)) for k in (1, 2)]
+    last, before = -np.diff([top, *below])
+    if min(last, before) <= 0:
+        return 0.0, 0.0
+    # The mean excess of the generalised Pareto law that has these two gaps.
+    index = float(np.clip(math.log(last / before, _TAIL_STEP), *_TAIL_INDICES))
+    return mass, last * index / (1 - _TAIL_STEP**-index) / (1 - index)
 
 
 def outlier_bound_and_range(

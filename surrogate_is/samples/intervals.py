@@ -8,6 +8,7 @@ from scipy import special
 
 from surrogate_is.samples.difference import Spread
 from surrogate_is.samples.sample import Sample
+from surrogate_is.samples.smeared import SmearedSample
 
 # A tie this near a quantile shows a discrete loss, whose values must not be interpolated.
 _RUNS_SEARCHED_FOR_TIES = 20
@@ -46,10 +47,15 @@ def skewed_bounds(value: float, spread: Spread, confidence: float) -> Bounds:
 def probability_bounds(sample: Sample, threshold: float, confidence: float) -> Bounds:
     """P(loss > threshold), with the Clopper-Pearson interval of an equally precise crude sample."""
     value = sample.distribution.exceedance(threshold)
+    if isinstance(sample, SmearedSample) and 0 < value < 1:
+        return _smeared_probability(sample, threshold, confidence)
     size = _crude_size(sample, threshold, value, confidence)
     hits, misses, risk = size * value, size * (1 - value), (1 - confidence) / 2
     low = special.betaincinv(hits, misses + 1, risk) if hits > 0 else 0.0
     high = special.betainccinv(hits + 1, misses, risk) if misses > 0 else 1.0
+    if not value and (np.append(sample.losses, sample.other_losses) > threshold).any():
+        # It has happened, so it gets half a run, as under Jeffreys's prior.
+        value = 0.5 / (size + 1)
     return Bounds(value, math.sqrt(value * (1 - value) / size), float(low), float(high))
 
 
@@ -63,6 +69,8 @@ def quantile_bounds(sample: Sample, tail_probability: float, confidence: float) 
     distribution, z = sample.distribution, critical_value(confidence)
     index = distribution.locate(tail_probability)
     value = float(distribution.values[index])
+    if isinstance(sample, SmearedSample):
+        return _smeared_quantile(sample, value, tail_probability, confidence)
     if sample.is_corrected_at(value):
         return _inverted_bounds(sample, value, tail_probability, confidence)
     log_risk = math.log((1 - confidence) / 2)
@@ -118,6 +126,42 @@ def difference_bounds(first: Bounds, second: Bounds, correlation: float) -> Boun
         value - combined(first.value - first.low, second.high - second.value),
         value + combined(first.high - first.value, second.value - second.low),
     )
+
+
+def _probit_bounds(probability: float, spread: Spread, confidence: float) -> tuple[float, float]:
+    """The interval of a probability's normal score, whose error is much nearer to normal."""
+    score = special.ndtri(probability)
+    slope = math.sqrt(2 * math.pi) * math.exp(score**2 / 2)
+    spread = Spread((math.sqrt(spread.variance) * slope) ** 2, *spread[1:])
+    _, _, low, high = skewed_bounds(score, spread, confidence)
+    return float(special.ndtr(low)), float(special.ndtr(high))
+
+
+def _smeared_probability(sample: SmearedSample, threshold: float, confidence: float) -> Bounds:
+    value, spread = (
+        sample.distribution.exceedance(threshold),
+        sample.spread_of_exceedance(threshold),
+    )
+    low, high = _probit_bounds(value, spread, confidence)
+    if threshold > (largest := float(sample.losses.max())):
+        # No run has checked the surrogates this far, so all that passes the runs may pass it too.
+        low, high = 0.0, probability_bounds(sample, largest, confidence).high
+    return Bounds(value, math.sqrt(spread.variance), low, high)
+
+
+def _smeared_quantile(
+    sample: SmearedSample, value: float, tail_probability: float, confidence: float
+) -> Bounds:
+    """Woodruff's (JASA, 1952): the tail probability's interval, read back off the distribution."""
+    spread = sample.spread_of_exceedance(value)
+    # The estimated curve is too low by the score by which the true one lies above it.
+    scores = special.ndtri([*_probit_bounds(tail_probability, spread, confidence)])
+    tails = special.ndtr(2 * special.ndtri(tail_probability) - scores)
+    low, high = map(sample.distribution.quantile, tails)
+    error = (high - low) / (2 * critical_value(confidence))
+    if value > (largest := float(sample.losses.max())):
+        low, high = min(low, largest), math.inf
+    return Bounds(value, error, low, high)
 
 
 def _inverted_bounds(

@@ -54,6 +54,8 @@ class Sample:
         As in `Runs`.
     row_masses, inclusion_probabilities : ndarray of shape (n,)
         For a scenario table, each row's probability, and the chance that it had of being valued.
+    other_losses : ndarray
+        Of the runs that `facing` has left out. They have no weight, but show what is possible.
     """
 
     inputs: Floats
@@ -72,6 +74,7 @@ class Sample:
     codes: dict[str, tuple[str, ...]] = field(default_factory=dict)
     row_masses: Floats = field(default_factory=lambda: np.empty(0))
     inclusion_probabilities: Floats = field(default_factory=lambda: np.empty(0))
+    other_losses: Floats = field(default_factory=lambda: np.empty(0))
 
     @classmethod
     def independent(cls, losses: Floats, weights: Floats) -> "Sample":
@@ -105,12 +108,14 @@ class Sample:
 
     def negated(self) -> Self:
         """The sample of minus the loss."""
-        return replace(self, losses=-self.losses)
+        return replace(self, losses=-self.losses, other_losses=-self.other_losses)
 
     def facing(self, tail: str) -> Self:
         """What estimates are made from: the random runs, with larger losses the worse ones."""
         is_drawn = self.strata != NOT_DRAWN
-        drawn = self if is_drawn.all() else self.take(is_drawn)
+        drawn = self
+        if not is_drawn.all():
+            drawn = replace(self.take(is_drawn), other_losses=self.losses[~is_drawn])
         return drawn if tail == "upper" else drawn.negated()
 
     def first(self, rows: int, share: float) -> "Sample":
@@ -118,8 +123,10 @@ class Sample:
         return self.take(slice(rows), share)
 
     def runs_alone(self) -> "Sample":
-        """The sample without any control variate."""
-        return self
+        """The sample without any surrogate."""
+        if type(self) is Sample:
+            return self
+        return Sample(**{name: getattr(self, name) for name in Sample.__dataclass_fields__})
 
     @cached_property
     def distribution(self) -> WeightedDistribution:

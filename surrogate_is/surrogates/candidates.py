@@ -19,11 +19,15 @@ from surrogate_is.surrogates.regressors.kernel_ridge import AdaptiveKernelRidge
 from surrogate_is.surrogates.regressors.mars import MARS
 from surrogate_is.surrogates.regressors.network import Network
 from surrogate_is.surrogates.regressors.ridge import LeaveOneOutRidge
+from surrogate_is.surrogates.regressors.sparse_process import SparseProcess
 from surrogate_is.surrogates.regressors.spline import AdditiveSpline
 
 # Fits take the cube of these, and larger ones would take more than a few tenths of a second.
 _MOST_TERMS = 350
 _MOST_NETWORK_WEIGHTS = 330
+# The sparse process helps above few inputs, and with under so many runs for each. From many inputs
+# on, the plain one seldom wins while runs are scarce.
+_FEW_INPUTS, _MANY_INPUTS, _RUNS_PER_INPUT = 12, 40, 10
 
 
 @dataclass(frozen=True)
@@ -63,6 +67,8 @@ class Candidate:
 GAUSSIAN_PROCESS = Candidate(
     "process", GaussianProcess(), 0.0, weighted=False, most_runs=400, has_posterior=True
 )
+SPARSE_PROCESS = replace(GAUSSIAN_PROCESS, name="sparse process", regressor=SparseProcess())
+PROCESSES = GAUSSIAN_PROCESS.name, SPARSE_PROCESS.name
 
 
 def linear(n: int, d: int) -> Iterator[Candidate]:
@@ -84,7 +90,12 @@ def quick(n: int, d: int) -> Iterator[Candidate]:
 
 
 def kriging(n: int, d: int) -> Iterator[Candidate]:
-    yield replace(GAUSSIAN_PROCESS, cost=0.01 * min(n, GAUSSIAN_PROCESS.most_runs))
+    """A length for each input needs several runs for each, and a sparse prior several inputs."""
+    seen = min(n, GAUSSIAN_PROCESS.most_runs)
+    if d < _MANY_INPUTS or n > 2 * d:
+        yield replace(GAUSSIAN_PROCESS, cost=0.01 * seen)
+    if _FEW_INPUTS < d and n <= min(_RUNS_PER_INPUT * d, SPARSE_PROCESS.most_runs + 4 * d):
+        yield replace(SPARSE_PROCESS, cost=0.015 * seen + 0.01 * d)
 
 
 def thresholds(n: int, d: int) -> Iterator[Candidate]:

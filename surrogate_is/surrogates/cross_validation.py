@@ -9,6 +9,7 @@ import numpy as np
 
 from surrogate_is import tuning
 from surrogate_is.surrogates.model import FittedModel, ModelSpec, Surrogate, TrainingData
+from surrogate_is.surrogates.outcome_transforms import Ranks
 from surrogate_is.surrogates.selection import Selection
 from surrogate_is.utils.checks import Floats, Integers
 
@@ -106,7 +107,8 @@ class CrossValidation:
 
     def _advance(self, result: CVResult) -> None:
         """Score one more fold."""
-        if result.spec.candidate.has_posterior:
+        # A map of the ranks is fitted too closely to its runs for one of them to be left out.
+        if result.spec.candidate.has_posterior and not isinstance(result.spec.outcome, Ranks):
             self._leave_one_out(result)
         else:
             is_held_out = self.fold == result.folds
@@ -121,9 +123,8 @@ class CrossValidation:
         model = spec.fit(data, np.arange(len(data.losses)), self.rng)
         X, left_out = spec.inputs(data.features), model.regressor.held_out_
         n = len(left_out)
-        y = spec.outcome(data.losses[:n].clip(min=data.scale.outlier_bound))
-        # Its lengths have seen the runs that are left out. Akaike's factor takes that favour back.
-        result.held_out[:n] = y + (1 + min(X.shape[1] / n, 1.0)) * (left_out - y)
+        y = spec.outcome(data.tamed(type(spec.outcome))[:n])
+        result.held_out[:n] = y + model.regressor.optimism_ * (left_out - y)
         result.held_out[n:] = model.latents(X[n:], spec.outcome)
         result.models, result.folds = [model], self.n_folds
 

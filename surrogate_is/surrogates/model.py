@@ -2,7 +2,7 @@
 
 import warnings
 from collections.abc import Callable
-from dataclasses import dataclass
+from dataclasses import dataclass, field
 from typing import Any, NamedTuple
 
 import numpy as np
@@ -13,8 +13,9 @@ from sklearn.pipeline import Pipeline
 from surrogate_is.inputs import Inputs
 from surrogate_is.surrogates.candidates import Candidate
 from surrogate_is.surrogates.features import Features, LowFidelityModel
+from surrogate_is.surrogates.outcome_transforms import Linear, Logarithm, OutcomeTransform, Ranks
 from surrogate_is.surrogates.scale import Scale
-from surrogate_is.surrogates.transforms import InputTransform, OutcomeTransform
+from surrogate_is.surrogates.transforms import InputTransform
 from surrogate_is.utils.arrays import by_blocks
 from surrogate_is.utils.checks import Floats, Integers, check_array
 from surrogate_is.utils.codes import without_text
@@ -28,18 +29,39 @@ _VALUE_COST, _SCORE_COST = 0.03, 0.005
 
 @dataclass(frozen=True, eq=False)
 class TrainingData:
-    """The runs to learn from, shuffled. `losses` are the simulator's output times `sign`."""
+    """The runs to learn from, shuffled. `losses` are the simulator's output times `sign`.
+
+    `runs` says where each stands among the study's own runs, which the user's follow.
+    """
 
     features: Features
     losses: Floats
     sign: int
     scale: Scale
     low_fidelity: tuple[LowFidelityModel, ...] = ()
+    runs: Integers = field(default_factory=lambda: np.empty(0, int))
 
-    def outcome_transform(self, in_logs: bool, rows: Any = slice(None)) -> OutcomeTransform:
-        """Fitted to these rows. Harmless outliers must not set a linear scale."""
-        losses = self.losses if in_logs else self.losses.clip(min=self.scale.outlier_bound)
-        return OutcomeTransform.fitted(losses[rows], in_logs)
+    def outcome_transform(
+        self, kind: type[OutcomeTransform], rows: Any = slice(None)
+    ) -> OutcomeTransform:
+        """One of this kind, fitted to these rows."""
+        losses = self.tamed(kind)[rows]
+        if kind is Ranks:
+            columns = self.features.columns("values" if self.features.scores is None else "scores")
+            assert columns is not None
+            return Ranks.fitted(losses, columns[rows])
+        if kind is Logarithm:
+            # Negative losses are mostly a positive output whose lower tail is the bad one.
+            return Logarithm.fitted(losses, side=-1 if self._is_skewed_down else 1)
+        return Linear.fitted(losses)
+
+    def tamed(self, kind: type[OutcomeTransform]) -> Floats:
+        """The losses. On a linear scale, harmless outliers among them would rule a fit."""
+        return self.losses.clip(min=self.scale.outlier_bound) if kind is Linear else self.losses
+
+    @property
+    def _is_skewed_down(self) -> bool:
+        return bool(self.losses.max() < 0 and self.losses.mean() < np.median(self.losses))
 
 
 class FittedModel(NamedTuple):
@@ -54,7 +76,7 @@ class FittedModel(NamedTuple):
         with np.errstate(all="ignore"):
             own = np.asarray(self.regressor.predict(X), dtype=float).reshape(len(X))
         own = np.nan_to_num(own, nan=_HUGE).clip(-_HUGE, _HUGE)
-        return own if outcome == self.outcome else outcome(self.outcome.inverse(own))
+        return own if outcome is self.outcome else outcome(self.outcome.inverse(own))
 
 
 @dataclass(frozen=True, eq=False)
@@ -70,18 +92,17 @@ class ModelSpec:
 
     @property
     def name(self) -> str:
-        loss = "log loss" if self.outcome.in_logs else "loss"
-        return f"{self.candidate.name} ({loss} from {self.inputs.name})"
+        return f"{self.candidate.name} ({self.outcome.name} from {self.inputs.name})"
 
     def fit(self, data: TrainingData, rows: Integers, rng: np.random.Generator) -> FittedModel:
         """Fit the transforms and a copy of the regressor to `rows`, and to no other run."""
         candidate, inputs, outcome, losses = self.candidate, self.inputs, self.outcome, data.losses
         if candidate.is_built_in and len(rows) < len(losses):
             inputs = inputs.fitted(data.features, rows)
-            outcome = data.outcome_transform(outcome.in_logs, rows)
+            outcome = data.outcome_transform(type(outcome), rows)
         if candidate.is_built_in and not candidate.weighted:
             # It takes no weights, so it is spared the outliers in another way.
-            losses = losses.clip(min=data.scale.outlier_bound)
+            losses = data.tamed(type(outcome))
         regressor, rows = _seeded_copy(candidate.regressor, rng), rows[: candidate.most_runs]
         step = f"{regressor.steps[-1][0]}__" if isinstance(regressor, Pipeline) else ""
         weights = {f"{step}sample_weight": data.scale.sample_weight[rows]}

@@ -18,11 +18,14 @@ class Posterior(Protocol):
         The mean and the deviation that the other runs predict for each run.
     noise_ : ndarray of shape (n,)
         The variance of each run about the mean, which no other run could explain.
+    optimism_ : float
+        How many times larger the errors on new runs are than those of `held_out_`.
     """
 
     held_out_: Floats
     held_out_deviations_: Floats
     noise_: Floats
+    optimism_: float
 
     def predict(self, X: Floats) -> Floats:
         """The posterior mean, of shape (m,)."""

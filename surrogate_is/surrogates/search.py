@@ -15,8 +15,9 @@ from surrogate_is.surrogates.candidates import Candidate
 from surrogate_is.surrogates.cross_validation import CrossValidation, CVResult
 from surrogate_is.surrogates.features import TRENDS, Features
 from surrogate_is.surrogates.model import ModelSpec, TrainingData
+from surrogate_is.surrogates.outcome_transforms import Linear, Logarithm, OutcomeTransform, Ranks
 from surrogate_is.surrogates.selection import LowerBound, Selection
-from surrogate_is.surrogates.transforms import InputTransform, LowFidelityFeature, OutcomeTransform
+from surrogate_is.surrogates.transforms import InputTransform, LowFidelityFeature
 from surrogate_is.utils.checks import Floats
 
 # A floor needs this many runs on it, and off it, so that every fold has some.
@@ -44,10 +45,10 @@ def select(
     else:
         own = [_on_own_scale(candidate, data.sign) for candidate in own]
         as_they_are = InputTransform("values")
-        cv.race(ModelSpec(candidate, as_they_are, OutcomeTransform()) for candidate in own)
+        cv.race(ModelSpec(candidate, as_they_are, Linear()) for candidate in own)
         if features := tuple(map(LowFidelityFeature, data.low_fidelity)):
             guided = replace(as_they_are, low_fidelity=features)
-            _admit(cv, [ModelSpec(candidate, guided, OutcomeTransform()) for candidate in own])
+            _admit(cv, [ModelSpec(candidate, guided, Linear()) for candidate in own])
     return replace(cv.select(), lower_bounds=tuple(_lower_bounds(cv)))
 
 
@@ -55,7 +56,7 @@ def _search_built_in(cv: CrossValidation, slow: Collection[str] | None) -> None:
     """Quick models on all transforms, and then slow ones on those that suited the quick best."""
     data, losses = cv.data, cv.data.losses
     inputs = _input_transforms(data.features)
-    outcomes = [data.outcome_transform(in_logs) for in_logs in (False, True)]
+    outcomes = [data.outcome_transform(kind) for kind in (Linear, Logarithm)]
     linear_scale = outcomes[0]
 
     def specs(family: Family, pairs: Iterable[Transforms]) -> list[ModelSpec]:
@@ -73,6 +74,10 @@ def _search_built_in(cv: CrossValidation, slow: Collection[str] | None) -> None:
     plainest = [transform for transform in inputs if transform.kind != "trends"][-1], linear_scale
     for family in (candidates.linear, candidates.quick):
         race(specs(family, itertools.product(inputs, outcomes)), None)
+    # Its kinks cost precision, so a map of the ranks must show that the loss's own scale is bad.
+    on_ranks = list(itertools.product(inputs[:1], [data.outcome_transform(Ranks)]))
+    if not cv.is_settled:
+        _admit(cv, specs(candidates.linear, on_ranks) + specs(candidates.quick, on_ranks))
     if data.low_fidelity and not cv.is_settled:
         kinds = [*(transform.kind for transform in inputs), "nothing"]
         guided = [_with_low_fidelity(data, kind, [False, True]) for kind in kinds]
@@ -83,7 +88,9 @@ def _search_built_in(cv: CrossValidation, slow: Collection[str] | None) -> None:
     leading = cv.leader.spec.outcome
     if kriged := race(specs(candidates.kriging, itertools.product(inputs, [leading]))):
         best = min(kriged, key=lambda result: result.score).spec.inputs
-        race(specs(candidates.kriging, [(best, other) for other in outcomes if other != leading]))
+        race(
+            specs(candidates.kriging, [(best, other) for other in outcomes if other is not leading])
+        )
     leader = cv.leader.spec
     is_by_input = leader.inputs.kind != "trends"
     race(specs(candidates.thresholds, [plainest, *[(leader.inputs, leader.outcome)] * is_by_input]))
@@ -140,7 +147,7 @@ def _lower_bounds(cv: CrossValidation) -> Iterator[LowerBound]:
         return LowerBound(cv.surrogate(result), max((result.predicted - data.losses).max(), 0.0))
 
     alone = CrossValidation(data, cv.n_folds, copy.deepcopy(cv.rng))
-    transforms = _with_low_fidelity(data, "nothing", [False]), data.outcome_transform(False)
+    transforms = _with_low_fidelity(data, "nothing", [False]), data.outcome_transform(Linear)
     lines = candidates.linear(len(data.losses), len(data.low_fidelity))
     alone.race(ModelSpec(line, *transforms) for line in lines)
     if alone.select().is_skilled:

@@ -76,10 +76,10 @@ class AdaptivePlan(Plan):
         precision = size * self._expected_gain(float(np.linalg.norm(shift)))
         return Batch.independent(points, ratios / size, precision, notes)
 
-    def summarise(self, rounds: Sequence[Round]) -> Result:
+    def summarise(self, rounds: Sequence[Round], entropy: int) -> Result:
         kind, settle, task = self.settings.quantile, self.settings.settle, self.task
         if kind == "right" and not settle:
-            return super().summarise(rounds)
+            return super().summarise(rounds, entropy)
         sample, estimates = self.sample_of(rounds, task.total), []
         for measure in task.measures:
             weighted = WeightedVaR(measure.level, kind, settle) if type(measure) is VaR else measure

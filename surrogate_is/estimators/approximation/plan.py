@@ -83,7 +83,7 @@ class ApproximationPlan(Plan):
                 ratios[rows] = np.exp(log_ratios)
         return Batch.independent(points, ratios / size, size * state.is_warm, asdict(state))
 
-    def summarise(self, rounds: Sequence[Round]) -> Result:
+    def summarise(self, rounds: Sequence[Round], entropy: int) -> Result:
         state, task = self.state_after(rounds[-1]), self.task
         estimates = [estimate_from_state(task, index, state) for index in range(len(self.measures))]
         return Result(

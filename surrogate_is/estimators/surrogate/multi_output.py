@@ -77,19 +77,26 @@ class OutputsPlan(Plan):
         task = self.task.by_output().get(output) or replace(self.task, measures=())
         return weighted_sample(rounds_of(rounds, output, self.task.total), task)
 
+    def summarise(self, rounds: Sequence[Round], entropy: int) -> Result:
+        samples = self.samples(rounds)
+        for output, refit in self._refits_of(rounds, entropy, None).items():
+            samples[output] = refit.smeared(samples[output]) or samples[output]
+        return result_of(self.task, samples, calls_in(rounds), self.warnings(rounds))
+
     def reweighted(
         self, rounds: Sequence[Round], entropy: int, reweighting: Reweighting
     ) -> dict[Output, Sample]:
-        samples = self.samples(rounds)
         refits = self._refits_of(rounds, entropy, reweighting)
-        return {
-            output: refits[output].sample()
-            if isinstance(sample, CorrectedSample)
-            and refits.get(output)
-            and refits[output].refitted
-            else reweighting.applied_to(sample.runs_alone())
-            for output, sample in samples.items()
-        }
+
+        def under_the_new_law(sample: Sample, refit: Refit | None) -> Sample:
+            runs = reweighting.applied_to(sample.runs_alone())
+            if refit and (smeared := refit.smeared(runs)):
+                return smeared
+            is_corrected = isinstance(sample, CorrectedSample)
+            return refit.sample() if refit and is_corrected and refit.refitted else runs
+
+        samples = self.samples(rounds).items()
+        return {output: under_the_new_law(sample, refits.get(output)) for output, sample in samples}
 
     def predictions(self, rng: np.random.Generator) -> dict[Measure, float]:
         task, samples = self.task, {}

@@ -19,6 +19,9 @@ _STEP = 0.25
 _SCORES = np.arange(-3, 6.6, _STEP)
 _KEYS = ("surrogate", "skill", "guided", "learnt_from", "quantiles")
 
+CROSS_FITTED = "cross_fitted"
+"""The note on a batch of a study that is read by smearing. Older stores keep their values."""
+
 
 @dataclass(frozen=True)
 class Notes:
@@ -57,7 +60,7 @@ class Notes:
         return cls(*map(stored.get, _KEYS)) if _KEYS[0] in stored else None
 
     def stored(self) -> dict[str, Any]:
-        return dict(zip(_KEYS, vars(self).values(), strict=True))
+        return dict(zip(_KEYS, vars(self).values(), strict=True)) | {CROSS_FITTED: True}
 
     @property
     def distribution(self) -> WeightedDistribution | None:

@@ -11,6 +11,11 @@ from surrogate_is.measures import TailProbability, VaR
 from surrogate_is.samples.corrected import CorrectedSample
 from surrogate_is.samples.sample import NEGLIGIBLE_WEIGHT, NOT_DRAWN, Sample
 from surrogate_is.store.rounds import Round
+from surrogate_is.utils.arrays import TINY
+from surrogate_is.utils.checks import Floats
+
+# Weights are calibrated in groups of this many, so that few groups get a negative mass.
+_CALIBRATED_RUNS = 6
 
 
 def worth_per_run(rounds: Sequence[Round], gain: float, learnt_from: int, noise: float) -> float:
@@ -35,9 +40,12 @@ def weighted_sample(rounds: Sequence[Round], task: Task) -> Sample:
     if not isinstance(sample, CorrectedSample):
         # A table's quantile is the loss of one of its rows.
         return replace(sample, interpolates=not sample.row_masses.size)
+    return sample if np.isnan(sample.facing(task.tail).losses).any() else calibrated(sample, task)
+
+
+def calibrated(sample: Sample, task: Task) -> Sample:
+    """With weights that give its distribution alone, at the measures' levels and every few runs."""
     facing = sample.facing(task.tail)
-    if np.isnan(facing.losses).any():
-        return sample
     thresholds = [
         measure.threshold
         if isinstance(measure, TailProbability)
@@ -46,8 +54,25 @@ def weighted_sample(rounds: Sequence[Round], task: Task) -> Sample:
         if isinstance(measure, TailProbability | VaR)
     ]
     weights = np.zeros(len(sample))
-    weights[sample.strata != NOT_DRAWN] = facing.calibrated_weights(np.array(thresholds))
+    weights[sample.strata != NOT_DRAWN] = _calibrated_weights(facing, np.array(thresholds))
     return replace(sample, weights=weights)
+
+
+def _calibrated_weights(sample: Sample, thresholds: Floats) -> Floats:
+    distribution, weights = sample.distribution, sample.weights
+    edges = np.sort(sample.losses)[::-1][_CALIBRATED_RUNS::_CALIBRATED_RUNS]
+    edges = np.unique(np.append(edges, thresholds))
+    groups = np.searchsorted(edges, sample.losses)
+    above = np.append(1.0, distribution.above)[np.searchsorted(distribution.values, edges, "right")]
+    masses = -np.diff(np.r_[1.0, above, 0.0])
+    drawn = np.bincount(groups, weights, len(masses))
+    # A group with no runs hands its mass to the nearest with some, on its side of a threshold.
+    sides = np.searchsorted(np.sort(thresholds), np.append(edges, np.inf))
+    places = np.arange(len(masses)) + len(masses) * sides
+    held = np.flatnonzero(drawn > 0)
+    heirs = held[np.searchsorted((places[held][1:] + places[held][:-1]) / 2, places)]
+    masses = np.bincount(heirs, masses, len(masses))
+    return weights * (masses / drawn.clip(min=TINY))[groups]
 
 
 def _with_failed_training_counted(sample: Sample) -> Sample:

@@ -70,6 +70,8 @@ class GaussianProcess(RegressorMixin, BaseEstimator):
         self.noise_ = self.new_noise_ * relative_noise
         precisions = (self.whitener_**2).sum(axis=0)
         self.held_out_ = y - self.dual_ / precisions
+        # The lengths have seen the runs that are left out. Akaike's factor takes that favour back.
+        self.optimism_ = 1 + min(X.shape[1] / n, 1.0)
         self.held_out_deviations_ = np.sqrt(self.scale_ / precisions)
         return self
 

@@ -13,7 +13,6 @@ from surrogate_is.estimators.surrogate.design.cells import CELLS, MOST_VALUES, C
 from surrogate_is.estimators.surrogate.design.sampling_round import SamplingRound
 from surrogate_is.estimators.surrogate.training.lines import LineSurrogates
 from surrogate_is.proposals.pool import GROUPS
-from surrogate_is.proposals.tilting import resample
 from surrogate_is.samples.control_variate import QUANTILE_SCORES, Columns, ControlVariate
 from surrogate_is.samples.corrected import CorrectedSample
 from surrogate_is.samples.sample import NOT_DRAWN, Sample
@@ -26,8 +25,6 @@ from surrogate_is.utils.threads import one_thread
 _COLUMN_COST = 0.03
 # Many columns get fewer cells, to save memory, but enough for several to lie around a level.
 _FEWEST_CELLS = 200
-# The size of a surrogate's errors is averaged in so many stretches of a pool, at so many points.
-_STRETCHES, _POINTS_PER_STRETCH = 64, 32
 # One run's weight says little of its neighbourhood, in which defensive runs are much heavier.
 _NEIGHBOURS = 3
 
@@ -108,13 +105,9 @@ class _ColumnModel:
 
 def _quantiles_by_prediction(cells: Cells, rng: np.random.Generator) -> Callable[[Floats], Floats]:
     """Predictive quantiles given the prediction alone, so that cells and runs have the same."""
-    errors, rising = cells.design.errors, np.arange(len(cells.places))[::-1]
-    stretches = np.array_split(rising, min(_STRETCHES, len(rising)))
-    rows = np.array([at[resample(cells.masses[at], _POINTS_PER_STRETCH, rng)] for at in stretches])
-    points, latents = cells.pool.flat_points[cells.places[rows.ravel()]], cells.latents[rows]
-    sizes = errors.deviations(points, latents.ravel()).reshape(rows.shape).mean(axis=1)
-    knots = np.median(latents, axis=1)
-    return lambda latents: errors.quantiles(latents, np.interp(latents, knots, sizes))
+    errors = cells.design.errors
+    deviations = cells.by_prediction(errors.deviations, rng)
+    return lambda latents: errors.quantiles(latents, deviations(latents))
 
 
 def _weights_near(latents: Floats, run_latents: Floats, batch: Batch) -> Floats:

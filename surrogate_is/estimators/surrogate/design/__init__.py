@@ -20,8 +20,11 @@ def design_for(
     score: float,
     sampler: str,
     rng: np.random.Generator,
+    is_rough: bool = False,
 ) -> Design:
     """The design after `rounds`, for measures whose deepest level has this normal score."""
     if isinstance(population := task.population, FinitePopulation):
         return TableDesign.build(population, selection, task.upper_measures, rounds, rng)
-    return TiltedDesign.build(population, selection, task.upper_measures, score, sampler, rng)
+    return TiltedDesign.build(
+        population, selection, task.upper_measures, score, sampler, rng, is_rough
+    )

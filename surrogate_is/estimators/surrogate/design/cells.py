@@ -2,6 +2,7 @@
 
 from collections.abc import Callable
 from dataclasses import replace
+from functools import partial
 
 import numpy as np
 from scipy import sparse
@@ -9,6 +10,7 @@ from scipy import sparse
 from surrogate_is.engine.population import draw_distinct
 from surrogate_is.estimators.surrogate.design.base import Design
 from surrogate_is.proposals.pool import Pool
+from surrogate_is.proposals.tilting import resample
 from surrogate_is.samples.control_variate import (
     MIDDLE,
     QUANTILE_MASSES,
@@ -22,6 +24,8 @@ CELLS = 4096
 """With so many, each holds less probability than the pool's own error."""
 MOST_VALUES = 10**6
 """Of further columns, in hand at once."""
+# What changes slowly with the prediction is averaged in so many stretches, at so many points.
+_STRETCHES, _STRETCH_POINTS = 64, 32
 
 
 class Cells:
@@ -44,14 +48,29 @@ class Cells:
         self.valued_losses = sign * valued.losses if valued else np.empty(0)
         self.valued_masses = design.population.masses_at(valued.points) if valued else np.empty(0)
 
+    @property
+    def masses_by_group(self) -> Floats:
+        """Of shape (groups, cells)."""
+        groups = len(self.pool.weights)
+        masses = np.bincount(self._group_cells, groups * self.masses, groups * len(self.starts))
+        return np.reshape(masses, (groups, -1))
+
+    def by_prediction(
+        self, function: Callable[[Floats, Floats], Floats], rng: np.random.Generator
+    ) -> Callable[[Floats], Floats]:
+        """The mean of a function of points and their latents, given the latent alone."""
+        rising = np.arange(len(self.places))[::-1]
+        stretches = np.array_split(rising, min(_STRETCHES, len(rising)))
+        rows = np.array([at[resample(self.masses[at], _STRETCH_POINTS, rng)] for at in stretches])
+        points, latents = self.pool.flat_points[self.places[rows.ravel()]], self.latents[rows]
+        means = function(points, latents.ravel()).reshape(rows.shape).mean(axis=1)
+        return partial(np.interp, xp=np.median(latents, axis=1), fp=means)
+
     def control_variate(self, quantiles: Floats) -> ControlVariate:
         """For runs with these predictive quantiles. Larger losses are worse."""
         errors, groups = self.design.errors, len(self.pool.weights)
         losses = self.means(errors.losses(self.latents))
-        masses: np.ndarray = np.bincount(
-            self._group_cells, groups * self.masses, groups * len(losses)
-        )
-        masses = np.hstack([masses.reshape(groups, -1), np.tile(self.valued_masses, (groups, 1))])
+        masses = np.hstack([self.masses_by_group, np.tile(self.valued_masses, (groups, 1))])
         values = np.append(errors.on_atoms(losses), self.valued_losses)
         return ControlVariate(values, masses, quantiles)
 

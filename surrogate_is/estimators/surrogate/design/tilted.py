@@ -1,7 +1,7 @@
 """The design under a law: pools of points from an exponentially tilted mixture."""
 
 from collections.abc import Sequence
-from dataclasses import dataclass
+from dataclasses import dataclass, replace
 
 import numpy as np
 from scipy import special
@@ -14,8 +14,8 @@ from surrogate_is.estimators.surrogate.design.defensive_mixture import defensive
 from surrogate_is.measures.base import Measure
 from surrogate_is.proposals.mixture import fit_mixture
 from surrogate_is.proposals.normals import ScaledNormal, normal_score, sobol_normals
-from surrogate_is.proposals.pool import Pool
-from surrogate_is.proposals.tilting import TiltedMixture, build_tilted_mixture
+from surrogate_is.proposals.pool import GROUPS, Pool
+from surrogate_is.proposals.tilting import WALKERS, Latent, TiltedMixture, build_tilted_mixture
 from surrogate_is.samples.distribution import WeightedDistribution
 from surrogate_is.surrogates.error_model import ErrorModel
 from surrogate_is.surrogates.features import Features
@@ -61,7 +61,9 @@ class TiltedDesign(Design):
         score: float,
         sampler: str,
         rng: np.random.Generator,
+        is_rough: bool = False,
     ) -> "TiltedDesign":
+        """A rough one has fewer walkers, which are enough to place runs."""
         errors = ErrorModel.of(selection)
 
         def is_high_enough(pool: Pool, theta: float) -> bool:
@@ -70,7 +72,8 @@ class TiltedDesign(Design):
 
         scaled_normal = ScaledNormal.reaching(population.inputs.dimension, score)
         latents = selection.surrogate.latents
-        mixture = build_tilted_mixture(latents, scaled_normal, is_high_enough, rng)
+        walkers = WALKERS // 3 if is_rough else WALKERS
+        mixture = build_tilted_mixture(latents, scaled_normal, is_high_enough, rng, walkers)
         return cls(population, selection, errors, measures, mixture.pool, None, mixture, sampler)
 
     @property
@@ -79,9 +82,17 @@ class TiltedDesign(Design):
         return self.selection.noise_share < 1 / 2
 
     def pools(
-        self, n: int, effort: float, rng: np.random.Generator, extra_cost: float = 0
+        self,
+        n: int,
+        effort: float,
+        rng: np.random.Generator,
+        extra_cost: float = 0,
+        predictors: Sequence[Latent] = (),
     ) -> Pools:
-        """Two independent pools, from normals fitted to the chains, or from more chains."""
+        """Two independent pools, from normals fitted to the chains, or from more chains.
+
+        Any `predictors`, one for each group, give the reference's latents.
+        """
         mixture, allocation, pilot = self.mixture, self.allocation, self.pilot
         surrogate, dimension = self.selection.surrogate, self.population.inputs.dimension
         room, left = _MOST_VALUES // (dimension + _VALUES_PER_POINT), self.variances_left(n) + TINY
@@ -112,18 +123,22 @@ class TiltedDesign(Design):
         by_variance = allocation.allocate(self.pilot_variances, pilot.masses, n)[0]
         for_runs = by_variance + defensive_shares(self, pilot, allocation)
         wanted = (for_runs / for_runs.sum() + by_influence(pilot)) / 2
+        own = [surrogate.latents] * GROUPS
         if self.sampler == "auto":
             normals = fit_mixture(pilot, wanted, mixture.scaled_normal, rng)
-            frame = normals.draw_pool(surrogate.latents, size, rng)
+            frame = normals.draw_pool(own, size, rng)
             if relative_variance(frame) <= tuning.CHAIN_HANDICAP * relative_variance(pilot):
                 size = reference_size(frame, surrogate.cost)
                 if size > 2 * frame.weights.size:
                     # Independent points fit a mixture better than the chains' draws do.
                     normals = fit_mixture(frame, by_influence(frame), mixture.scaled_normal, rng)
-                return finished(frame, normals.draw_pool(surrogate.latents, size, rng))
+                return finished(frame, normals.draw_pool(predictors or own, size, rng))
         shares = list(mixture.shares(wanted))
         sizes = size, reference_size(pilot, _CHAIN_PREDICTIONS * surrogate.cost + _CHAIN_COST)
         frame, reference = (mixture.resampled(shares, size, rng) for size in sizes)
+        if predictors:
+            pairs = zip(predictors, reference.points, strict=True)
+            reference = replace(reference, latents=np.array([latent(u) for latent, u in pairs]))
         return finished(frame.without_repeats(), reference)
 
     def far_points(self, count: int, score: float, rng: np.random.Generator) -> Floats:

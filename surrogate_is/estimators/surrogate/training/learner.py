@@ -15,7 +15,7 @@ from surrogate_is.estimators.surrogate.training.warm_start import EarlierRuns
 from surrogate_is.samples.distribution import WeightedDistribution
 from surrogate_is.samples.sample import NOT_DRAWN
 from surrogate_is.store.rounds import Batch, Round
-from surrogate_is.surrogates.candidates import GAUSSIAN_PROCESS, Candidate
+from surrogate_is.surrogates.candidates import GAUSSIAN_PROCESS, PROCESSES, Candidate
 from surrogate_is.surrogates.features import Features, LowFidelityModel
 from surrogate_is.surrogates.low_fidelity import EarlierModel, Proxy
 from surrogate_is.surrogates.model import TrainingData
@@ -32,6 +32,8 @@ _MOST_TRAINING_RUNS = 5000
 _MOST_LINE_RUNS = 1000
 # How the user's runs were drawn is unknown, so they shape the scale only if no others do.
 _WEIGHT_OF_EARLIER_RUNS = 1e-12
+# Only a penalty lies past this. It is learnt as if it lay here, where squares are finite.
+_LARGEST_LOSS = 1e120
 
 
 @dataclass(frozen=True, eq=False)
@@ -52,7 +54,7 @@ class Learner:
         """In a brief search, the slow candidates sit out but for Kriging and the last winner."""
         notes, slow = Notes.of_last(rounds), None
         if notes and is_brief:
-            slow = {GAUSSIAN_PROCESS.name, notes.surrogate.partition(" (")[0]}
+            slow = {*PROCESSES, notes.surrogate.partition(" (")[0]}
         selection, errors = self._select(rounds, self.given, [self.proxy], slow, rng)
         if self.given is None or len(errors) < LEAST_TRAINING_RUNS:
             return selection
@@ -107,7 +109,7 @@ class Learner:
         if given is not None:
             parts.append((self._given_scores, given.inputs, given.losses))
         scores, values, outputs = zip(*parts, strict=True)
-        losses = self.task.sign * np.concatenate(outputs)
+        losses = (self.task.sign * np.concatenate(outputs)).clip(-_LARGEST_LOSS, _LARGEST_LOSS)
         # Kriging sees only the first rows, among which are all that were picked to train it.
         first, rest = np.split(np.flatnonzero(~np.isnan(losses)), [GAUSSIAN_PROCESS.most_runs])
         rows = np.append(rng.permutation(first), rng.permutation(rest))[:_MOST_TRAINING_RUNS]
@@ -120,7 +122,7 @@ class Learner:
         distribution = self._distribution(rounds)
         scale = TailScale(losses[rows], distribution, self.task.tail_probabilities(distribution))
         usable = tuple(model for model in low_fidelity if model and model.knows(features))
-        data = TrainingData(features, losses[rows], self.task.sign, scale, usable)
+        data = TrainingData(features, losses[rows], self.task.sign, scale, usable, rows)
         selection = select(data, self.candidates, self.folds, rng, slow)
         is_own = rows < sum(len(round_.losses) for round_ in rounds)
         return selection, selection.absolute_errors[is_own]
@@ -137,7 +139,10 @@ class Learner:
         losses, weights = self.task.sign * np.concatenate(outputs), np.concatenate(masses)
         if not weights[~np.isnan(losses)].any():
             weights = np.ones(len(losses))
-        known = ~np.isnan(losses) & (weights > 0)
+        known, losses = (
+            ~np.isnan(losses) & (weights > 0),
+            losses.clip(-_LARGEST_LOSS, _LARGEST_LOSS),
+        )
         return WeightedDistribution(losses[known], weights[known] / weights[known].sum())
 
 

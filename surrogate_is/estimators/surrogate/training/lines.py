@@ -5,7 +5,7 @@ from dataclasses import dataclass
 
 import numpy as np
 
-from surrogate_is.surrogates.candidates import GAUSSIAN_PROCESS
+from surrogate_is.surrogates.candidates import PROCESSES
 from surrogate_is.surrogates.features import Features
 from surrogate_is.surrogates.model import Surrogate, TrainingData
 from surrogate_is.surrogates.scale import Scale
@@ -15,7 +15,7 @@ from surrogate_is.utils.checks import Floats
 
 # These take a few tenths of a second for each line, so only so many lines get them: those that
 # the quick candidates predict worst.
-_SLOW, _MOST_THOROUGH = (GAUSSIAN_PROCESS.name, "hinges", "trees"), 6
+_SLOW, _MOST_THOROUGH = (*PROCESSES, "hinges", "trees"), 6
 
 
 @dataclass(frozen=True, eq=False)

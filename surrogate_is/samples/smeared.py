@@ -1,0 +1,94 @@
+"""A sample whose distribution is a smearing estimate."""
+
+from dataclasses import dataclass, replace
+from functools import cached_property
+from typing import Self
+
+import numpy as np
+
+from surrogate_is import tuning
+from surrogate_is.samples.difference import Means, Spread
+from surrogate_is.samples.distribution import WeightedDistribution, pareto_tail
+from surrogate_is.samples.sample import Sample
+from surrogate_is.samples.smearing import Smearing
+from surrogate_is.utils.checks import Floats
+
+
+@dataclass(frozen=True, eq=False, repr=False, kw_only=True)
+class SmearedSample(Sample):
+    """Its exceedance curve is smooth, and never rises.
+
+    Attributes
+    ----------
+    smearing : Smearing
+    by_round : Sample
+        The same runs, each round with the control variate that it was drawn with.
+    """
+
+    smearing: Smearing
+    by_round: Sample
+
+    def negated(self) -> Self:
+        smearing, by_round = self.smearing.negated(), self.by_round.negated()
+        return replace(super().negated(), smearing=smearing, by_round=by_round)
+
+    def first(self, rows: int, share: float) -> Sample:
+        return self.by_round.first(rows, share)
+
+    @cached_property
+    def distribution(self) -> WeightedDistribution:
+        """The runs' losses are among its values, though they have no mass of their own."""
+        smearing = self.smearing
+        masses = np.bincount(smearing.places.ravel(), smearing.entry_masses.ravel())
+        distribution = WeightedDistribution(
+            np.append(self.losses, smearing.values), np.append(np.zeros(len(self)), masses)
+        )
+        distribution.position = distribution.position[: len(self)]
+        return distribution
+
+    def means_of(self, *functions: Floats) -> Means:
+        by_group, terms = map(np.column_stack, zip(*map(self._mean, functions), strict=True))
+        groups, values = len(by_group), by_group.mean(axis=0)
+        influence = np.sqrt(self.smearing.multiplicities)[:, None] * terms
+        pool = (by_group - values) / np.sqrt(groups * (groups - 1))
+        return Means(values, influence, influence[:0], pool)
+
+    def spread_of_mean(self, function: Floats) -> Spread:
+        by_group, terms = self._mean(function)
+        counts, gaps = self.smearing.multiplicities, by_group - by_group.mean()
+        # In units of the largest term, powers of very large losses stay finite.
+        if not (unit := max(np.abs(terms).max(), np.abs(gaps).max())) > 0:
+            return Spread(0.0, np.inf, 0.0)
+        terms, groups = terms / unit, len(gaps)
+        of_runs, of_pool = counts @ terms**2, np.var(gaps / unit, ddof=1) / groups
+        variance = of_runs + of_pool
+        # Satterthwaite's degrees of freedom.
+        freedom = variance**2 / (of_runs**2 / tuning.DOF + of_pool**2 / (groups - 1))
+        skewness = np.clip(counts @ terms**3 / variance**1.5, -tuning.SKEW, tuning.SKEW)
+        return Spread(float(variance * unit**2), float(freedom), float(skewness))
+
+    def spread_of_exceedance(self, threshold: float) -> Spread:
+        spread = self.spread_of_mean(1.0 * (self.distribution.values > threshold))
+        # The threshold falls anywhere among the losses that were merged into one value.
+        values, masses = self.distribution.values, self.distribution.masses
+        at = np.searchsorted(values, threshold)
+        near = slice(max(at - 2, 0), at + 2)
+        mass = masses[near][~np.isin(values[near], self.atoms)].max(initial=0.0)
+        return spread._replace(variance=spread.variance + mass**2 / 3)
+
+    def is_corrected_at(self, loss: float) -> bool:
+        """The surrogates count only as far as runs have checked them."""
+        return bool(self.losses.min() <= loss <= self.losses.max())
+
+    def unseen_tail(self) -> tuple[float, float]:
+        mass = float(self.smearing.masses[:, 0].mean())
+        return pareto_tail(self.distribution, self.distribution.quantile(mass), mass)
+
+    def _mean(self, function: Floats) -> tuple[Floats, Floats]:
+        # From the median, so that the body, whose mass the pool knows least, adds no error.
+        distribution = self.distribution
+        own = distribution.from_median(function)[
+            np.searchsorted(distribution.values, self.smearing.values)
+        ]
+        by_group, terms = self.smearing.mean(own)
+        return by_group + function[distribution.locate(0.5)], terms
