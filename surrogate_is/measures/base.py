@@ -58,6 +58,10 @@ class Measure(ABC):
         high = self.bounds(sample.with_failures_at(huge**2), confidence).high
         return low if low > -huge else -math.inf, high if high < huge else math.inf
 
+    def limits(self) -> tuple[float, float]:
+        """The interval that holds the measure whatever the losses are."""
+        return -math.inf, math.inf
+
     def critical_tail_index(self) -> float:
         """The measure is infinite if the tail's extreme value index is at least this."""
         return math.inf
@@ -126,6 +130,9 @@ class OfOutput(Measure):
 
     def tail_probability(self, distribution: WeightedDistribution | None = None) -> float:
         return self.measure.tail_probability(distribution)
+
+    def limits(self) -> tuple[float, float]:
+        return self.measure.limits()
 
     def of(self, output: str, tail: str | None = None) -> Measure:
         raise ValueError(f"{self!r} is already of an output. Call of on {self.measure!r}.")

@@ -39,6 +39,15 @@ class TailProbability(Measure):
     def tail_probability(self, distribution: WeightedDistribution | None = None) -> float:
         return distribution.exceedance(self.threshold) if distribution else _ASSUMED_PROBABILITY
 
+    def ends_with_failures(self, sample: Sample, confidence: float) -> tuple[float, float]:
+        """Only their side of the threshold counts. Far from it, they would pass for huge errors."""
+        beyond = math.nextafter(self.threshold, math.inf)
+        low = self.bounds(sample.with_failures_at(self.threshold), confidence).low
+        return low, self.bounds(sample.with_failures_at(beyond), confidence).high
+
+    def limits(self) -> tuple[float, float]:
+        return 0.0, 1.0
+
     def mirrored(self) -> tuple[Measure, int]:
         return TailProbability(-self.threshold), 1
 

@@ -89,3 +89,14 @@ def test_a_simulator_that_never_works_stops_early(two_normals):
     with pytest.raises(sis.SimulatorError, match="No run has succeeded"):
         sis.CrudeMonteCarlo(VAR, 10_000, on_failure="bound").fit(loss, two_normals).estimate()
     assert len(loss.rows) < 1000
+
+
+def test_rare_failures_widen_a_probability_only_by_their_own(two_normals):
+    """They stand for 0.0014, and lie beyond the threshold, where a surrogate sends its runs."""
+    law, measure = stats.norm(0, 5), sis.TailProbability(12.5)
+    estimator = sis.SurrogateIS(measure, 100, rounds=3, random_state=0, on_failure="bound")
+    estimator.fit(lambda x: np.where(total(x) > law.isf(0.0014), np.nan, total(x)), two_normals)
+    found = estimator.estimate()[measure]
+    assert_agrees(found, law.sf(12.5))
+    # So many crude runs with no hit at all would give 0.036.
+    assert 0 <= found.low < found.high < 0.036

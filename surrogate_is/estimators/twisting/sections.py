@@ -75,7 +75,7 @@ class Combination:
         value = float(values.mean() if interval == "batching" else self.value(draws))
         error = math.sqrt(((values - value) ** 2).sum() / (sections - 1) / sections)
         width = critical_value(confidence, sections - 1) * error
-        low, high = value - width, value + width
+        low, high = np.clip([value - width, value + width], *self.measure.limits()).tolist()
         warnings = tuple(dict.fromkeys(self._warnings(draws, sections, confidence)))
         return Estimate(self.measure, value, error, low, high, confidence, warnings)
 
