@@ -18,7 +18,9 @@ FALSE_ALARM = 1e-4
 DOMINANT = "few weights dominate"
 FAILED = "Runs failed"
 HEAVY = "too heavy"
+INFINITE = "is infinite, since|may be infinite, since|is undefined, since"
 NO_SKILL = "no skill"
+TOO_WIDE = "too wide to use"
 UNSUPPORTED = "cannot support"
 
 

@@ -19,10 +19,12 @@ from surrogate_is.attribution.shares import input_shares
 from surrogate_is.attribution.weighting import Weighting
 from surrogate_is.measures.base import SMALLEST_TAIL_PROBABILITY, Measure, as_upper
 from surrogate_is.measures.distorted import DistortionMeasure
+from surrogate_is.measures.infinite import divergence, finite_part, for_stand_ins, winsorised
 from surrogate_is.measures.quantiles import EconomicCapital, VaR
 from surrogate_is.samples.difference import Means
 from surrogate_is.samples.sample import Sample
 from surrogate_is.utils.checks import Floats, Integers
+from surrogate_is.utils.stand_ins import is_stand_in
 
 # Fewer cannot show a mean, a slope and the error of both.
 _FEW_RUNS = 8
@@ -41,6 +43,14 @@ def explain(
     """The contributions to `measure` of a sample whose losses are on the simulator's own scale."""
     sign, upper = 1 if tail == "upper" else -1, as_upper(measure, tail)
     sample, warnings = sample.facing(tail), list(warnings)
+    is_infinite = is_stand_in(sample.losses)
+    masses = (sample.weights[is_infinite & (side * sample.losses > 0)].sum() for side in (1, -1))
+    diverges = any(divergence(upper, *(min(mass, 1.0) for mass in masses)))
+    upper = for_stand_ins(upper) if is_infinite.any() else upper
+    sample = finite_part(upper, sample)
+    if diverges and sample.lines:
+        warnings.append("The measure is not finite, so it cannot be allocated to the lines.")
+        sample = replace(sample, lines={})
     if (failed := np.isnan(sample.losses)).all():
         raise ValueError("Every run that counts has failed, so there is nothing to explain.")
     if failed.any():
@@ -49,7 +59,7 @@ def explain(
             f"Failed runs ({failed.sum():,}) count as the worst run seen, and the errors here do "
             "not allow for what they really were."
         )
-    explainer = _Explainer(sample, failed, features, sign, predicted)
+    explainer = _Explainer(sample, failed | is_infinite, features, sign, predicted)
     parts = upper.parts if isinstance(upper, EconomicCapital) else (upper,)
     means = explainer.of_features(parts[0])
     weighting, corrected = explainer.weigh(parts[0])
@@ -111,6 +121,8 @@ class _Explainer:
         if tail_probability >= 0.5:
             return []  # A measure that centres on the body of the law has no tail scenario.
         level = VaR(1 - max(tail_probability, SMALLEST_TAIL_PROBABILITY))
+        if is_stand_in(self.sample.losses).any():  # A probability keeps them, and VaR cannot.
+            return replace(self, sample=winsorised(self.sample), _weighed={}).scenarios(level)
         weighting, means = self.weigh(level)[0], self.of_features(level).values
         # A failed run's loss is only a stand-in, so it cannot be shown as a run at the level.
         shares = weighting.shares * ~self.failed

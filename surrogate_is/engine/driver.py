@@ -154,10 +154,18 @@ class Driver:
         with one_thread():
             result = self.plan.task.described(self.plan.summarise(rounds), self.method)
             self.plan.annotate(result, rounds, self.ledger.entropy)
-        result._summed = self.ledger.line_names or ()
+        self.describe_runs(result)
         result.warnings += self._warnings()
         Figures(self.ledger, self.plan.task).show_again(result)
         return result
+
+    def describe_runs(self, result: Result) -> None:
+        """Give a result of these runs what its samples do not show."""
+        result._summed = self.ledger.line_names or ()
+        if self.ledger.may_collapse:
+            rounds = self.ledger.finished_rounds
+            ids = [run_id for round_ in rounds for run_id in round_.failures]
+            result._failed_runs = np.array(ids, int)
 
     def keep_figures(self, result: Result) -> None:
         """Store those of a study that has finished."""
@@ -185,7 +193,7 @@ class Driver:
         if not len(self.ask()):
             return
         ledger, runs = self.ledger, self.ledger.rounds[-1].runs
-        runs = replace(runs, wanted=self.plan.task.wanted)
+        runs = replace(runs, wanted=self.plan.task.wanted, may_collapse=ledger.may_collapse)
         rows = np.flatnonzero(ledger.pending())
         chunk_of_row = np.searchsorted(detector.simulator.chunk_starts(runs.run_id), rows, "right")
         failed: list[Outcome] = []
@@ -234,7 +242,9 @@ class Driver:
         seeds, scenarios = _run_seeds(ledger.entropy, ids), inputs._ids_at(batch.points)
         runs = Runs(ids, values, seeds, inputs.names, scenarios, dict(inputs.codes), task.wanted)
         ledger.add(replace(batch, row_masses=masses, parts=parts), runs)
-        for outcome in self.branches.recall(runs, ledger):
+        for outcome in self.branches.recall(
+            replace(runs, may_collapse=ledger.may_collapse), ledger
+        ):
             ledger.record(outcome)
 
 
@@ -264,7 +274,8 @@ def _error_of(outcome: Outcome, runs: Runs, tolerant: bool) -> Exception:
         "No run has succeeded, so check the simulator's set-up."
         if tolerant
         else "Finished runs are kept. A failed run is never dropped, since failures cluster in the "
-        "tail: mend the cause and go on, or set on_failure='bound' to allow for it in the interval."
+        "tail: mend the cause and go on, set on_failure='bound' to allow for it in the interval, "
+        "or set on_failure='worst' if it stands for a collapse."
     )
     if failure.exception is not None:
         where = run if len(outcome.run_id) == 1 else f"{len(outcome.run_id)} runs, from {run}"

@@ -14,6 +14,7 @@ from surrogate_is.results.estimate import Estimate, format_estimate
 from surrogate_is.results.result import Result
 from surrogate_is.store.ledger import Ledger
 from surrogate_is.store.rounds import Round
+from surrogate_is.utils.stand_ins import is_stand_in
 from surrogate_is.utils.versions import library_versions
 
 # The keys of a stored figure. Stores depend on them.
@@ -78,6 +79,8 @@ class Figures:
         # A store keeps no negative zero, and any NaN is as good as another.
         outputs = [np.nan_to_num(round_.outputs.values) + 0.0 for round_ in rounds]
         parts: list[Any] = [rounds[-1].end, *(digest(values.tobytes()) for values in outputs)]
+        if any(is_stand_in(round_.losses).any() for round_ in rounds):
+            parts.append("with collapses")  # The same runs give other figures if they are bounded.
         if self.further is not None:
             quantiles = self.task.inputs._quantiles(np.arange(-3.0, 4.0))
             parts += [[f"{value:.6g}" for value in quantiles.flat], self.task.inputs._digests()]

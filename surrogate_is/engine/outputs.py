@@ -24,7 +24,9 @@ def rounds_of(rounds: Sequence[Round], output: Output, total: Output) -> Sequenc
         replace(
             round_,
             batch=round_.batch.parts.get(_key(output)) or unaimed(round_.batch),
-            outputs=Outputs(round_.outputs.losses(output.name)[:, None]),
+            outputs=Outputs(round_.losses_of(*output)[:, None]),
+            collapse_tail=None,
+            is_collapse=None,
         )
         for round_ in rounds
     ]

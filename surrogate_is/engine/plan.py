@@ -14,12 +14,14 @@ from surrogate_is.engine.population import Population
 from surrogate_is.engine.reweighting import Reweighting
 from surrogate_is.inputs import Inputs
 from surrogate_is.measures.base import Measure, Output, as_upper
+from surrogate_is.measures.infinite import for_stand_ins
 from surrogate_is.results.context import Context
 from surrogate_is.results.evaluation import estimate_from
 from surrogate_is.results.result import Result, add_context
 from surrogate_is.samples.distribution import WeightedDistribution
 from surrogate_is.samples.sample import Sample
 from surrogate_is.store.rounds import Batch, Round
+from surrogate_is.utils.stand_ins import with_infinities
 
 
 @dataclass(frozen=True)
@@ -31,6 +33,7 @@ class Task:
     confidence: float
     tail: str
     output: str | None = None
+    may_collapse: bool = False
 
     @property
     def total(self) -> Output:
@@ -69,7 +72,8 @@ class Task:
     @property
     def upper_measures(self) -> tuple[Measure, ...]:
         """The measures, as they apply to the output times `sign`."""
-        return tuple(as_upper(measure, self.tail) for measure in self.measures)
+        upper = (as_upper(measure, self.tail) for measure in self.measures)
+        return tuple(map(for_stand_ins, upper) if self.may_collapse else upper)
 
     def tail_probabilities(self, distribution: WeightedDistribution | None) -> list[float]:
         """Those that the measures need, if the output times `sign` has this distribution."""
@@ -166,8 +170,9 @@ def warnings_about_constancy(rounds: Sequence[Round]) -> Iterable[str]:
     """Warn if the loss never varied."""
     first = float(rounds[0].losses[0])
     if len(rounds[0].losses) > 1 and all((round_.losses == first).all() for round_ in rounds):
+        shown = float(with_infinities(first))
         yield (
-            f"Every run gave the same loss, {first:g}. If the loss is not constant, check that "
+            f"Every run gave the same loss, {shown:g}. If the loss is not constant, check that "
             "the simulator uses its inputs, or raise the budget to find the rarer outcomes."
         )
 

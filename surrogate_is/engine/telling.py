@@ -7,6 +7,7 @@ import numpy as np
 
 from surrogate_is.engine.round_trip import check_round_trip, round_trip_columns
 from surrogate_is.simulators.outcome import Failure, Outcome, labelled_outputs, outputs_of
+from surrogate_is.simulators.outputs import infinity_in
 from surrogate_is.store.ledger import Ledger
 from surrogate_is.utils.checks import Floats, as_floats, check_array
 from surrogate_is.utils.codes import as_text
@@ -27,17 +28,19 @@ def record_told(ledger: Ledger, run_id: Any, loss: Any, wanted: Sequence[str | N
     returned = _told_outputs(ledger, run_id, ids, loss)
     if isinstance(returned, dict):
         returned = _by_output(ids, returned, wanted)
-    told = ledger.aligned(Outcome.of(ids.astype(int), returned, wanted))
+    infinite = ledger.may_collapse
+    told = ledger.aligned(Outcome.of(ids.astype(int), returned, wanted, infinite=infinite))
     name = next((name for name in wanted if name in told.outputs.names), None)
-    losses = np.where(told.is_done, told.outputs.losses(name), np.nan)
-    stored = {round_: round_.outputs.losses(name) for round_ in dict(places)}
+    losses = np.where(told.is_done, told.outputs.losses(name, infinite=infinite), np.nan)
+    stored = {round_: round_.outputs.losses(name, infinite=infinite) for round_ in dict(places)}
     first_rows: dict[int, int] = {}
     for row, (round_, at) in enumerate(places):
         run = int(ids[row])
         if run in told.failures and not ledger.tolerant:
             raise ValueError(
                 f"The loss of {round_.runs.describe(at)} is not a finite number. Nothing was "
-                "recorded. Repeat that run, or set on_failure='bound' to go on without it."
+                "recorded. Repeat that run, or set on_failure='bound' to go on without it, "
+                "or on_failure='worst' if it stands for a collapse."
             )
         known = (
             stored[round_][at] if round_.is_done[at] else losses[first_rows.setdefault(run, row)]
@@ -48,7 +51,10 @@ def record_told(ledger: Ledger, run_id: Any, loss: Any, wanted: Sequence[str | N
                 "conflicts with it. Nothing was recorded."
             )
     rows = list(first_rows.values())
-    failures = dict.fromkeys(told.failures, Failure("was reported to have failed"))
+    failures = {
+        run: failure if infinity_in(failure.reason) else Failure("was reported to have failed")
+        for run, failure in told.failures.items()
+    }
     ledger.record(Outcome(told.run_id[rows], told.outputs.take(rows), failures))
     return len(rows)
 
@@ -128,6 +134,7 @@ def _by_output(
             stated = total.removeprefix(LINE_PREFIX)
             for row, why in disagreements(stated, columns[total], lines).items():
                 raise ValueError(f"For run {ids[row]:.0f}, {why}. Nothing was recorded.")
-            lines[~np.isfinite(columns[total])] = np.nan  # The run has failed.
+            is_due_to_a_line = (lines == columns[total][:, None]).any(axis=1)
+            lines[~(np.isfinite(columns[total]) | is_due_to_a_line)] = np.nan  # The run has failed.
     pairs = [*zip(names, lines.T, strict=True), *((total, columns[total]) for total in kept)]
     return {name.removeprefix(LINE_PREFIX): column for name, column in pairs}

@@ -64,7 +64,12 @@ class FurtherPlan(Plan):
         made = Runs(np.arange(len(runs)), runs.inputs, runs.seed, runs.names, runs.ids, runs.codes)
         outputs = Outputs.stacked([round_.outputs for round_ in self.earlier]).take(kept)
         is_done = np.concatenate([round_.is_done for round_ in self.earlier])[kept]
-        return [Round(0, batch, made, outputs, is_done)]
+        round_ = Round(
+            0, batch, made, outputs, is_done, collapse_tail=self.earlier[0].collapse_tail
+        )
+        if masks := [old.is_collapse for old in self.earlier if old.is_collapse is not None]:
+            round_.is_collapse = np.concatenate(masks)[kept]
+        return [round_]
 
 
 def answer(study: Driver, further: Driver, *, keep_figures: bool) -> Result:
@@ -88,6 +93,8 @@ def answer(study: Driver, further: Driver, *, keep_figures: bool) -> Result:
         figures.keep(result)
     result.warnings = list(dict.fromkeys([*result.warnings, *study.remarks()]))
     result._summed = study.ledger.line_names or ()
+    if not has_own_runs:
+        study.describe_runs(result)
     return result
 
 
@@ -102,7 +109,8 @@ def _from_the_same_runs(study: Driver, plan: FurtherPlan) -> Result:
         task.described(result, study.method)
         study.plan.attach_surrogates(result, rounds, entropy, reweighting)
     trouble = None if result.sample.is_census else reweighting.degeneracy(rounds)
-    if not trouble and any(math.isinf(found.high - found.low) for found in result.values()):
+    widths = [found.high - found.low for found in result.values() if math.isfinite(found.value)]
+    if not trouble and math.inf in widths:
         trouble = "too few of them lie in its tail"
     if trouble:
         result.warnings.insert(
@@ -121,8 +129,10 @@ def _uncorrected(plan: FurtherPlan, entropy: int) -> Result:
         + ("The values are a surrogate's guess, which no run has checked. " if values else "")
         + _ASK_FOR_CALLS
     )
-    unbounded = np.inf, -np.inf, np.inf, task.confidence, (warning,)
-    estimates = [Estimate(m, values.get(m, np.nan), *unbounded) for m in task.measures]
+    estimates = [
+        Estimate(m, values.get(m, np.nan), np.inf, *m.limits(), task.confidence, (warning,))
+        for m in task.measures
+    ]
     n_calls = calls_in(plan.earlier)
     return Result(estimates, None, n_calls=n_calls, confidence=task.confidence, tail=task.tail)
 

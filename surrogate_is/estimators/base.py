@@ -49,6 +49,7 @@ SimulatorLike = Simulator | Callable[..., Any] | None
 _MOST_STORED_VALUES = 5 * 10**7
 # Far more than one machine can run.
 _MOST_WORKERS = 100_000
+_ON_FAILURE = ("raise", "bound", "worst")
 
 
 class Estimator(BaseEstimator, ABC):
@@ -166,7 +167,7 @@ class Estimator(BaseEstimator, ABC):
         """Record the losses of runs that `ask` gave, in any order and in any number of parts.
 
         `loss` has one entry per run, or is a table or dict with one per business line. With
-        `on_failure="bound"`, NaN marks a failed run.
+        `on_failure="bound"` or `"worst"`, NaN marks a failed run.
         """
         driver = self._fitted_driver()
         with driver.writing():
@@ -229,7 +230,9 @@ class Estimator(BaseEstimator, ABC):
                 "SurrogateIS or CrudeMonteCarlo."
             )
         confidence = check_probability("confidence", self.confidence)
-        return Task(measures, inputs, confidence, check_choice("tail", self.tail, TAILS))
+        tail = check_choice("tail", self.tail, TAILS)
+        may_collapse = check_choice("on_failure", self.on_failure, _ON_FAILURE) == "worst"
+        return Task(measures, inputs, confidence, tail, may_collapse=may_collapse)
 
     def _check_what_if(self, inputs: Inputs, calls: int) -> tuple[Task, int]:
         study = self._fitted_driver().plan.task
@@ -300,16 +303,16 @@ class Estimator(BaseEstimator, ABC):
             del self._driver  # A refit that fails must not leave the old study in place.
         budget = self._check_budget(self.budget, plan)
         self._workers()
-        tolerant = check_choice("on_failure", self.on_failure, ["raise", "bound"]) == "bound"
+        on_failure = self.on_failure != "raise", plan.task.tail if plan.task.may_collapse else None
         adapter = None if simulator is None else as_simulator(simulator)
         if adapter is not None:
             check_simulator(adapter, plan.task.inputs)
         entropy = draw_entropy(self.random_state)
         if self.store is None:
-            ledger = Ledger(entropy, plan.forgetful, tolerant)
+            ledger = Ledger(entropy, plan.forgetful, *on_failure)
         elif isinstance(self.store, str | os.PathLike):
             identity = self._identity(plan.task, lenient)
-            ledger = StoredLedger(Path(self.store), identity, entropy, plan.forgetful, tolerant)
+            ledger = StoredLedger(Path(self.store), identity, entropy, plan.forgetful, *on_failure)
         else:
             raise TypeError(f"store must be the path of a file, got {self.store!r}.")
         detector = None if adapter is None else ChangeDetector(adapter, ledger, accept_changes)

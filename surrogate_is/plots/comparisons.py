@@ -37,15 +37,19 @@ def tornado(
             "{'wider': estimator.what_if(wider_inputs)}."
         )
     base = result.evaluate(measure)
+    if not np.isfinite(base.value):
+        raise ValueError(f"{measure!r} is not finite, so no what-if moves it by any amount.")
     moved = {str(name): check_result(other).evaluate(measure) for name, other in what_ifs.items()}
     names = sorted(moved, key=lambda name: -np.nan_to_num(abs(moved[name].value - base.value)))
     ends = np.array([(moved[name].value, moved[name].low, moved[name].high) for name in names])
     values, low, high = ends.T
 
     ax = style.axes(ax, "What if", repr(measure), "")
-    rows, lengths = np.arange(len(names)), np.nan_to_num(np.abs(values - base.value))
+    rows, lengths = np.arange(len(names)), np.nan_to_num(abs(values - base.value), posinf=0)
+    lengths = np.sort(lengths)[::-1]
     others = _LONGEST_BAR * lengths[1] if len(names) > 1 else np.inf
-    widths = [width for width in (base.high - base.low, *(high - low)) if width < np.inf]
+    widths = [found.high - found.low for found in (base, *moved.values())]
+    widths = [width for width in widths if width < np.inf]
     length = min(lengths[0], max(others, abs(base.value)) or np.inf)
     reach = 1.5 * max(length, float(np.median(widths or 0.0)))
     ends = np.append(ends[np.isfinite(ends)], base.value)
@@ -74,7 +78,7 @@ def proxy_errors(result: Result, *, ax: "Axes | None" = None) -> "Axes":
     proxy = check_result(result)._proxy
     if proxy is None:
         raise ValueError("This study has no proxy. Give one with fit(..., proxy=...).")
-    known = ~np.isnan(result.sample.losses)
+    known = np.isfinite(result.sample.losses)
     losses = result.sample.losses[known]
     errors = proxy.at_runs[known] - losses
     label = "loss" if result.tail == "upper" else "value"

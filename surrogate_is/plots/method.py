@@ -11,6 +11,7 @@ from surrogate_is.plots.style import BLUE, GREY, ORANGE, check_result, chosen_me
 from surrogate_is.plots.view import View, dots, mark_beyond
 from surrogate_is.results import Result
 from surrogate_is.utils.checks import Floats, nearest
+from surrogate_is.utils.stand_ins import with_infinities
 
 if TYPE_CHECKING:
     from matplotlib.axes import Axes
@@ -33,7 +34,7 @@ def held_out(estimator: "SurrogateIS", *, ax: "Axes | None" = None) -> "Axes":
     selection = _design_of(estimator).selection
     surrogate = selection.surrogate
     predicted, actual = (
-        surrogate.sign * surrogate.spec.outcome.inverse(latents)
+        with_infinities(surrogate.sign * surrogate.spec.outcome.inverse(latents))
         for latents in (selection.held_out, selection.latents)
     )
     title = f"Held-out predictions: skill {selection.skill:.3f}"
@@ -125,7 +126,7 @@ def weights(result: Result, measure: Measure | None = None, *, ax: "Axes | None"
     label = style.loss_label(result, measure)
     ax = style.axes(ax, "Weights", label, "probability that a run stands for")
     rows = np.flatnonzero(sample.weights > 0)[:: -(-len(sample) // _MOST_DOTS)]
-    losses, masses = sample.losses[rows], sample.weights[rows]
+    losses, masses = with_infinities(sample.losses[rows]), sample.weights[rows]
     last = rows >= (sample.stages[-2][1] if len(sample.stages) > 1 else 0)
     crude = 1 / result.n_calls
     logs = View.around(np.log10(masses[last]), keep=np.log10([crude / 2, crude * 2]))

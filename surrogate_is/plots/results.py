@@ -9,6 +9,7 @@ import numpy as np
 from surrogate_is.measures import TailProbability, VaR
 from surrogate_is.measures.base import Measure, OfOutput, as_upper
 from surrogate_is.measures.distorted import DistortionMeasure
+from surrogate_is.measures.infinite import winsorised
 from surrogate_is.plots import style
 from surrogate_is.plots.style import BLUE, GREY, ORANGE, chosen_measure
 from surrogate_is.plots.view import View, mark_beyond
@@ -93,7 +94,7 @@ def convergence(
     else:
         view = View.around(ends, keep=ends[-1])
     ax.set(xlim=(0, 1.05 * calls[-1]), ylim=view)
-    ax.axhline(values[-1], color=GREY, linestyle=":")
+    ax.axhline(float(view.clip(values[-1])), color=GREY, linestyle=":")
     ax.vlines(calls, view.clip(low), view.clip(high), color=BLUE, linewidth=2)
     ax.plot(calls, values, "o", color=BLUE)
     mark_beyond(ax, 2 * calls, np.append(low, high), BLUE)
@@ -137,6 +138,7 @@ def distortion(measure: Measure, *, ax: "Axes | None" = None) -> "Axes":
 def _tail_quantiles(sample: Sample, tail: str, measures: Iterable[Measure]) -> tuple[Floats, float]:
     """Quantiles from the median to past the `measures`, and the last one's tail probability."""
     sign, known = 1 if tail == "upper" else -1, ~np.isnan(sample.losses)
+    sample = winsorised(sample)
     runs = WeightedDistribution(sign * sample.losses[known], sample.weights[known])
     upper = [as_upper(measure, tail) for measure in measures]
     least = min([0.01, *(measure.tail_probability(runs) for measure in upper)])

@@ -8,6 +8,8 @@ from numpy.typing import ArrayLike
 
 from surrogate_is.errors import RiskWarning
 from surrogate_is.measures.base import TAILS, Measure, OfOutput, check_measure
+from surrogate_is.measures.infinite import finite_part, for_stand_ins
+from surrogate_is.results.collapse import Collapse
 from surrogate_is.results.diagnostics import diagnose
 from surrogate_is.results.estimate import Estimate
 from surrogate_is.results.finite import table_error, warnings_about_size
@@ -25,14 +27,17 @@ def estimate_from(measure: Measure, sample: Sample, confidence: float, tail: str
     """
     plain, (name, tail) = measure.split(tail)
     upper_measure, sign = plain.mirrored() if tail == "lower" else (plain, 1)
-    n_runs, sample = len(sample), sample.facing(tail)
+    collapse = Collapse.of(sample, tail, confidence)
+    if collapse:
+        upper_measure = for_stand_ins(upper_measure)
+    n_runs, sample = len(sample), finite_part(upper_measure, sample.facing(tail))
     failed = np.isnan(sample.losses)
     if failed.all():
         warning = (
             f"No run that counts has a loss for {measure!r}: they failed, or an output that it "
             "needs is not finite, or a total disagrees. Use measure.of(name) for single outputs."
         )
-        return Estimate(measure, np.nan, np.inf, -np.inf, np.inf, confidence, (warning,))
+        return Estimate(measure, np.nan, np.inf, *measure.limits(), confidence, (warning,))
     filled = sample.with_failures_at(float(np.nanmax(sample.losses))) if failed.any() else sample
     bounds = upper_measure.bounds(filled, confidence)
     warnings: tuple[str, ...] = ()
@@ -56,6 +61,13 @@ def estimate_from(measure: Measure, sample: Sample, confidence: float, tail: str
             "intervals hold whatever they could have been, so an end may be infinite. To narrow "
             "them, find those runs' losses and tell them.",
         )
+    if collapse:
+        bounds = collapse.applied_to(upper_measure, bounds)
+        if of_collapse := collapse.warnings(repr(measure), upper_measure, bounds.value):
+            # The other doubts are of the finite part, which is then beside the point.
+            warnings = (*of_collapse, *(warnings[-1:] if failed.any() else ()))
+        if own_error is not None and not np.isfinite(bounds.value):
+            own_error = np.inf
     # Adding zero turns a negated 0.0 back into 0.0.
     value, *ends = (float(sign * end + 0.0) for end in (bounds.value, bounds.low, bounds.high))
     error = float(bounds.standard_error)

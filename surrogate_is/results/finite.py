@@ -51,6 +51,7 @@ def notes_on_precision(estimates: Iterable[Estimate]) -> Iterator[str]:
         repr(estimate.measure)
         for estimate in estimates
         if estimate.table_error is not None
+        and math.isfinite(estimate.value)
         and (estimate.high - estimate.low) / 2
         <= _NEGLIGIBLE * critical_value(estimate.confidence) * estimate.table_error
     ]

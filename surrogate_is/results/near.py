@@ -9,6 +9,7 @@ from surrogate_is.samples.sample import Sample
 from surrogate_is.utils.checks import Floats, Integers, import_extra
 from surrogate_is.utils.codes import with_text
 from surrogate_is.utils.display import Rows, html_table, text_table
+from surrogate_is.utils.stand_ins import STAND_IN, is_stand_in, with_infinities
 
 if TYPE_CHECKING:
     import pandas as pd
@@ -29,10 +30,16 @@ class RunsNear:
     @classmethod
     def of(cls, sample: Sample, loss: float, n: int) -> "RunsNear":
         known = np.flatnonzero(~np.isnan(sample.losses))
-        rows = known[np.argsort(np.abs(sample.losses[known] - loss), kind="stable")[:n]]
+        losses, loss = sample.losses[known], float(np.nan_to_num(loss))
+        if is_stand_in(losses).any():
+            loss = min(max(loss, -STAND_IN), STAND_IN)
+        # Rounding makes all ordinary losses equally far from a huge one.
+        rows = known[np.lexsort((-np.sign(loss) * losses, np.abs(losses - loss)))[:n]]
         ids = None if sample.ids is None else sample.ids[rows]
         inputs = with_text(sample.inputs[rows], sample.names, sample.codes)
-        return cls(sample.run_id[rows], ids, inputs, sample.losses[rows], sample.names)
+        return cls(
+            sample.run_id[rows], ids, inputs, with_infinities(sample.losses[rows]), sample.names
+        )
 
     def __len__(self) -> int:
         return len(self.run_id)

@@ -5,6 +5,7 @@ import math
 import numpy as np
 
 from surrogate_is.measures.base import as_upper
+from surrogate_is.measures.infinite import finite_part
 from surrogate_is.results.estimate import Estimate
 from surrogate_is.samples.intervals import critical_value
 from surrogate_is.samples.sample import Sample
@@ -18,9 +19,9 @@ def crude_runs(estimate: Estimate, sample: Sample, tail: str, rows: int | None =
     half_width = (estimate.high - estimate.low) / 2
     if not 0 < half_width < math.inf or np.isnan(sample.losses).any():
         return math.nan
-    measure = estimate.measure.split(tail)[0]
-    distribution = sample.facing(tail).distribution
-    influence = distribution.from_median(as_upper(measure, tail).influence(distribution))
+    upper = as_upper(estimate.measure.split(tail)[0], tail)
+    distribution = finite_part(upper, sample.facing(tail)).distribution
+    influence = distribution.from_median(upper.influence(distribution))
     variance = distribution.masses @ influence**2 - (distribution.masses @ influence) ** 2
     if not variance > 0:
         return math.nan

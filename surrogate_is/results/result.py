@@ -19,6 +19,7 @@ from surrogate_is.measures.base import Measure, OfOutput, Output, check_measure
 from surrogate_is.measures.conditional import TailProbability
 from surrogate_is.measures.distorted import DistortionMeasure
 from surrogate_is.measures.quantiles import VaR
+from surrogate_is.results.collapse import notes_on_collapse
 from surrogate_is.results.context import Context, ProxyCheck
 from surrogate_is.results.estimate import Estimate, format_estimate
 from surrogate_is.results.evaluation import announce, estimate_from
@@ -28,8 +29,9 @@ from surrogate_is.results.near import RunsNear
 from surrogate_is.results.summing import describe_sum, warnings_about_sum
 from surrogate_is.samples.corrected import CorrectedSample
 from surrogate_is.samples.sample import Sample
-from surrogate_is.utils.checks import check_count, import_extra
+from surrogate_is.utils.checks import Integers, check_count, import_extra
 from surrogate_is.utils.display import html_table, show, text_table
+from surrogate_is.utils.stand_ins import is_stand_in, with_infinities, with_stand_ins
 from surrogate_is.utils.totals import column_of
 
 if TYPE_CHECKING:
@@ -73,6 +75,8 @@ class Result(Mapping[Measure, Estimate]):
         self._context = Context()
         self._proxy: ProxyCheck | None = None
         self._predicted: dict[Output, LazyColumns] = {}
+        self._failed_runs: Integers | None = None
+        """Their ids, if they count as collapses."""
         self._summed = () if sample is None else tuple(sample.lines)
         self.n_calls = n_calls
         self.confidence = confidence
@@ -81,9 +85,18 @@ class Result(Mapping[Measure, Estimate]):
         of_sum = warnings_about_sum(sample.lines) if sample and self._is_of_the_sum() else ()
         self.warnings = list(dict.fromkeys([*warnings, *of_sum, *own]))
         self.notes = list(notes_on_precision(self._estimates.values()))
+        for output in dict.fromkeys(measure.split(tail)[1] for measure in self):
+            if (runs := self._samples.get(output, sample)) is not None:
+                self.notes += notes_on_collapse(runs, output, confidence)
 
     @property
     def sample(self) -> Sample:
+        if is_stand_in((sample := self._kept_sample()).losses).any():
+            return replace(sample, losses=with_infinities(sample.losses))
+        return sample
+
+    def _kept_sample(self) -> Sample:
+        """With stand-ins for infinite losses."""
         if self._sample is None:
             raise AttributeError(
                 "This result keeps no sample of its runs. Those of SurrogateIS and CrudeMonteCarlo "
@@ -142,7 +155,9 @@ class Result(Mapping[Measure, Estimate]):
         features = self._input_features()
         plain, sample, tail = self._reading(check_measure("measure", measure))
         lazy = self._predicted.get(measure.split(self.tail)[1])
-        predicted, warnings = lazy.get() if lazy else (None, [])
+        # Surrogates of the lines, and slopes in the loss, mean nothing across a collapse.
+        is_finite = not is_stand_in(sample.losses).any()
+        predicted, warnings = lazy.get() if lazy and is_finite else (None, [])
         return replace(explain(plain, sample, features, tail, predicted, warnings), measure=measure)
 
     def to_frame(self) -> "pd.DataFrame":
@@ -150,7 +165,7 @@ class Result(Mapping[Measure, Estimate]):
         return import_extra("pandas", "to_frame").DataFrame(self._records()).set_index("measure")
 
     def to_json(self) -> str:
-        """The calls, warnings, estimates and contributions as JSON, with null for an unbounded end.
+        """Calls, warnings, estimates and contributions as JSON, with null for what is not finite.
 
         Where the loss is a sum of several outputs, `summed` names them.
         """
@@ -191,11 +206,15 @@ class Result(Mapping[Measure, Estimate]):
     def _reading(self, measure: Measure) -> tuple[Measure, Sample, str]:
         """The measure as such, the sample of the output that it is of, and that output's tail."""
         plain, output = measure.split(self.tail)
-        sample = self._samples.get(output, self.sample)
+        sample = self._samples.get(output, self._kept_sample())
         if output.name is not None and output not in self._samples:
             is_sum = column_of(output.name, tuple(sample.lines)) is None
             losses = sample.losses if is_sum else sample.lines[output.name]
-            losses = np.where(np.isfinite(losses), losses, np.nan)
+            if self._failed_runs is None:
+                losses = np.where(np.isfinite(losses), losses, np.nan)
+            else:
+                has_failed = np.isin(sample.run_id, self._failed_runs) | np.isnan(losses)
+                losses = with_stand_ins(losses, has_failed & ~np.isnan(sample.losses), output.tail)
             sample = replace(sample.runs_alone(), losses=losses, lines={})
         return plain, sample, output.tail
 

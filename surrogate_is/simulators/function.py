@@ -97,12 +97,14 @@ class FunctionSimulator(Simulator):
                 raise SplitUp from None
             return Outcome.failed(runs, reason, "".join(traceback.format_exception(error)))
         except Exception as error:
+            if runs.may_collapse and len(runs) > 1:
+                raise SplitUp from None  # The sound runs of this call must not count as collapses.
             reason = f"raised {type(error).__name__}: {error}"
             if self.vectorized and any(runs.codes.values()):
                 error.add_note(_OBJECTS)
             return Outcome.failed(runs, reason, exception=error)
         one_run = not self.vectorized or len(runs) == 1
-        return Outcome.of(runs.run_id, returned, runs.wanted, one_run=one_run)
+        return Outcome.of_runs(runs, returned, one_run=one_run)
 
     def _call(self, runs: Runs) -> Any:
         if self.vectorized:

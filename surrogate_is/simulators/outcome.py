@@ -14,6 +14,8 @@ from surrogate_is.utils.checks import Floats, Integers, as_floats
 from surrogate_is.utils.labels import in_row_order, is_count, named_columns, row_labels
 
 _OUTPUT = "The simulator's output"
+# Stores hold these words.
+_SHARED = ", in one call for several runs"
 
 
 @dataclass(frozen=True)
@@ -32,6 +34,11 @@ class Failure:
         except Exception:
             exception = None
         return Failure, (self.reason, self.evidence or trace, exception)
+
+    @property
+    def is_shared(self) -> bool:
+        """Whether another run may have caused it."""
+        return _SHARED in self.reason
 
 
 @dataclass(frozen=True, eq=False)
@@ -55,7 +62,8 @@ class Outcome:
         cls, runs: Runs, reason: str, evidence: str = "", exception: Exception | None = None
     ) -> "Outcome":
         """All of `runs` failed for one reason."""
-        failures = dict.fromkeys(runs.run_id.tolist(), Failure(reason, evidence, exception))
+        failure = Failure(reason + _SHARED * (len(runs) > 1), evidence, exception)
+        failures = dict.fromkeys(runs.run_id.tolist(), failure)
         return cls(runs.run_id, Outputs(np.full((len(runs), 1), np.nan)), failures)
 
     @classmethod
@@ -66,10 +74,12 @@ class Outcome:
         wanted: Sequence[str | None] = (None,),
         *,
         one_run: bool = False,
+        infinite: bool = False,
     ) -> "Outcome":
         """From what a simulator returned: losses, a row of outputs per run, or a dict by name.
 
-        A run fails if one of the `wanted` outputs cannot serve as a loss.
+        A run fails if one of the `wanted` outputs cannot serve as a loss. With `infinite`, an
+        infinite one can.
         """
         if returned is None:
             raise TypeError("The simulator returned None. Make it return the loss.")
@@ -77,9 +87,15 @@ class Outcome:
         reasons: dict[int, str] = {}
         # A misspelt name is refused later, once these runs are safe.
         for name in dict.fromkeys(name if name in outputs.names else None for name in wanted):
-            reasons |= outputs.faults(name)
+            reasons |= outputs.faults(name, infinite=infinite)
         failures = {int(run_id[row]): Failure(reasons[row]) for row in sorted(reasons)}
         return cls(run_id, outputs, failures)
+
+    @classmethod
+    def of_runs(cls, runs: Runs, returned: Any, *, one_run: bool = True) -> "Outcome":
+        """The same, by what `runs` ask of the outputs."""
+        infinite = runs.may_collapse
+        return cls.of(runs.run_id, returned, runs.wanted, one_run=one_run, infinite=infinite)
 
     @property
     def is_done(self) -> np.ndarray:

@@ -64,19 +64,24 @@ class Outputs:
     def take(self, rows: Any) -> "Outputs":
         return replace(self, values=self.values[rows])
 
-    def losses(self, name: str | None = None) -> Floats:
-        """The named output, or else the sum of the lines. NaN where it cannot serve as a loss."""
-        losses, *others = self._needed_for(name)
-        losses = np.where(np.isfinite([losses, *others]).all(axis=0), losses, np.nan)
+    def losses(self, name: str | None = None, *, infinite: bool = False) -> Floats:
+        """The named output, or else the sum of the lines. NaN where it cannot serve as a loss.
+
+        With `infinite`, an infinite one can, if any totals are the same.
+        """
+        columns = np.array(self._needed_for(name))
+        serves = np.isfinite(columns).all(axis=0) | (infinite & (columns == columns[0]).all(axis=0))
+        losses = np.where(serves, columns[0], np.nan)
         losses[list(self._disagreements(name))] = np.nan
         return losses
 
-    def faults(self, name: str | None) -> dict[int, str]:
-        """By row, why `losses(name)` has none."""
+    def faults(self, name: str | None, *, infinite: bool = False) -> dict[int, str]:
+        """By row, why `losses` has none."""
+        is_lacking = np.isnan(self.losses(name, infinite=infinite))
         return {
-            int(row): f"returned {column[row]}, which is not a finite loss"
+            int(row): not_finite(np.nan if infinite else column[row])
             for column in self._needed_for(name)
-            for row in np.flatnonzero(~np.isfinite(column))
+            for row in np.flatnonzero(is_lacking & ~np.isfinite(column))
         } | self._disagreements(name)
 
     def like(self, other: "Outputs") -> "Outputs":
@@ -117,3 +122,13 @@ class Outputs:
         with np.errstate(invalid="ignore", over="ignore"):
             # Summed by size, so that the order of the lines cannot change the rounding.
             return np.sort(self._line_values, axis=1).cumsum(axis=1)[:, -1]
+
+
+def not_finite(loss: float) -> str:
+    """Why a run with this loss has failed. Stores hold these words, for `infinity_in`."""
+    return f"returned {loss}, which is not a finite loss"
+
+
+def infinity_in(reason: str) -> float | None:
+    """The infinite loss for which a run was failed, if it was."""
+    return next((loss for loss in (np.inf, -np.inf) if reason.startswith(not_finite(loss))), None)

@@ -31,6 +31,8 @@ class Runs:
         numbers has none.
     wanted : tuple
         The outputs that the measures are of, with None for their sum. The others can be anything.
+    may_collapse : bool
+        Whether a failure counts as the worst outcome, and an infinite loss as a loss.
     """
 
     run_id: Integers
@@ -40,6 +42,7 @@ class Runs:
     ids: np.ndarray | None = None
     codes: dict[str, tuple[str, ...]] = field(default_factory=dict)
     wanted: tuple[str | None, ...] = (None,)
+    may_collapse: bool = False
 
     def __len__(self) -> int:
         return len(self.run_id)

@@ -129,7 +129,7 @@ class UMBridgeSimulator(ExternalSimulator):
         losses = {name: values[place] for name, place in self._places.items()}
         is_one = isinstance(self.output, numbers.Integral)
         returned = losses.popitem()[1] if is_one else losses
-        return Attempt(Outcome.of(runs.run_id, returned, runs.wanted, one_run=True))
+        return Attempt(Outcome.of_runs(runs, returned))
 
     def _evaluate(self, connection: http.client.HTTPConnection, runs: Runs) -> list[float]:
         """All the numbers of the model's output."""

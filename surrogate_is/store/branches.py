@@ -25,18 +25,17 @@ class Branches:
         study = self.study
         # Unlike the study's, so that a stochastic simulator gets fresh seeds.
         entropy = int.from_bytes(np.random.default_rng([study.entropy, 4]).bytes(16), "little")
+        on_failure = study.tolerant, study.collapse_tail
         if isinstance(study, StoredLedger):
             for branch in range(1, count_branches(study.path) + 1):
                 # The last of these is past those that exist, and so belongs to no other law.
                 with suppress(StudyChanged):
-                    return StoredLedger(
-                        study.path, identity, entropy, False, study.tolerant, branch
-                    )
+                    return StoredLedger(study.path, identity, entropy, False, *on_failure, branch)
         self._in_memory = [(known, other) for known, other in self._in_memory if other.rounds]
         for known, ledger in self._in_memory:
             if not identity.changes(known.facts(), ledger.rounds):
                 return ledger
-        self._in_memory.append((identity, Ledger(entropy, False, study.tolerant)))
+        self._in_memory.append((identity, Ledger(entropy, False, *on_failure)))
         return self._in_memory[-1][1]
 
     def recall(self, runs: Runs, ledger: Ledger) -> Iterator[Outcome]:
@@ -46,7 +45,8 @@ class Branches:
         wanted = dict(zip(_rows(runs), runs.run_id.tolist(), strict=True))
         for round_ in others:
             # Earlier measures may have asked less of these runs.
-            is_known = np.isfinite(sum(round_.outputs.losses(name) for name in runs.wanted))
+            losses = [round_.outputs.losses(x, infinite=runs.may_collapse) for x in runs.wanted]
+            is_known = ~np.isnan(losses).any(axis=0)
             known = (pair for pair in enumerate(_rows(round_.runs)) if is_known[pair[0]])
             if found := {at: wanted.pop(row) for at, row in known if row in wanted}:
                 yield Outcome(np.array([*found.values()]), round_.outputs.take(list(found)))

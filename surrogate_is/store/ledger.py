@@ -7,8 +7,8 @@ from typing import Any
 
 import numpy as np
 
-from surrogate_is.simulators.outcome import Outcome
-from surrogate_is.simulators.outputs import Outputs
+from surrogate_is.simulators.outcome import Failure, Outcome
+from surrogate_is.simulators.outputs import Outputs, infinity_in
 from surrogate_is.simulators.runs import Runs
 from surrogate_is.store.rounds import Batch, Round
 
@@ -24,12 +24,17 @@ class Ledger:
         Keep only the last round, for plans that carry their whole state in its notes.
     tolerant : bool
         Whether a failed run counts as finished. Otherwise it waits to be run again.
+    collapse_tail : str, optional
+        As in `Round`.
     """
 
-    def __init__(self, entropy: int, forgetful: bool, tolerant: bool) -> None:
+    def __init__(
+        self, entropy: int, forgetful: bool, tolerant: bool, collapse_tail: str | None = None
+    ) -> None:
         self.entropy = entropy
         self.forgetful = forgetful
         self.tolerant = tolerant
+        self.collapse_tail = collapse_tail
         self.rounds: list[Round] = []
         self.layout: Outputs | None = None
         """The outputs of no run, under the names that the first success gave them."""
@@ -42,6 +47,11 @@ class Ledger:
     def has_losses(self) -> bool:
         """Whether any run has given a loss."""
         return self.layout is not None
+
+    @property
+    def may_collapse(self) -> bool:
+        """As in `Runs`."""
+        return self.collapse_tail is not None
 
     @property
     def line_names(self) -> tuple[str, ...] | None:
@@ -68,7 +78,8 @@ class Ledger:
         waiting = ~last.is_done
         # Until some run succeeds, failures are the set-up's fault and say nothing of the tail.
         if self.tolerant and self.has_losses:
-            waiting[[run_id - last.start for run_id in last.failures]] = False
+            failed = [run_id - last.start for run_id in last.failures]
+            waiting[failed if last.is_collapse is None else last.is_collapse] = False
         return waiting
 
     def find(self, run_id: float) -> tuple[Round, int]:
@@ -121,7 +132,8 @@ class Ledger:
             outputs = replace(outputs, line_names=names)
         # A total that is left out is taken for the sum, unless earlier runs show that it is not.
         lacking = sorted(set(layout.total_names) - set(outputs.total_names))
-        if lacking and any(np.isnan(past.losses[past.is_done]).any() for past in self.rounds):
+        sums = (past.outputs.losses(infinite=True)[past.is_done] for past in self.rounds)
+        if lacking and any(np.isnan(known).any() for known in sums):
             raise ValueError(
                 f"Run {outcome.run_id[0]} lacks {lacking}, which earlier runs have. Give the same "
                 "outputs in every run."
@@ -146,7 +158,10 @@ class Ledger:
         if self.forgetful:
             self.rounds.clear()
         unknown = Outputs(np.full((len(runs), 1), np.nan))
-        self.rounds.append(Round(index, batch, runs, unknown, np.zeros(len(runs), bool)))
+        round_ = Round(index, batch, runs, unknown, np.zeros(len(runs), bool))
+        if self.may_collapse:
+            round_.collapse_tail, round_.is_collapse = self.collapse_tail, np.zeros(len(runs), bool)
+        self.rounds.append(round_)
 
     def _enter_outcome(self, outcome: Outcome) -> None:
         ids, is_done, gradients = outcome.run_id, outcome.is_done, outcome.gradients
@@ -162,5 +177,19 @@ class Ledger:
                 round_.enter(ids[done] - round_.start, outcome.outputs.take(done), own)
             for run_id in ids[here].tolist() if round_.failures or outcome.failures else ():
                 round_.failures.pop(run_id, None)
+                round_.collapse(run_id - round_.start, False)
                 if failure := outcome.failures.get(run_id):
-                    round_.failures[run_id] = f"{failure.reason}\n{failure.evidence}".strip()
+                    self._enter_failure(round_, run_id, failure)
+
+    def _enter_failure(self, round_: Round, run_id: int, failure: Failure) -> None:
+        """One that was stored under another `on_failure` need not be a collapse.
+
+        It may be an infinite loss on either side, or the fault of another run in the same call.
+        Where it cannot be told which, the run's loss stays unknown.
+        """
+        row, infinity = run_id - round_.start, infinity_in(failure.reason)
+        if self.may_collapse and infinity and self.layout is not None and not self.layout.names:
+            round_.enter(np.array([row]), Outputs(np.array([[infinity]])), None)
+            return
+        round_.failures[run_id] = f"{failure.reason}\n{failure.evidence}".strip()
+        round_.collapse(row, not (infinity or failure.is_shared))

@@ -11,6 +11,7 @@ from surrogate_is.samples.sample import NOT_DRAWN
 from surrogate_is.simulators.outputs import Outputs
 from surrogate_is.simulators.runs import Runs
 from surrogate_is.utils.checks import Floats, Integers
+from surrogate_is.utils.stand_ins import with_stand_ins
 
 Kind = Literal["plain", "training", "sampling"]
 """How a batch was chosen. Stores hold these words.
@@ -83,6 +84,10 @@ class Round:
         By run id, why a run has failed.
     gradients : ndarray of shape (n, d) or None
         Of the loss by the inputs, if any run has one. NaN is not known.
+    collapse_tail : str or None
+        The study's tail, if a failed run is an outcome on the bad side of it.
+    is_collapse : ndarray of shape (n,) or None
+        Which failed runs are, in that case.
     """
 
     index: int
@@ -92,6 +97,8 @@ class Round:
     is_done: np.ndarray
     failures: dict[int, str] = field(default_factory=dict)
     gradients: Floats | None = None
+    collapse_tail: str | None = None
+    is_collapse: np.ndarray | None = None
 
     @property
     def start(self) -> int:
@@ -105,7 +112,21 @@ class Round:
     @cached_property
     def losses(self) -> Floats:
         """On the simulator's own scale, and NaN where there is none."""
-        return self.outputs.losses()
+        return self.losses_of(None, self.collapse_tail or "upper")
+
+    def losses_of(self, name: str | None, tail: str) -> Floats:
+        """Those of one output. Where runs may collapse, stand-ins take the place of infinities."""
+        if self.is_collapse is None:
+            return self.outputs.losses(name)
+        losses = self.outputs.losses(name, infinite=True)
+        # A run that lacks an output which no measure was of at the time has failed for that one.
+        return with_stand_ins(losses, self.is_collapse | (self.is_done & np.isnan(losses)), tail)
+
+    def collapse(self, row: int, is_collapse: bool) -> None:
+        """Say whether a run's failure is an outcome, if any can be."""
+        if self.is_collapse is not None:
+            self.is_collapse[row] = is_collapse
+            vars(self).pop("losses", None)
 
     def enter(self, rows: Integers, outputs: Outputs, gradients: Floats | None) -> None:
         """Take what these runs gave, now that they have succeeded."""

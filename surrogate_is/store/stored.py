@@ -73,9 +73,10 @@ class StoredLedger(Ledger):
         entropy: int,
         forgetful: bool,
         tolerant: bool,
+        collapse_tail: str | None = None,
         branch: int = 0,
     ) -> None:
-        super().__init__(entropy, forgetful, tolerant)
+        super().__init__(entropy, forgetful, tolerant, collapse_tail)
         self.path, self.identity, self.branch = path.absolute(), identity, branch
         self._database: Database | None = None
         self._token: str | None = None

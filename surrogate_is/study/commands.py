@@ -48,7 +48,7 @@ def check(study: Study, arguments: Namespace) -> str:
     lines += filter(None, [_batches_to_come(driver)])
     if simulator is None:
         return "\n".join([*lines, "It has no simulator, so use ask and tell."])
-    trial, outcome, seconds = make_trial(study, simulator, driver.plan.task.wanted)
+    trial, outcome, seconds = make_trial(study, simulator, driver.plan.task)
     _warn(outcome.remarks.values())
     _warn([] if driver.detector is None else [*driver.detector.warnings, *driver.detector.notes()])
     return "\n".join([*lines, describe_trial(trial, outcome, seconds)])

@@ -12,7 +12,7 @@ _STUDY = """\
 budget = 300            # simulator calls in all; raise it later to extend the study
 seed = 0
 n_jobs = 2              # runs at a time
-on_failure = "raise"    # or "bound": go on, and widen the intervals to allow for failed runs
+on_failure = "raise"    # "bound" widens intervals for failed runs; "worst" takes them for collapse
 measures = [
     { name = "VaR", level = 0.995 },
     { name = "ExpectedShortfall", level = 0.99 },

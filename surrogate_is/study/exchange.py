@@ -17,7 +17,7 @@ from surrogate_is.tabular.footers import Footers
 from surrogate_is.tabular.reading import NoHeaderError, TableFile
 from surrogate_is.tabular.writing import Cell, as_written, write_table
 from surrogate_is.utils.checks import Floats, warn
-from surrogate_is.utils.parsing import readings
+from surrogate_is.utils.parsing import parse_infinity, readings
 from surrogate_is.utils.run_columns import (
     LINE_PREFIX,
     LOSS,
@@ -108,12 +108,21 @@ def _losses(table: Table) -> dict[str, Floats]:
     """The losses by column. Any word of failure fails its run, and a total may be left empty."""
     columns = _loss_columns(table)
     lines, _ = lines_and_totals(columns)
-    losses = {name: table.numbers(at, gaps=True, failures=True) for name, at in columns.items()}
+    losses = {name: _outputs_in(table, at) for name, at in columns.items()}
     failed = np.any([np.isnan(losses[name]) & ~table.empty(at) for name, at in columns.items()], 0)
     for name in lines:
-        table.take(~failed).numbers(columns[name])  # It names an empty cell.
-    sums = np.sum([losses[name] for name in lines], axis=0)
+        table.take(~failed & table.empty(columns[name])).numbers(columns[name])  # It refuses them.
+    with np.errstate(invalid="ignore"):
+        sums = np.sum([losses[name] for name in lines], axis=0)
     return {name: np.where(table.empty(at), sums, losses[name]) for name, at in columns.items()}
+
+
+def _outputs_in(table: Table, column: int) -> Floats:
+    """NaN for an empty cell or a word of failure. The study decides whether infinity is one."""
+    values = table.numbers(column, gaps=True, failures=True)
+    rows = np.flatnonzero(np.isnan(values))
+    values[rows] = [parse_infinity(cell) or np.nan for cell in table.cells(column, rows.tolist())]
+    return values
 
 
 class _RunReader:

@@ -54,11 +54,12 @@ def _rows(
     for round_ in rounds:
         given, unknown = round_.outputs, np.full(len(round_.runs), np.nan)
         columns = dict(zip(given.names, given.values.T, strict=False))
-        outputs = np.column_stack([round_.losses, *(columns.get(line, unknown) for line in lines)])
+        losses = given.losses(infinite=True)
+        outputs = np.column_stack([losses, *(columns.get(line, unknown) for line in lines)])
         for run_id, asked, values in zip(
             round_.runs.run_id.tolist(), rows_of_runs(round_.runs), outputs.tolist(), strict=True
         ):
-            known = [value if math.isfinite(value) else None for value in values]
+            known = [None if math.isnan(value) else value for value in values]
             yield [*asked, *known, weights.get(run_id), *_status(round_, run_id)]
 
 

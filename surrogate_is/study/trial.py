@@ -1,9 +1,11 @@
 """The one run that `check` makes, to show that the simulator is wired up. It is not stored."""
 
 import time
+from dataclasses import replace
 
 import numpy as np
 
+from surrogate_is.engine.plan import Task
 from surrogate_is.errors import SimulatorError
 from surrogate_is.results.summing import describe_sum
 from surrogate_is.simulators.base import Simulator
@@ -14,13 +16,12 @@ from surrogate_is.workers.execution import Dispatcher
 from surrogate_is.workers.job import Job
 
 
-def make_trial(
-    study: Study, simulator: Simulator, wanted: tuple[str | None, ...]
-) -> tuple[Runs, Outcome, float]:
+def make_trial(study: Study, simulator: Simulator, task: Task) -> tuple[Runs, Outcome, float]:
     """A run at the inputs' medians, or the row nearest to them, its outcome and its seconds."""
     inputs, point = study.inputs, study.inputs._typical_point()
     values, ids = inputs.transform(point), inputs._ids_at(point)
-    run = Runs(np.array([0]), values, np.array([1]), inputs.names, ids, dict(inputs.codes), wanted)
+    run = Runs(np.array([0]), values, np.array([1]), inputs.names, ids, dict(inputs.codes))
+    run = replace(run, wanted=task.wanted, may_collapse=task.may_collapse)
     outcomes: list[Outcome] = []
 
     def receive(outcome: Outcome) -> bool:
@@ -45,7 +46,8 @@ def describe_trial(run: Runs, outcome: Outcome, seconds: float) -> str:
     outputs, summed = outcome.outputs, ""
     for name in run.wanted:
         outputs.check(name)
-    losses = [f"{name} = " * bool(name) + repr(outputs.losses(name).item()) for name in run.wanted]
+    values = {name: outputs.losses(name, infinite=True).item() for name in run.wanted}
+    losses = [f"{name} = " * bool(name) + repr(value) for name, value in values.items()]
     if None in run.wanted and len(outputs.line_names) > 1:
         summed = f"; {describe_sum(outputs.line_names)}"
     return f"A trial run {where} gave {', '.join(losses)} in {seconds:.2g} s{summed}."

@@ -1,6 +1,7 @@
 """The one writer of tables. Numbers read back exactly, and text never becomes a formula."""
 
 import csv
+import math
 import re
 from collections.abc import Iterable, Sequence
 from itertools import chain
@@ -46,8 +47,9 @@ def _write_workbook(path: Path, header: Sequence[str], rows: list[Sequence[Cell]
     book = import_extra("openpyxl", "Writing xlsx").Workbook()
     for number, row in enumerate([header, *rows], start=1):
         for column, value in enumerate(row, start=1):
-            if isinstance(value, str):
-                cell = book.active.cell(number, column, _CONTROL.sub(" ", value))
+            # A workbook has no infinite number.
+            if isinstance(value, str) or value in (math.inf, -math.inf):
+                cell = book.active.cell(number, column, _CONTROL.sub(" ", str(value)))
                 # The format keeps it text when someone edits the cell.
                 cell.data_type, cell.number_format = "s", "@"
             elif value is not None:

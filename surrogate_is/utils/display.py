@@ -35,10 +35,10 @@ def counted(count: int, noun: str) -> str:
 
 
 def aligned_figures(values: Iterable[float], digits: int) -> list[str]:
-    """A column of finite numbers, to the decimals that give a typical one so many `digits`."""
+    """A column of numbers, to the decimals that give a typical one so many `digits`."""
     values = [float(value) + 0.0 for value in values]
-    sizes = sorted(abs(value) for value in values if value) or [1.0]
-    if sizes[-1] < 1e12 and all(value.is_integer() for value in values):
+    sizes = sorted(abs(value) for value in values if value and math.isfinite(value)) or [1.0]
+    if sizes[-1] < 1e12 and all(value.is_integer() or math.isinf(value) for value in values):
         return [f"{value:.0f}" for value in values]
     typical = sizes[len(sizes) // 2]
     if typical < 1e-4 or sizes[-1] >= 1e12:

@@ -14,6 +14,7 @@ NOT_FINITE = (
     r"|\*{2,}|#(?:n/a|div/0!|num!|value!)"
 )
 """What C, Fortran, Windows and spreadsheets print in a number's place, in lower case."""
+_INFINITY = re.compile(r"([+-]?)(?:inf(?:inity)?|\u221e|1\.#inf0*)", re.IGNORECASE)
 _DECORATION = re.compile(r"^'|[^\S\n]*[$€£¥][^\S\n]*", re.MULTILINE)
 _SPACED_DIGITS = re.compile(r"(?<=\d)[ '\u2019\u00a0\u202f\u2009](?=\d{3}(?!\d))")
 _IN_BRACKETS = re.compile(r"^\([^\S\n]*(.*?)[^\S\n]*\)$", re.MULTILINE)
@@ -32,6 +33,17 @@ def parse_number(text: str) -> float:
             if math.isfinite(value):
                 return value
     raise ValueError(f"{reprlib.repr(text.strip())} is not a finite number")
+
+
+def parse_infinity(text: str) -> float | None:
+    """The infinity that `text` spells, if it does."""
+    match = _INFINITY.fullmatch(text.strip().translate(TO_ASCII))
+    return float(f"{match[1]}inf") if match else None
+
+
+def parse_output(text: str) -> float:
+    """A simulator's output, which may be infinite. The study decides whether that is a failure."""
+    return parse_infinity(text) or parse_number(text)
 
 
 def readings(cell: str) -> dict[str, float]:

@@ -107,6 +107,11 @@ class StochasticApproximation(Estimator):
         return np.array([shift["theta"] for shift in rounds[-1].batch.notes["shifts"]])
 
     def _make_plan(self, task: Task) -> ApproximationPlan:
+        if task.may_collapse:
+            raise ValueError(
+                "StochasticApproximation cannot take on_failure='worst': its recursions need "
+                "finite losses. Use SurrogateIS, AdaptiveIS or CrudeMonteCarlo."
+            )
         for measure in task.measures:
             if not isinstance(measure, Served):
                 raise ValueError(

@@ -68,8 +68,10 @@ class SurrogateIS(Estimator):
         Run the simulator there instead.
     store : path, optional
         A file that keeps every run, and from which the study resumes.
-    on_failure : {"raise", "bound"}, default="raise"
-        Stop at a failed run, or go on and widen the intervals to hold whatever it could have been.
+    on_failure : {"raise", "bound", "worst"}, default="raise"
+        Stop at a failed run, or go on and widen the intervals to hold whatever it could have been,
+        or count it as a collapse: an outcome worse than any loss. With "worst", an infinite loss
+        on either side is an outcome too.
     progress : bool, default=False
         Show a progress bar on standard error.
 

@@ -30,6 +30,8 @@ def opening(result: Result) -> str:
     is_exact = estimate.low == estimate.high and estimate.table_error is not None
     if math.isnan(estimate.value):
         sentence = f"{subject} cannot be estimated."
+    elif math.isinf(estimate.value):
+        sentence = f"{subject} is {'minus ' * (estimate.value < 0)}infinity."
     elif is_exact and result.sample.is_census:
         sentence = f"{subject} is {value}, which is exact for that table."
     else:

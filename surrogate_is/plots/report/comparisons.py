@@ -15,6 +15,7 @@ from surrogate_is.results.context import ProxyCheck
 from surrogate_is.results.estimate import Estimate, format_estimate
 from surrogate_is.utils.checks import Floats
 from surrogate_is.utils.display import percent, show
+from surrogate_is.utils.stand_ins import is_stand_in
 
 _MOST_CHANGES = 5
 
@@ -44,7 +45,8 @@ def what_ifs(result: Result, others: Mapping[str, Result]) -> str:
             rows.append((label, *format_estimate(moved)[1:], _gap(moved.value, base, error)))
         chart = partial(plots.tornado, result, others, measure)
         caption = f"{measure!r} under each what-if. The grey band is its interval as it stands."
-        drawn = figure(caption, chart, len(others) + 1, wide=True)
+        is_finite = math.isfinite(base.value)
+        drawn = figure(caption, chart, len(others) + 1, wide=True) if is_finite else ""
         parts += [heading(repr(measure)), table(rows), drawn]
     return "".join(parts)
 
@@ -101,7 +103,7 @@ def _errors_beyond(result: Result, measure: Measure, proxied: Floats) -> tuple[F
         facing = sample.facing(tail)
         distribution = facing.with_failures_at(float(np.nanmax(facing.losses))).distribution
         beyond = losses >= distribution.quantile(upper.tail_probability(distribution))
-    beyond &= np.isfinite(errors)
+    beyond &= np.isfinite(errors) & ~is_stand_in(losses)
     return errors[beyond], sample.weights[beyond]
 
 

@@ -6,7 +6,7 @@ from collections import deque
 from collections.abc import Callable, Iterator
 from itertools import islice
 
-from surrogate_is.utils.parsing import NOT_FINITE, NUMBER, parse_number
+from surrogate_is.utils.parsing import NOT_FINITE, NUMBER, parse_infinity, parse_number
 
 Group = int | str
 
@@ -19,6 +19,7 @@ _NO_NUMBER = re.compile(
 )
 _STARTS_EARLIER = re.compile(r"(?:[-\u2212\d]|(?<![.\w])\.|\d\.|[\d.][eEdDqQ]\+?)\Z")
 _ENDS_LATER = re.compile(r"\.\d|\.?#|[eEdD][-+]|[eE]\Z|-(?!\S)")
+_TOUCHES_A_WORD = re.compile(r"[-\u2212\w]")
 _SEPARATORS = ",'\u2019_\u00a0\u202f\u2009"
 _SEPARATED = re.compile(rf"\d[\d.{_SEPARATORS}]*\d")
 _IN_A_LOCALE = re.compile(
@@ -50,6 +51,13 @@ def last_numbers(
 def _whole_number(match: re.Match[str], group: Group) -> float:
     if match[group] is None:
         raise ValueError(f"the regex's group {group} took no part in the match")
+    if infinity := parse_infinity(match[group]):
+        # A pattern such as (\w+) leaves out the sign, and finds "inf" in "info".
+        start, end = match.span(group)
+        if _TOUCHES_A_WORD.search(match.string[start - 1 : start] + match.string[end : end + 1]):
+            line = _line_at(match.string, start)
+            raise ValueError(f"the regex takes {match[group]!r}, which is only part of {line}")
+        return infinity
     value, text, source = parse_number(match[group]), match.string, match.re.pattern
     start = match.end(group) - len(match[group].lstrip())
     end = start + len(match[group].strip())

@@ -14,7 +14,7 @@ from typing import Any
 from surrogate_is.simulators.command.matching import last_numbers
 from surrogate_is.simulators.processes import STDOUT
 from surrogate_is.utils.checks import check_keys
-from surrogate_is.utils.parsing import parse_number
+from surrogate_is.utils.parsing import parse_output
 
 Keys = str | list[str] | dict[str, str]
 """One key or column, or several, which a dict gives other names."""
@@ -77,12 +77,12 @@ class Output:
             return _one_or_several(self.json, lambda key: _json_value(document, key))
         if self.column is not None:
             row = _last_row(path, _listed(self.column))
-            return _one_or_several(self.column, lambda name: parse_number(row[name]))
+            return _one_or_several(self.column, lambda name: parse_output(row[name]))
         text = tail(path, _OVERLAP)
         if len(text.split()) != 1 or path.stat().st_size > _OVERLAP:
             found = reprlib.repr(text.strip()) if text.strip() else "nothing"
             raise ValueError(f"it holds {found}, not one number (output= says where else to look)")
-        return parse_number(text)
+        return parse_output(text)
 
 
 def tail(path: Path, size: int) -> str:
@@ -172,10 +172,10 @@ def _json_value(document: Any, key: str) -> Any:
     if isinstance(value, dict):
         if repeated := [name for name, entry in value.items() if entry is _REPEATED]:
             raise ValueError(f"its JSON has the key {repeated[0]!r} more than once")
-        return {name: parse_number(str(entry)) for name, entry in value.items()}
+        return {name: parse_output(str(entry)) for name, entry in value.items()}
     if isinstance(value, list):
-        return [parse_number(str(entry)) for entry in value]
-    return parse_number(str(value))
+        return [parse_output(str(entry)) for entry in value]
+    return parse_output(str(value))
 
 
 def _last_row(path: Path, names: list[str]) -> dict[str, str]:

@@ -207,7 +207,7 @@ class CommandSimulator(ExternalSimulator):
     def _read(self, runs: Runs, stale_check: StaleOutputCheck) -> Outcome:
         try:
             returned = stale_check.read(self.output)
-            outcome = Outcome.of(runs.run_id, returned, runs.wanted, one_run=True)
+            outcome = Outcome.of_runs(runs, returned)
             return replace(outcome, remarks=stale_check.remarks)
         except NotWritten as error:
             fault = f"did not write {error}"

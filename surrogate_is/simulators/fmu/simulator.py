@@ -197,7 +197,7 @@ class FMUSimulator(ExternalSimulator):
         try:
             losses = {name: reduced(self._reductions[name], times, traces[name]) for name in traces}
             returned = losses[self.output] if isinstance(self.output, str) else losses
-            return Outcome.of(runs.run_id, returned, runs.wanted, one_run=True)
+            return Outcome.of_runs(runs, returned)
         except SystemExit as error:
             return Outcome.failed(runs, f"ended normally, but reduce {describe_exit(error)}")
         except Exception as error:
