@@ -6,6 +6,7 @@ import numpy as np
 from scipy import stats
 
 from surrogate_is.measures.base import Measure
+from surrogate_is.measures.conditional import TailProbability
 from surrogate_is.samples.intervals import Bounds
 from surrogate_is.samples.sample import Sample
 from surrogate_is.utils.arrays import TINY
@@ -27,7 +28,13 @@ def diagnose(
     """Return the bounds, opened if the measure looks infinite, and warnings that use `name`."""
     found = []
     tail_probability = measure.tail_probability(sample.distribution)
-    if math.isinf(bounds.low) or math.isinf(bounds.high) or tail_probability == 0:
+    if tied := _runs_capped_at_threshold(measure, sample):
+        found.append(
+            f"The sample cannot support {name}: {tied:,} runs gave exactly the threshold and none "
+            "passed it, and only a loss strictly beyond it counts. If the loss is capped there, "
+            "move the threshold a little inside the cap. Otherwise raise the budget."
+        )
+    elif math.isinf(bounds.low) or math.isinf(bounds.high) or tail_probability == 0:
         found.append(
             f"The sample cannot support {name}: too few runs lie beyond that level to bound it, "
             "and the value probably understates the risk. Raise the budget, or ask for a less "
@@ -78,6 +85,15 @@ def tail_index(sample: Sample, tail_probability: float) -> float:
     if gaps.min() <= 0 or (np.diff(gaps) >= 0).any():
         return 0.0
     return float(-stats.theilslopes(np.log(gaps), np.log(levels[:-1])).slope)
+
+
+def _runs_capped_at_threshold(measure: Measure, sample: Sample) -> int:
+    """How many tie at a probability's threshold, if that is the largest loss and not the only."""
+    if not isinstance(measure, TailProbability):
+        return 0
+    losses, threshold = sample.losses, measure.threshold
+    is_cap = losses.min() < losses.max() == threshold and threshold in sample.atoms
+    return int(np.count_nonzero(losses == threshold)) if is_cap else 0
 
 
 def _effective_counts(weights: Floats) -> Floats:

@@ -14,6 +14,7 @@ from surrogate_is.results.diagnostics import diagnose
 from surrogate_is.results.estimate import Estimate
 from surrogate_is.results.finite import table_error, warnings_about_size
 from surrogate_is.results.weights import READINGS, as_masses
+from surrogate_is.results.width import with_width_judged
 from surrogate_is.samples.intervals import Bounds
 from surrogate_is.samples.sample import NEGLIGIBLE_WEIGHT, Sample
 from surrogate_is.utils.checks import check_array, check_choice, check_probability
@@ -134,7 +135,8 @@ def evaluate(
     # A run of weight zero counts as a draw, but its loss is impossible and must not be a quantile.
     possible = values[given > 0]
     values[given == 0] = possible.min() if tail == "upper" else possible.max()
-    estimate = estimate_from(measure, Sample.independent(values, masses), confidence, tail)
+    sample = Sample.independent(values, masses)
+    estimate = with_width_judged(estimate_from(measure, sample, confidence, tail), sample, tail)
     estimate = replace(estimate, warnings=warnings + estimate.warnings)
     announce(estimate.warnings)
     return estimate

@@ -27,6 +27,7 @@ from surrogate_is.results.finite import notes_on_precision
 from surrogate_is.results.lazy import LazyColumns, Predictor
 from surrogate_is.results.near import RunsNear
 from surrogate_is.results.summing import describe_sum, warnings_about_sum
+from surrogate_is.results.width import with_width_judged
 from surrogate_is.samples.corrected import CorrectedSample
 from surrogate_is.samples.sample import Sample
 from surrogate_is.utils.checks import Integers, check_count, import_extra
@@ -81,6 +82,10 @@ class Result(Mapping[Measure, Estimate]):
         self.n_calls = n_calls
         self.confidence = confidence
         self.tail = tail
+        warnings = list(warnings)
+        for measure, estimate in self._estimates.items():
+            if (runs := self._samples.get(measure.split(tail)[1], sample)) is not None:
+                self._estimates[measure] = with_width_judged(estimate, runs, tail, warnings)
         own = (warning for estimate in self._estimates.values() for warning in estimate.warnings)
         of_sum = warnings_about_sum(sample.lines) if sample and self._is_of_the_sum() else ()
         self.warnings = list(dict.fromkeys([*warnings, *of_sum, *own]))
@@ -219,12 +224,13 @@ class Result(Mapping[Measure, Estimate]):
         return plain, sample, output.tail
 
     def _estimate(self, measure: Measure) -> Estimate:
-        estimate = estimate_from(measure, self._reading(measure)[1], self.confidence, self.tail)
+        sample = self._reading(measure)[1]
+        estimate = estimate_from(measure, sample, self.confidence, self.tail)
         output = measure.split(self.tail)[1]
         is_aimed = any(own.split(self.tail)[1] == output for own in self)
-        if is_aimed or self._context.method == "CrudeMonteCarlo" or self.sample.is_census:
-            return estimate
-        return replace(estimate, warnings=(unaimed(output), *estimate.warnings))
+        if not (is_aimed or self._context.method == "CrudeMonteCarlo" or sample.is_census):
+            estimate = replace(estimate, warnings=(unaimed(output), *estimate.warnings))
+        return with_width_judged(estimate, sample, self.tail)
 
     def _is_of_the_sum(self) -> bool:
         return not all(isinstance(measure, OfOutput) for measure in self)
