@@ -8,11 +8,14 @@ from typing import Any
 import numpy as np
 from tqdm.auto import tqdm
 
+from surrogate_is.engine.census import is_census
 from surrogate_is.engine.change_detector import ChangeDetector
 from surrogate_is.engine.figures import Figures
 from surrogate_is.engine.plan import Plan
+from surrogate_is.engine.repeats import Repeats
 from surrogate_is.engine.telling import record_told
 from surrogate_is.errors import SimulatorError
+from surrogate_is.inputs.combinations import are_discrete
 from surrogate_is.measures.base import Measure
 from surrogate_is.provenance.manifest import Manifest
 from surrogate_is.results.result import Result
@@ -30,6 +33,8 @@ from surrogate_is.workers.pools import Pool
 _SEED_LIMIT = 2**31
 # Even where failures are tolerated, this many before any success mean that the set-up is wrong.
 _HOPELESS_FAILURES = 20
+# The ledger's fact that a run has taken another's outputs. Stores depend on it.
+_HAS_COPIES = "has_copies"
 
 
 class Driver:
@@ -162,6 +167,12 @@ class Driver:
     def describe_runs(self, result: Result) -> None:
         """Give a result of these runs what its samples do not show."""
         result._summed = self.ledger.line_names or ()
+        if self.ledger.facts.get(_HAS_COPIES) or is_census(self.ledger.rounds):
+            result.notes.append(
+                "A combination of the inputs was taken to give the same loss each time, and was not "
+                "run again. That is right only if the simulator has no noise of its own. If it "
+                "has, declare that: stochastic=True for a function, or {{seed}} for a command."
+            )
         if self.ledger.may_collapse:
             rounds = self.ledger.finished_rounds
             ids = [run_id for round_ in rounds for run_id in round_.failures]
@@ -194,7 +205,10 @@ class Driver:
             return
         ledger, runs = self.ledger, self.ledger.rounds[-1].runs
         runs = replace(runs, wanted=self.plan.task.wanted, may_collapse=ledger.may_collapse)
-        rows = np.flatnonzero(ledger.pending())
+        inputs, rows, repeats = self.plan.task.inputs, np.flatnonzero(ledger.pending()), None
+        if are_discrete(inputs) and detector.simulator.is_deterministic(inputs.names):
+            repeats = Repeats(ledger)
+            rows = rows[~repeats.is_repeat[rows]]
         chunk_of_row = np.searchsorted(detector.simulator.chunk_starts(runs.run_id), rows, "right")
         failed: list[Outcome] = []
         last_begun = -1
@@ -224,10 +238,14 @@ class Driver:
                 bar.set_postfix_str("a run failed, so those under way are the last")
             return not failed
 
-        Dispatcher(pool, chunks(), receive).run()
+        if len(rows):
+            Dispatcher(pool, chunks(), receive).run()
         record(detector.release())
         if failed and not (ledger.tolerant and ledger.has_losses):
             raise _error_of(failed[0], runs, ledger.tolerant)
+        if repeats is not None and repeats.is_repeat.any():
+            ledger.note({_HAS_COPIES: True})
+            record([repeats.copies()])
 
     def _open_round(self) -> None:
         ledger, task, inputs = self.ledger, self.plan.task, self.plan.task.inputs

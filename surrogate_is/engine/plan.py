@@ -110,6 +110,11 @@ class Plan(ABC):
     def __init__(self, task: Task) -> None:
         self.task = task
 
+    @property
+    def size(self) -> float:
+        """The most runs that there are to make."""
+        return self.task.population.size
+
     @abstractmethod
     def propose(self, rounds: Sequence[Round], budget: int, rng: np.random.Generator) -> Batch:
         """The next batch after the finished `rounds`, within `budget` calls in all."""

@@ -9,6 +9,7 @@ import numpy as np
 from scipy import special
 
 from surrogate_is.inputs import Inputs
+from surrogate_is.inputs.combinations import are_discrete, lacks_atoms_of
 from surrogate_is.inputs.ratios import NoRatio, log_ratio, recoded
 from surrogate_is.inputs.table import ScenarioTable, rows_at
 from surrogate_is.samples.sample import NOT_DRAWN, Sample
@@ -54,7 +55,7 @@ class Reweighting:
                 self.ratios(round_.batch.points, round_.runs.inputs)
         except NoRatio as error:
             return str(error)
-        return _BEYOND if is_beyond.any() else None
+        return _BEYOND if is_beyond.any() or self._has_new_atoms() else None
 
     def degeneracy(self, rounds: Sequence[Round]) -> str | None:
         """Says so if those of these runs that count have a small effective sample size."""
@@ -100,6 +101,11 @@ class Reweighting:
     def as_old(self, values: Floats) -> Floats:
         """Rows of the new law, with the old one's numbers for categories."""
         return recoded(values, self.new.codes, self.old)
+
+    def _has_new_atoms(self) -> bool:
+        """Draws can miss a rare one, and a what-if of every combination is given as exact."""
+        pairs = zip(self.old._marginals, self.new._marginals, strict=False)
+        return are_discrete(self.old) and any(lacks_atoms_of(*pair) for pair in pairs)
 
     @cached_property
     def _divergence(self) -> float:

@@ -6,6 +6,7 @@ from dataclasses import replace
 
 import numpy as np
 
+from surrogate_is.engine.census import is_census
 from surrogate_is.engine.combining import every_run
 from surrogate_is.engine.driver import Driver
 from surrogate_is.engine.figures import Figures
@@ -13,6 +14,7 @@ from surrogate_is.engine.plan import Plan, calls_in, result_of
 from surrogate_is.engine.reweighting import Reweighting
 from surrogate_is.results.estimate import Estimate
 from surrogate_is.results.result import Result
+from surrogate_is.results.width import TOO_WIDE
 from surrogate_is.simulators.outputs import Outputs
 from surrogate_is.simulators.runs import Runs
 from surrogate_is.store.rounds import Batch, Round
@@ -30,6 +32,8 @@ class FurtherPlan(Plan):
 
     def most_calls(self, rounds: Sequence[Round]) -> float:
         """The outcomes that the study has left unvalued."""
+        if is_census(self.earlier) and not self.reweighting.obstacle:
+            return 0
         return self.task.population.size - calls_in(self._valued(rounds))
 
     def propose(self, rounds: Sequence[Round], budget: int, rng: np.random.Generator) -> Batch:
@@ -113,6 +117,7 @@ def _from_the_same_runs(study: Driver, plan: FurtherPlan) -> Result:
     if not trouble and math.inf in widths:
         trouble = "too few of them lie in its tail"
     if trouble:
+        result.warnings = [warning for warning in result.warnings if TOO_WIDE not in warning]
         result.warnings.insert(
             0,
             f"The study's runs cannot speak for this law: {trouble}. The values may be far off, "

@@ -19,6 +19,7 @@ from sklearn.base import BaseEstimator, clone
 from sklearn.exceptions import NotFittedError
 from tqdm.auto import tqdm
 
+from surrogate_is.engine.census import CensusPlan
 from surrogate_is.engine.change_detector import ChangeDetector
 from surrogate_is.engine.driver import Driver, looser_than
 from surrogate_is.engine.plan import Plan, Task
@@ -315,6 +316,10 @@ class Estimator(BaseEstimator, ABC):
             ledger = StoredLedger(Path(self.store), identity, entropy, plan.forgetful, *on_failure)
         else:
             raise TypeError(f"store must be the path of a file, got {self.store!r}.")
+        is_deterministic = adapter is not None and adapter.is_deterministic(plan.task.inputs.names)
+        if self._is_general:
+            plan = CensusPlan.of(plan.task, ledger.rounds, budget, is_deterministic) or plan
+            budget = self._check_budget(budget, plan)
         detector = None if adapter is None else ChangeDetector(adapter, ledger, accept_changes)
         self._driver = Driver(plan, ledger, detector, budget, type(self).__name__, Branches(ledger))
         self._announced: set[str] = set()
@@ -362,7 +367,7 @@ class Estimator(BaseEstimator, ABC):
         most, inputs = self._most_budget, plan.task.inputs
         if not plan.forgetful:
             most = min(most, _MOST_STORED_VALUES // max(inputs.dimension, len(inputs.names)))
-        size = plan.task.population.size
+        size = plan.size
         least = int(min(self._least_budget, size))
         # A budget past a table's size is no error, and values every row.
         if check_count("budget", budget, least, most if math.isinf(size) else sys.maxsize) >= size:

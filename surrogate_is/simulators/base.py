@@ -22,6 +22,10 @@ class Simulator(ABC):
     runs_outside_python: ClassVar[bool] = False
     """Whether `run` mostly waits for another program, so that threads can run it in parallel."""
 
+    def is_deterministic(self, names: tuple[str, ...]) -> bool:
+        """Whether runs with the same values of these inputs are known to give the same outputs."""
+        return False
+
     @abstractmethod
     def check(self, names: tuple[str, ...]) -> None:
         """Refuse inputs that this simulator cannot take, before anything runs."""

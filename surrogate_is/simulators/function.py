@@ -76,6 +76,9 @@ class FunctionSimulator(Simulator):
                 "name, and stochastic=True passes seed."
             ) from None
 
+    def is_deterministic(self, names: tuple[str, ...]) -> bool:
+        return not self.stochastic
+
     def describe(self, manifest: Manifest) -> None:
         add_value(manifest, "function", self.function)
 

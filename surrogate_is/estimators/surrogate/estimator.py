@@ -6,6 +6,7 @@ from typing import Any, Self
 from numpy.typing import ArrayLike
 from sklearn.exceptions import NotFittedError
 
+from surrogate_is.engine.census import CensusPlan
 from surrogate_is.engine.plan import Task, calls_in
 from surrogate_is.engine.reweighting import Reweighting
 from surrogate_is.estimators.base import Estimator, RandomState, SimulatorLike, StorePath
@@ -169,6 +170,8 @@ class SurrogateIS(Estimator):
         self
         """
         self._open(simulator, inputs, accept_changes=accept_changes, pivots=pivots, proxy=proxy)
+        if isinstance(self._driver.plan, CensusPlan):
+            return self
         plan, ledger, budget = self._plan(), self._driver.ledger, self._driver.budget
         if simulator is not None and not plan.leader.is_census(budget):
             self._run_until(lambda: plan.can_learn(ledger.finished_rounds, budget))
@@ -210,7 +213,8 @@ class SurrogateIS(Estimator):
         return OutputsPlan(task, plan_for)
 
     def _make_further_plan(self, task: Task, reweighting: Reweighting) -> OutputsPlan:
-        proxy = self._plan().leader.learner.proxy
+        is_census = isinstance(self._driver.plan, CensusPlan)
+        proxy = None if is_census else self._plan().leader.learner.proxy
         if reweighting.shares_rows:
             return self._make_plan(task, None, proxy and proxy.by_row)
         rounds = self._driver.ledger.finished_rounds
@@ -224,7 +228,8 @@ class SurrogateIS(Estimator):
 
     def _plan(self) -> OutputsPlan:
         plan = self._fitted_driver().plan
-        assert isinstance(plan, OutputsPlan)
+        if not isinstance(plan, OutputsPlan):
+            raise NotFittedError("The budget covers every combination, so no surrogate is needed.")
         return plan
 
     def _latest_design(self) -> Design:

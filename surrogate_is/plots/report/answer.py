@@ -27,13 +27,13 @@ def opening(result: Result) -> str:
         runs += f" on a table of {rows:,} scenarios"
     subject = f"From {runs}, {_in_words(result, estimate.measure)}"
     value = show(estimate.value, estimate.standard_error)
-    is_exact = estimate.low == estimate.high and estimate.table_error is not None
+    is_exact = estimate.low == estimate.high and hasattr(result, "sample")
     if math.isnan(estimate.value):
         sentence = f"{subject} cannot be estimated."
     elif math.isinf(estimate.value):
         sentence = f"{subject} is {'minus ' * (estimate.value < 0)}infinity."
     elif is_exact and result.sample.is_census:
-        sentence = f"{subject} is {value}, which is exact for that table."
+        sentence = f"{subject} is {value}, which is exact{' for that table' * (rows is not None)}."
     else:
         sentence = f"{subject} is {value}, {_interval_in_words(estimate)}."
     if result.warnings:

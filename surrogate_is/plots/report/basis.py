@@ -12,6 +12,7 @@ _WIDEST_MATRIX = 6
 _MOST_PAIRS = 40
 
 _CENSUS = "Every row was valued, so the measures are read off the whole table."
+_COMBINATIONS = "They are every combination of the inputs, each weighted by its exact probability."
 _UNGUIDED = (
     "No surrogate has been able to guide them, so they were drawn at random, some from far out. "
     "Each is weighted by the probability that it stands for."
@@ -66,7 +67,7 @@ def method(result: Result, name: str) -> str:
         sentences.append(f"Each valued a whole row of a table of {rows:,} scenarios.")
     samples = [result._reading(measure)[1] for measure in result if hasattr(result, "sample")]
     if samples and samples[0].is_census:
-        sentences.append(_CENSUS)
+        sentences.append(_CENSUS if rows is not None else _COMBINATIONS)
     elif name == "SurrogateIS" and not any(sample.is_guided for sample in samples):
         sentences.append(_UNGUIDED)
     else:

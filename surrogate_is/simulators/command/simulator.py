@@ -150,6 +150,11 @@ class CommandSimulator(ExternalSimulator):
                         f'"{{{{{name}}}}}"], or in a template that is only read as data.'
                     )
 
+    def is_deterministic(self, names: tuple[str, ...]) -> bool:
+        """A program may seed itself from its run's id too."""
+        found = (placeholders(text, _known(names)) for _, text, _ in self._fillable())
+        return not any(one.name in (SEED, RUN_ID) for in_text in found for one in in_text)
+
     def describe(self, manifest: Manifest) -> None:
         describe_command(manifest, self.command)
         for name, template in self._texts.items():

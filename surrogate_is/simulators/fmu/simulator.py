@@ -100,6 +100,9 @@ class FMUSimulator(ExternalSimulator):
             for text in texts:
                 self._model.parameter(name).converted(text)
 
+    def is_deterministic(self, names: tuple[str, ...]) -> bool:
+        return True
+
     def describe(self, manifest: Manifest) -> None:
         if not is_file(self.path):
             raise MissingFile(self.path)
