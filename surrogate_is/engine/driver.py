@@ -169,7 +169,7 @@ class Driver:
         result._summed = self.ledger.line_names or ()
         if self.ledger.facts.get(_HAS_COPIES) or is_census(self.ledger.rounds):
             result.notes.append(
-                "A combination of the inputs was taken to give the same loss each time, and was not "
+                "A combination of the inputs was taken to give one loss each time, and was not "
                 "run again. That is right only if the simulator has no noise of its own. If it "
                 "has, declare that: stochastic=True for a function, or {{seed}} for a command."
             )

@@ -35,7 +35,7 @@ def divergence(measure: Measure, worst: float, best: float) -> Divergence:
         quantile, center = (divergence(part, worst, best) for part in measure.parts)
         return Divergence(quantile.up or center.down, quantile.down or center.up)
     if isinstance(measure, TailExpectation):
-        reached = [math.inf] * (worst > 0) + [-math.inf] * (best >= measure.level)
+        reached = [math.inf] * bool(worst > 0) + [-math.inf] * bool(best >= measure.level)
         limits = [_limit(measure, loss) for loss in reached]
         # A function with no limit, whose value there is NaN, leaves the measure undefined.
         return Divergence(

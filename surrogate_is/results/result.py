@@ -84,7 +84,9 @@ class Result(Mapping[Measure, Estimate]):
         self.tail = tail
         warnings = list(warnings)
         for measure, estimate in self._estimates.items():
-            if (runs := self._samples.get(measure.split(tail)[1], sample)) is not None:
+            # A twisted sample is too rough below its level to turn losses into probabilities.
+            fallback = sample if isinstance(measure, TailProbability) else None
+            if (runs := self._samples.get(measure.split(tail)[1], fallback)) is not None:
                 self._estimates[measure] = with_width_judged(estimate, runs, tail, warnings)
         own = (warning for estimate in self._estimates.values() for warning in estimate.warnings)
         of_sum = warnings_about_sum(sample.lines) if sample and self._is_of_the_sum() else ()

@@ -12,6 +12,7 @@ import surrogate_is as sis
 from tests.helpers import (
     DOMINANT,
     HEAVY,
+    TOO_WIDE,
     UNSUPPORTED,
     assert_agrees,
     may_warn,
@@ -19,7 +20,7 @@ from tests.helpers import (
 from tests.support.normal import NORMAL, shortfall
 
 # A value is exact on a dozen losses, however little they say of a law.
-on_few_losses = may_warn(UNSUPPORTED, DOMINANT, HEAVY)
+on_few_losses = may_warn(UNSUPPORTED, DOMINANT, HEAVY, TOO_WIDE)
 
 DISTORTIONS = [
     sis.VaR(0.8),

@@ -92,6 +92,7 @@ class AdaptivePlan(Plan):
             confidence=task.confidence,
             tail=task.tail,
             warnings=self.warnings(rounds),
+            samples={task.total: sample},
         )
 
     def warnings(self, rounds: Sequence[Round]) -> Iterable[str]:
