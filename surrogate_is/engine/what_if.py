@@ -6,6 +6,7 @@ from dataclasses import replace
 
 import numpy as np
 
+from surrogate_is.engine.census import is_census
 from surrogate_is.engine.combining import every_run
 from surrogate_is.engine.driver import Driver
 from surrogate_is.engine.figures import Figures
@@ -13,6 +14,7 @@ from surrogate_is.engine.plan import Plan, calls_in, result_of
 from surrogate_is.engine.reweighting import Reweighting
 from surrogate_is.results.estimate import Estimate
 from surrogate_is.results.result import Result
+from surrogate_is.results.width import TOO_WIDE
 from surrogate_is.simulators.outputs import Outputs
 from surrogate_is.simulators.runs import Runs
 from surrogate_is.store.rounds import Batch, Round
@@ -30,6 +32,8 @@ class FurtherPlan(Plan):
 
     def most_calls(self, rounds: Sequence[Round]) -> float:
         """The outcomes that the study has left unvalued."""
+        if is_census(self.earlier) and not self.reweighting.obstacle:
+            return 0
         return self.task.population.size - calls_in(self._valued(rounds))
 
     def propose(self, rounds: Sequence[Round], budget: int, rng: np.random.Generator) -> Batch:
@@ -64,7 +68,12 @@ class FurtherPlan(Plan):
         made = Runs(np.arange(len(runs)), runs.inputs, runs.seed, runs.names, runs.ids, runs.codes)
         outputs = Outputs.stacked([round_.outputs for round_ in self.earlier]).take(kept)
         is_done = np.concatenate([round_.is_done for round_ in self.earlier])[kept]
-        return [Round(0, batch, made, outputs, is_done)]
+        round_ = Round(
+            0, batch, made, outputs, is_done, collapse_tail=self.earlier[0].collapse_tail
+        )
+        if masks := [old.is_collapse for old in self.earlier if old.is_collapse is not None]:
+            round_.is_collapse = np.concatenate(masks)[kept]
+        return [round_]
 
 
 def answer(study: Driver, further: Driver, *, keep_figures: bool) -> Result:
@@ -88,6 +97,8 @@ def answer(study: Driver, further: Driver, *, keep_figures: bool) -> Result:
         figures.keep(result)
     result.warnings = list(dict.fromkeys([*result.warnings, *study.remarks()]))
     result._summed = study.ledger.line_names or ()
+    if not has_own_runs:
+        study.describe_runs(result)
     return result
 
 
@@ -102,9 +113,11 @@ def _from_the_same_runs(study: Driver, plan: FurtherPlan) -> Result:
         task.described(result, study.method)
         study.plan.attach_surrogates(result, rounds, entropy, reweighting)
     trouble = None if result.sample.is_census else reweighting.degeneracy(rounds)
-    if not trouble and any(math.isinf(found.high - found.low) for found in result.values()):
+    widths = [found.high - found.low for found in result.values() if math.isfinite(found.value)]
+    if not trouble and math.inf in widths:
         trouble = "too few of them lie in its tail"
     if trouble:
+        result.warnings = [warning for warning in result.warnings if TOO_WIDE not in warning]
         result.warnings.insert(
             0,
             f"The study's runs cannot speak for this law: {trouble}. The values may be far off, "
@@ -121,8 +134,10 @@ def _uncorrected(plan: FurtherPlan, entropy: int) -> Result:
         + ("The values are a surrogate's guess, which no run has checked. " if values else "")
         + _ASK_FOR_CALLS
     )
-    unbounded = np.inf, -np.inf, np.inf, task.confidence, (warning,)
-    estimates = [Estimate(m, values.get(m, np.nan), *unbounded) for m in task.measures]
+    estimates = [
+        Estimate(m, values.get(m, np.nan), np.inf, *m.limits(), task.confidence, (warning,))
+        for m in task.measures
+    ]
     n_calls = calls_in(plan.earlier)
     return Result(estimates, None, n_calls=n_calls, confidence=task.confidence, tail=task.tail)
 
