@@ -82,7 +82,30 @@ CHAIN_HANDICAP = 5.0
 """The chains' draws are dearer than a fitted mixture's, and their variance is known only roughly.
 So they form the pool only where they seem this many times more precise."""
 
-# Intervals
+# Smearing
+
+BANDWIDTH = 1.1
+"""In normal scores, over the fourth root of the random runs. At 100 calls that is 0.4, which holds
+some twenty runs. At 0.7, intervals began to miss."""
+WIDENING = 3.5
+"""The residuals' mean and size change more slowly than their shape, so take so many bandwidths."""
+SLOPE_PENALTY = 10.0
+"""The mean's slope counts half if the runs' squared distances, in normal scores, add up to this."""
+TRUST_IN_DEVIATIONS = 0.5
+"""Residuals are scaled by this power of the posterior's deviation, which is only partly right."""
+PRIOR_RUNS, PRIOR_DEGREES_OF_FREEDOM = 5.0, 15
+"""Student's t counts as so many runs near each prediction. It allows for residuals larger than any
+that was met. A heavier tail lets the body's large mass swamp the interval."""
+SHARE_NEAR_A_LEVEL = 0.3
+"""About this share of the random runs carries a measure's error, as its degrees of freedom."""
+STEEPEST_RISE = 3.0
+"""Where predictions rise with their normal score more than so many times as fast as usual, they are
+taken to jump."""
+CONFIDENCE_TO_REFUTE = 0.9999
+"""Smearing is given up if it lies outside this interval of the difference estimate. Were that done
+by chance, it would be just when the difference estimate is far off."""
+
+# The difference estimate
 
 CHECKED_SCORE = 1.5
 """The error model is checked at this normal score: far enough out to see the tails of the errors,
@@ -93,21 +116,3 @@ variance is averaged over a band that reaches this many predictions."""
 UNSEEN_ROWS = 3
 """On a table the error is a count of misplaced rows. If none is seen, the rule of three still
 allows this many."""
-
-BANDWIDTH, BANDWIDTH_RUNS, BANDWIDTH_POWER, WIDE, TRUST_IN_DEVIATIONS, GLS = (
-    0.5,
-    50,
-    0.25,
-    2.0,
-    0.5,
-    0,
-)
-PRIOR_RUNS, LEFT, PRIOR_DEGREES_OF_FREEDOM, ALPHA, RIDGE, DOF, SKEW = (
-    4.0,
-    1.0,
-    30,
-    1.0,
-    1.0,
-    30,
-    0.5,
-)

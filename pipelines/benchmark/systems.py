@@ -165,7 +165,7 @@ SYSTEMS = {
     for loss, marginals in [
         (mast, lognormals(30, 0.15) + lognormals(30, 0.4) + [stats.gumbel_r(1, 0.08)] * 2),
         (water_main, lognormals(40, 0.3) + [stats.uniform(0.8, 0.4)] * 40),
-        (storm_drain, lognormals(45, 0.15) + [stats.gamma(12, scale=1 / 12), stats.lognorm(0.15)]),
+        (storm_drain, [*lognormals(45, 0.15), stats.gamma(12, scale=1 / 12), stats.lognorm(0.15)]),
         (ignition, lognormals(120, 0.4)),
         (slab, normals(200)),
         (fatigue, lognormals(27, 0.2) + lognormals(2, 0.12) + lognormals(1, 0.45)),

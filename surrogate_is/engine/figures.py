@@ -12,6 +12,7 @@ from surrogate_is.measures.base import Measure
 from surrogate_is.provenance.fingerprint import digest, fingerprint
 from surrogate_is.results.estimate import Estimate, format_estimate
 from surrogate_is.results.result import Result
+from surrogate_is.samples.smeared import SmearedSample
 from surrogate_is.store.ledger import Ledger
 from surrogate_is.store.rounds import Round
 from surrogate_is.utils.stand_ins import is_stand_in
@@ -46,10 +47,16 @@ class Figures:
             self.ledger.append_fact(_FACT, news)
 
     def show_again(self, result: Result) -> None:
-        """Put the figures that another release gave in the result, and say if ours differ."""
+        """Put the figures that were first given in the result, and say if ours differ.
+
+        Smearing fits surrogates anew, so other options or another processor may move its figures.
+        """
         for measure, ours in list(result.items()):
             first = next(self._records(measure), None)
-            if first is None or first["versions"] == library_versions() or _agree(ours, first):
+            if first is None or _agree(ours, first):
+                continue
+            sample = result._samples.get(measure.split(result.tail)[1])
+            if first["versions"] == library_versions() and not isinstance(sample, SmearedSample):
                 continue
             given = replace(_estimate(measure, first), warnings=ours.warnings)
             result._estimates[measure] = given

@@ -12,6 +12,7 @@ from surrogate_is.measures.distorted import DistortionMeasure
 from surrogate_is.measures.quantiles import EconomicCapital
 from surrogate_is.samples.corrected import CorrectedSample
 from surrogate_is.samples.sample import Sample
+from surrogate_is.samples.smeared import SmearedSample
 from surrogate_is.utils.stand_ins import is_stand_in, short_of_stand_ins
 
 
@@ -70,6 +71,9 @@ def winsorised(sample: Sample) -> Sample:
     finite = finite if len(finite) else np.zeros(1)
     ends = finite.min() if -1 in sides else -np.inf, finite.max() if 1 in sides else np.inf
     sample = replace(sample, losses=sample.losses.clip(*ends))
+    if isinstance(sample, SmearedSample):
+        smearing = sample.smearing
+        return replace(sample, smearing=replace(smearing, values=smearing.values.clip(*ends)))
     if not isinstance(sample, CorrectedSample):
         return sample
     control = sample.control_variate
@@ -83,6 +87,8 @@ def _sides_with_stand_ins(sample: Sample) -> set[float]:
     if isinstance(sample, CorrectedSample):
         control = sample.control_variate
         values = np.concatenate([values, control.values, control.quantiles.ravel()])
+    if isinstance(sample, SmearedSample):
+        values = np.append(values, sample.smearing.values)
     return set(np.sign(values[is_stand_in(values)]).tolist())
 
 

@@ -131,8 +131,8 @@ class CorrectedDistribution(WeightedDistribution):
 
         S(y) = G(prediction > y) + sum of w_i [1(y_i > y) - 1(g_i > y)].
 
-    That is unbiased whatever was predicted, but it can rise and fall. `exceedance` reads it as it
-    is. Quantiles need a falling curve, so `above` holds its monotone rearrangement.
+    That is unbiased whatever was predicted, but it can rise and fall. So `above` holds its monotone
+    rearrangement. Without `is_rearranged`, `exceedance` reads S as it is, as older releases did.
 
     Attributes
     ----------
@@ -140,7 +140,10 @@ class CorrectedDistribution(WeightedDistribution):
         Where the losses, their predictions and the control variate's values stand in `values`.
     """
 
-    def __init__(self, losses: Floats, weights: Floats, control: ControlVariate) -> None:
+    def __init__(
+        self, losses: Floats, weights: Floats, control: ControlVariate, is_rearranged: bool = False
+    ) -> None:
+        self._is_rearranged = is_rearranged
         # A run that no surrogate chose has no prediction, and counts by its weight alone.
         is_predicted = ~np.isnan(control.predictions)
         predictions = np.where(is_predicted, control.predictions, losses)
@@ -164,6 +167,8 @@ class CorrectedDistribution(WeightedDistribution):
         self.masses = -np.diff(self.above, prepend=1.0)
 
     def exceedance(self, threshold: float) -> float:
+        if self._is_rearranged:
+            return super().exceedance(threshold)
         index = int(np.searchsorted(self.values, threshold, side="right"))
         return float(np.clip(self._unsorted[index - 1], 0, 1)) if index else 1.0
 

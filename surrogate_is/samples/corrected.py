@@ -37,11 +37,14 @@ class CorrectedSample(Sample):
         The exact weights of the draw, on which the estimates rest.
     cell_rows : ndarray of shape (cells,)
         For each cell of the control variate, the first row of the round that it was made for.
+    is_rearranged : bool
+        As in `CorrectedDistribution`.
     """
 
     control_variate: ControlVariate
     design_weights: Floats
     cell_rows: Integers
+    is_rearranged: bool = False
 
     def corrected_means(self, residuals: Floats, control: Floats, anticipated: Floats) -> Means:
         """`difference_estimate` over these runs, for a control variate with the means `control`."""
@@ -93,7 +96,9 @@ class CorrectedSample(Sample):
 
     @cached_property
     def distribution(self) -> CorrectedDistribution:
-        return CorrectedDistribution(self.losses, self.design_weights, self.control_variate)
+        return CorrectedDistribution(
+            self.losses, self.design_weights, self.control_variate, self.is_rearranged
+        )
 
     @cached_property
     def error_inflation(self) -> float:

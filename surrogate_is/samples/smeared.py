@@ -13,6 +13,9 @@ from surrogate_is.samples.sample import Sample
 from surrogate_is.samples.smearing import Smearing
 from surrogate_is.utils.checks import Floats
 
+# Past this, the first term of an Edgeworth series no longer describes an error.
+_MOST_SKEWNESS = 0.5
+
 
 @dataclass(frozen=True, eq=False, repr=False, kw_only=True)
 class SmearedSample(Sample):
@@ -39,7 +42,7 @@ class SmearedSample(Sample):
     def distribution(self) -> WeightedDistribution:
         """The runs' losses are among its values, though they have no mass of their own."""
         smearing = self.smearing
-        masses = np.bincount(smearing.places.ravel(), smearing.entry_masses.ravel())
+        masses = smearing.value_masses
         distribution = WeightedDistribution(
             np.append(self.losses, smearing.values), np.append(np.zeros(len(self)), masses)
         )
@@ -63,8 +66,9 @@ class SmearedSample(Sample):
         of_runs, of_pool = counts @ terms**2, np.var(gaps / unit, ddof=1) / groups
         variance = of_runs + of_pool
         # Satterthwaite's degrees of freedom.
-        freedom = variance**2 / (of_runs**2 / tuning.DOF + of_pool**2 / (groups - 1))
-        skewness = np.clip(counts @ terms**3 / variance**1.5, -tuning.SKEW, tuning.SKEW)
+        carrying = tuning.SHARE_NEAR_A_LEVEL * counts.sum()
+        freedom = variance**2 / (of_runs**2 / carrying + of_pool**2 / (groups - 1))
+        skewness = np.clip(counts @ terms**3 / variance**1.5, -_MOST_SKEWNESS, _MOST_SKEWNESS)
         return Spread(float(variance * unit**2), float(freedom), float(skewness))
 
     def spread_of_exceedance(self, threshold: float) -> Spread:

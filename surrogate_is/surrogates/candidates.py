@@ -94,7 +94,7 @@ def kriging(n: int, d: int) -> Iterator[Candidate]:
     seen = min(n, GAUSSIAN_PROCESS.most_runs)
     if d < _MANY_INPUTS or n > 2 * d:
         yield replace(GAUSSIAN_PROCESS, cost=0.01 * seen)
-    if _FEW_INPUTS < d and n <= min(_RUNS_PER_INPUT * d, SPARSE_PROCESS.most_runs + 4 * d):
+    if d > _FEW_INPUTS and n <= min(_RUNS_PER_INPUT * d, SPARSE_PROCESS.most_runs + 4 * d):
         yield replace(SPARSE_PROCESS, cost=0.015 * seen + 0.01 * d)
 
 

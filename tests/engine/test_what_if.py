@@ -132,7 +132,9 @@ def test_a_what_if_refuses_other_inputs_and_methods(study):
 def test_categories_have_no_order():
     soils = sis.Inputs({"soil": ["a", "b", "c", "d"], "load": stats.norm()})
     shifts = {"a": 0, "b": 5, "c": -3, "d": 1}
-    estimator = sis.SurrogateIS(VAR, 50, rounds=2, surrogates=LinearRegression(), random_state=0)
+    # Runs speak for a what-if only as far out as they lie, so a deeper level sends some there.
+    measures, plane = [VAR, sis.VaR(0.9995)], LinearRegression()
+    estimator = sis.SurrogateIS(measures, 50, rounds=2, surrogates=plane, random_state=0)
     simulator = sis.FunctionSimulator(lambda soil, load: shifts[soil] + load, vectorized=False)
     result = estimator.fit(simulator, soils).estimate()
     assert_near(result[VAR], 5 + stats.norm.isf(0.02))

@@ -10,6 +10,7 @@ from sklearn.neighbors import KNeighborsRegressor
 from surrogate_is.surrogates import candidates
 from surrogate_is.surrogates.cross_validation import CrossValidation
 from surrogate_is.surrogates.model import ModelSpec
+from surrogate_is.surrogates.outcome_transforms import Linear, Logarithm, Ranks
 from surrogate_is.surrogates.transforms import InputTransform
 from tests.support.training import selected, training_data
 
@@ -34,14 +35,14 @@ def test_held_out_predictions_and_errors_are_scikit_learns(rng):
     )
 
 
-@pytest.mark.parametrize("in_logs", [False, True])
-def test_no_run_shapes_its_own_prediction_even_through_a_transform(in_logs, rng):
+@pytest.mark.parametrize("kind", [Linear, Logarithm, Ranks])
+def test_no_run_shapes_its_own_prediction_even_through_a_transform(kind, rng):
     x = rng.standard_normal((40, 2))
     y = np.exp(x @ [0.5, 0.3]) - 2
 
     def held_out(losses):
         data = training_data(x, losses)
-        transforms = InputTransform("values").fitted(data.features), data.outcome_transform(in_logs)
+        transforms = InputTransform("values").fitted(data.features), data.outcome_transform(kind)
         (line,) = candidates.linear(40, 2)
         return CrossValidation(data, 5, rng).race([ModelSpec(line, *transforms)])[0].predicted
 

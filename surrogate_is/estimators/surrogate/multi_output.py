@@ -12,6 +12,7 @@ from surrogate_is.engine.reweighting import Reweighting
 from surrogate_is.estimators.surrogate.analysis.attribution import predict_columns
 from surrogate_is.estimators.surrogate.analysis.proxies import own_figures
 from surrogate_is.estimators.surrogate.analysis.refit import Refit
+from surrogate_is.estimators.surrogate.analysis.smearing import smeared
 from surrogate_is.estimators.surrogate.design import Design
 from surrogate_is.estimators.surrogate.plan import SurrogatePlan
 from surrogate_is.estimators.surrogate.training.learner import LEAST_TRAINING_RUNS
@@ -80,7 +81,7 @@ class OutputsPlan(Plan):
     def summarise(self, rounds: Sequence[Round], entropy: int) -> Result:
         samples = self.samples(rounds)
         for output, refit in self._refits_of(rounds, entropy, None).items():
-            samples[output] = refit.smeared(samples[output]) or samples[output]
+            samples[output] = smeared(refit, samples[output]) or samples[output]
         return result_of(self.task, samples, calls_in(rounds), self.warnings(rounds))
 
     def reweighted(
@@ -90,8 +91,8 @@ class OutputsPlan(Plan):
 
         def under_the_new_law(sample: Sample, refit: Refit | None) -> Sample:
             runs = reweighting.applied_to(sample.runs_alone())
-            if refit and (smeared := refit.smeared(runs)):
-                return smeared
+            if refit and (found := smeared(refit, runs)):
+                return found
             is_corrected = isinstance(sample, CorrectedSample)
             return refit.sample() if refit and is_corrected and refit.refitted else runs
 

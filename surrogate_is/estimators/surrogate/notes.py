@@ -19,8 +19,8 @@ _STEP = 0.25
 _SCORES = np.arange(-3, 6.6, _STEP)
 _KEYS = ("surrogate", "skill", "guided", "learnt_from", "quantiles")
 
-CROSS_FITTED = "cross_fitted"
-"""The note on a batch of a study that is read by smearing. Older stores keep their values."""
+# Batches of formats 1 and 2 lack this note, and a study of only those keeps the values that it had.
+_MONOTONE = "monotone"
 
 
 @dataclass(frozen=True)
@@ -60,7 +60,7 @@ class Notes:
         return cls(*map(stored.get, _KEYS)) if _KEYS[0] in stored else None
 
     def stored(self) -> dict[str, Any]:
-        return dict(zip(_KEYS, vars(self).values(), strict=True)) | {CROSS_FITTED: True}
+        return dict(zip(_KEYS, vars(self).values(), strict=True)) | {_MONOTONE: True}
 
     @property
     def distribution(self) -> WeightedDistribution | None:
@@ -68,6 +68,12 @@ class Notes:
             return None
         above = special.ndtr(-_SCORES - _STEP / 2)
         return WeightedDistribution(np.array(self.quantiles), -np.diff(above, prepend=1.0))
+
+
+def has_monotone_tail(rounds: Sequence[Round]) -> bool:
+    """Whether a sampling round was drawn by a release that smears or rearranges the tail."""
+    batches = (round_.batch for round_ in rounds)
+    return any(batch.kind == "sampling" and _MONOTONE in batch.notes for batch in batches)
 
 
 def deepest_score(task: Task, rounds: Sequence[Round]) -> float:

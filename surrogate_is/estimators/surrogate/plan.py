@@ -161,7 +161,7 @@ def _is_worth_training(design: Design, rounds: Sequence[Round], runs_after: floa
 
 
 def _expects_smearing(design: Design, rounds: Sequence[Round]) -> bool:
-    """As `Refit.smeared` would decide, by the runs so far."""
+    """As `analysis.smearing` would decide, by the runs so far."""
     if design.is_exhaustive or any(np.isnan(round_.losses).any() for round_ in rounds):
         return False
     allocation = design.allocation

@@ -6,7 +6,7 @@ from dataclasses import replace
 import numpy as np
 
 from surrogate_is.engine.plan import Task
-from surrogate_is.estimators.surrogate.notes import Notes
+from surrogate_is.estimators.surrogate.notes import Notes, has_monotone_tail
 from surrogate_is.measures import TailProbability, VaR
 from surrogate_is.samples.corrected import CorrectedSample
 from surrogate_is.samples.sample import NEGLIGIBLE_WEIGHT, NOT_DRAWN, Sample
@@ -40,6 +40,7 @@ def weighted_sample(rounds: Sequence[Round], task: Task) -> Sample:
     if not isinstance(sample, CorrectedSample):
         # A table's quantile is the loss of one of its rows.
         return replace(sample, interpolates=not sample.row_masses.size)
+    sample = replace(sample, is_rearranged=has_monotone_tail(rounds))
     return sample if np.isnan(sample.facing(task.tail).losses).any() else calibrated(sample, task)
 
 

@@ -8,7 +8,7 @@ import numpy as np
 from scipy import linalg, special
 from sklearn.base import BaseEstimator, RegressorMixin
 
-from surrogate_is.surrogates.regressors.kernels import matern32, squared_distances
+from surrogate_is.surrogates.regressors.kernels import matern32
 from surrogate_is.utils.arrays import TINY, by_blocks
 from surrogate_is.utils.checks import Floats
 
@@ -44,9 +44,14 @@ class SparseProcess(RegressorMixin, BaseEstimator):
         n, d = X.shape
         self.known_, self.mean_, self.scale_ = X, float(y.mean()), float(y.std()) or 1.0
         y, terms = (y - self.mean_) / self.scale_, _terms(X)
-        sites, noise, self.relevances_ = _Sites.first(d), _FIRST_NOISE, None
+        sites, noise = _Sites.first(d), _FIRST_NOISE
+        parts = [np.outer(total, total) for total in _totals(X).T]
         for is_last in (False, True):
-            kernels = np.array(self._kernels(X, X)).reshape(-1, n * n)
+            if is_last:
+                importances = sites.second_moments.reshape(2, d).sum(axis=0)
+                self.relevances_ = np.sqrt(importances / importances.sum())
+                parts += self._curved_kernels(X, X)
+            kernels = np.reshape(parts, (-1, n * n))
             variances = np.full(len(kernels), _FIRST_KERNEL)
             for step in range(1, _STEPS + 1):
                 kernel = (terms * sites.variances) @ terms.T + (variances @ kernels).reshape(n, n)
@@ -63,9 +68,6 @@ class SparseProcess(RegressorMixin, BaseEstimator):
                 fits = (kernels @ np.outer(dual, dual).ravel()).clip(min=0)
                 variances *= fits / (kernels @ precision.ravel()).clip(min=TINY)
                 noise *= dual @ dual / precision.trace()
-            if not is_last:
-                importances = sites.second_moments.reshape(2, d).sum(axis=0)
-                self.relevances_ = np.sqrt(importances / importances.sum())
         self.site_variances_, self.variances_ = sites.variances, variances
         self.coef_ = sites.means + sites.variances * (dual @ terms)
         self.dual_, self.whitener_ = dual, whitener
@@ -75,12 +77,17 @@ class SparseProcess(RegressorMixin, BaseEstimator):
         return self
 
     def predict(self, X: Floats) -> Floats:
-        def of_block(block: Floats) -> Floats:
-            kernels = [kernel @ self.dual_ for kernel in self._kernels(block, self.known_)]
-            rest = self.variances_ @ kernels + _CONSTANT * self.dual_.sum()
-            return self.mean_ + self.scale_ * (_terms(block) @ self.coef_ + rest)
+        totals = self.variances_[:2] * (self.dual_ @ _totals(self.known_))
+        linear, squares = self.coef_.reshape(2, -1) + totals[:, None] / math.sqrt(X.shape[1])
+        squares /= math.sqrt(2)
+        constant = _CONSTANT * self.dual_.sum() - squares.sum()
 
-        return by_blocks(of_block, X, size=self._block_size)
+        def of_block(block: Floats) -> Floats:
+            products, rough = self._curved_kernels(block, self.known_)
+            curved = self.variances_[2:] @ [products @ self.dual_, rough @ self.dual_]
+            return block @ linear + (block * block) @ squares + curved
+
+        return self.mean_ + self.scale_ * (constant + by_blocks(of_block, X, size=self._block_size))
 
     def deviation(self, X: Floats) -> Floats:
         def of_block(block: Floats) -> Floats:
@@ -101,20 +108,25 @@ class SparseProcess(RegressorMixin, BaseEstimator):
     @property
     def _block_size(self) -> int:
         """Blocks stay in the processor's cache, and still outweigh the work on the known runs."""
-        return max(2**15 // sum(self.known_.shape), 4 * len(self.known_))
+        return max(2**15 // sum(self.known_.shape), 2 * len(self.known_))
 
     def _prior(self, A: Floats, B: Floats) -> Floats:
-        trend = _terms(A) @ (_terms(B) * self.site_variances_).T + _CONSTANT
-        return trend + np.tensordot(self.variances_, self._kernels(A, B), 1)
+        kernel = _terms(A) @ (_terms(B) * self.site_variances_).T + _CONSTANT
+        kernel += _totals(A) @ (_totals(B) * self.variances_[:2]).T
+        for variance, part in zip(self.variances_[2:], self._curved_kernels(A, B), strict=True):
+            kernel += variance * part
+        return kernel
 
-    def _kernels(self, A: Floats, B: Floats) -> list[Floats]:
-        """Of the two totals, and once the inputs' relevances are known, products and a Matern."""
-        kernels = [np.outer(*pair) for pair in zip(_totals(A).T, _totals(B).T, strict=True)]
-        if self.relevances_ is None:
-            return kernels
+    def _curved_kernels(self, A: Floats, B: Floats) -> tuple[Floats, Floats]:
+        """Of all products of two, and a Matern 3/2, over the inputs times their relevances."""
         A, B = A * self.relevances_, B * self.relevances_
-        reaches = np.sqrt(squared_distances(A, B) * (3 / _LENGTH**2))
-        return [*kernels, (A @ B.T) ** 2, matern32(reaches)]
+        products = A @ B.T
+        squares = -2 * products
+        squares += np.einsum("ij,ij->i", A, A)[:, None]
+        squares += np.einsum("ij,ij->i", B, B)
+        reaches = np.sqrt(np.abs(squares, out=squares), out=squares)
+        reaches *= math.sqrt(3) / _LENGTH
+        return np.square(products, out=products), matern32(reaches)
 
 
 @dataclass(frozen=True)

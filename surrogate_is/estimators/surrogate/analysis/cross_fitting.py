@@ -4,20 +4,28 @@ The random runs are dealt into as many folds as a pool has groups. Each fold's s
 all other runs, and predicts that fold and one group (Chernozhukov and others, 2018).
 """
 
-from collections.abc import Callable
+from collections.abc import Callable, Sequence
 from dataclasses import dataclass, replace
+from functools import partial
 
 import numpy as np
 
+from surrogate_is import tuning
+from surrogate_is.engine.combining import every_run
 from surrogate_is.estimators.surrogate.design.base import Design
 from surrogate_is.estimators.surrogate.design.cells import CELLS, Cells
+from surrogate_is.estimators.surrogate.training.learner import LARGEST_LOSS
 from surrogate_is.proposals.pool import GROUPS, Pool
 from surrogate_is.samples.smearing import Predictions, Residuals, Smearing
+from surrogate_is.store.rounds import Round
 from surrogate_is.surrogates.features import Features
 from surrogate_is.surrogates.model import FittedModel, Surrogate
 from surrogate_is.surrogates.selection import Selection
 from surrogate_is.utils.arrays import by_blocks
 from surrogate_is.utils.checks import Floats, Integers
+
+# In normal scores. A jump is looked for between predictions that lie so far apart.
+_SCORE_STEP = 0.1
 
 
 @dataclass(frozen=True, eq=False)
@@ -27,43 +35,43 @@ class CrossFit:
     Attributes
     ----------
     models : list of FittedModel
-    held_out, residuals, deviations : ndarray of shape (n,)
-        On the latent scale: each run's prediction, its loss less that, and the posterior's deviation.
+    runs : ndarray of shape (n,)
+        Where they stand among all of the study's.
+    latents, held_out, deviations : ndarray of shape (n,)
+        On the latent scale: each run's loss, its prediction, and the posterior's deviation.
     """
 
     selection: Selection
     models: list[FittedModel]
+    runs: Integers
+    latents: Floats
     held_out: Floats
-    residuals: Floats
     deviations: Floats
 
     @classmethod
     def of(
-        cls,
-        selection: Selection,
-        runs: Integers,
-        features: Features,
-        losses: Floats,
-        rng: np.random.Generator,
+        cls, selection: Selection, rounds: Sequence[Round], rng: np.random.Generator
     ) -> "CrossFit":
-        """`runs` says where the random ones stand among the study's. Larger `losses` are worse."""
-        spec, data = selection.surrogate.spec, selection.data
+        """`selection` has learnt from these rounds."""
+        spec, data, inputs = selection.surrogate.spec, selection.data, selection.surrogate.inputs
+        runs = np.flatnonzero(np.concatenate([round_.batch.weights for round_ in rounds]))
+        made = every_run(rounds).take(runs)
+        features = Features(inputs, inputs._scores(made.points), made.inputs, made.points)
+        losses = (data.sign * made.losses).clip(-LARGEST_LOSS, LARGEST_LOSS)
         # A sampling round is lined up by prediction, so dealing it out gives like folds.
         folds, models, held_out = np.arange(len(runs)) % GROUPS, [], np.empty(len(runs))
         for fold in range(GROUPS):
             rows = np.flatnonzero(~np.isin(data.runs, runs[folds == fold]))
             models.append(model := spec.fit(data, rows, rng))
             X = model.inputs(features)[folds == fold]
-            held_out[folds == fold] = by_blocks(lambda x, m=model: m.latents(x, spec.outcome), X)
-        # How far below the outlier bound a loss lies is nothing to the tail.
-        bound = spec.outcome(np.array(data.scale.outlier_bound))
-        residuals = spec.outcome(losses).clip(min=bound) - held_out.clip(min=bound)
+            if len(X):
+                held_out[folds == fold] = by_blocks(partial(model.latents, outcome=spec.outcome), X)
         posterior = selection.posterior
         deviations = by_blocks(posterior.deviation, spec.inputs(features))
         left_out = posterior.held_out_deviations_
         _, own, known = np.intersect1d(runs, data.runs[: len(left_out)], return_indices=True)
         deviations[own] = left_out[known]
-        return cls(selection, models, held_out, residuals, deviations)
+        return cls(selection, models, runs, spec.outcome(losses), held_out, deviations)
 
     def predictors(self, surrogate: Surrogate) -> list[Callable[[Floats], Floats]]:
         """For each group, from points to latents. `surrogate` says what a point means."""
@@ -73,20 +81,45 @@ class CrossFit:
         self,
         design: Design,
         pool: Pool,
-        weights: Floats,
-        rounds: Integers,
+        rounds: Sequence[Round],
         rng: np.random.Generator,
     ) -> Smearing:
-        """Of a pool that has those latents, under whose law the runs have these weights."""
+        """Of a pool that has those latents, for whose law the `rounds` have their weights."""
+        weights = np.concatenate([round_.batch.weights for round_ in rounds])[self.runs]
+        labels = np.arange(len(rounds)).repeat([len(round_.losses) for round_ in rounds])[self.runs]
         cells = Cells(design, pool, CELLS)
         latents, scores = cells.means(cells.latents), cells.means(pool.ranks[cells.places])
         posterior, surrogate = self.selection.posterior, design.selection.surrogate
         deviations = cells.by_prediction(
             lambda points, _: posterior.deviation(surrogate.transformed(points)), rng
         )
-        at_runs = np.interp(self.held_out, latents[::-1], scores[::-1])
-        predictions, kept = Predictions(self.held_out, at_runs, self.deviations), weights > 0
-        predictions = Predictions(*(column[kept] for column in predictions))
-        residuals = Residuals(predictions, self.residuals[kept], weights[kept], rounds[kept])
-        by_cell = Predictions(latents, scores, deviations(latents))
-        return Smearing.of(by_cell, cells.masses_by_group, residuals, design.errors.losses)
+        held_out, kept = self.held_out, weights > 0
+        steps, closed = _without_jumps(latents[::-1], scores[::-1])
+        close, reopen = partial(_mapped, steps, closed), partial(_mapped, closed, steps)
+        at_runs = close(held_out), np.interp(held_out, latents[::-1], scores[::-1]), self.deviations
+        # How far below the outlier bound a loss lies is nothing to the tail.
+        bound = surrogate.spec.outcome(np.array(self.selection.data.scale.outlier_bound))
+        errors = close(self.latents.clip(min=bound)) - close(held_out.clip(min=bound))
+        runs = Predictions(*(column[kept] for column in at_runs))
+        return Smearing.of(
+            Predictions(close(latents), scores, deviations(latents)),
+            cells.masses_by_group,
+            Residuals(runs, errors[kept], weights[kept], labels[kept]),
+            lambda smeared: design.errors.losses(reopen(smeared)),
+        )
+
+
+def _without_jumps(latents: Floats, scores: Floats) -> tuple[Floats, Floats]:
+    """Some of the rising predictions, and where they would lie if they never jumped.
+
+    A residual that spans a jump says nothing of predictions that lie on one side of it.
+    """
+    steps = np.unique(np.interp(np.arange(scores[0], scores[-1], _SCORE_STEP), scores, latents))
+    rises = np.diff(steps)
+    most = tuning.STEEPEST_RISE * np.median(rises) if len(rises) else 0.0
+    return steps, np.append(0.0, np.cumsum(rises.clip(max=most)))
+
+
+def _mapped(knots: Floats, heights: Floats, x: Floats) -> Floats:
+    """Linear interpolation, with the slope 1 past the ends."""
+    return np.interp(x, knots, heights) + (x - x.clip(knots[0], knots[-1]))

@@ -10,24 +10,20 @@ from functools import partial
 
 import numpy as np
 
-from surrogate_is.engine.combining import every_run
 from surrogate_is.engine.plan import Task, calls_in
 from surrogate_is.engine.reweighting import Reweighting
 from surrogate_is.estimators.surrogate.analysis.cross_fitting import CrossFit
 from surrogate_is.estimators.surrogate.design import Design, design_for
 from surrogate_is.estimators.surrogate.design.sampling_round import SamplingRound
-from surrogate_is.estimators.surrogate.design.tilted import TiltedDesign
-from surrogate_is.estimators.surrogate.notes import CROSS_FITTED, deepest_score
+from surrogate_is.estimators.surrogate.notes import deepest_score
 from surrogate_is.estimators.surrogate.plan import SurrogatePlan
-from surrogate_is.estimators.surrogate.weights import calibrated, weighted_sample
+from surrogate_is.estimators.surrogate.weights import weighted_sample
 from surrogate_is.samples.control_variate import ControlVariate
-from surrogate_is.samples.corrected import CorrectedSample
 from surrogate_is.samples.sample import NOT_DRAWN, Sample
-from surrogate_is.samples.smeared import SmearedSample
 from surrogate_is.store.rounds import Batch, Round
 from surrogate_is.surrogates.features import Features
 from surrogate_is.surrogates.selection import Selection
-from surrogate_is.utils.checks import Floats, Integers
+from surrogate_is.utils.checks import Floats
 
 # A round with less of the weight than this is not worth the second that its surrogate takes.
 _LEAST_SHARE = 0.05
@@ -75,29 +71,6 @@ class Refit:
             rounds.append(round_ if self._counts(at) else round_.as_training())
         return weighted_sample(rounds, self.task)
 
-    def smeared(self, by_round: Sample) -> Sample | None:
-        """The smearing estimate, unless `by_round`, the difference estimate, serves better."""
-        if not self._suits_smearing(by_round) or (cross_fit := self._cross_fit()) is None:
-            return None
-        rng, rounds = np.random.default_rng([self.entropy, 2, 3]), self.rounds
-        design = self._design(len(rounds), rng)
-        assert isinstance(design, TiltedDesign)
-        n, effort = len(cross_fit.residuals), self.plan.effort(calls_in(rounds))
-        predictors = cross_fit.predictors(design.selection.surrogate)
-        pool = design.pools(n, effort, rng, predictors=predictors).reference
-        rounds = [self.reweighting.applied(one) if self.reweighting else one for one in rounds]
-        weights = np.concatenate([round_.batch.weights for round_ in rounds])[self._random_runs]
-        labels = np.arange(len(rounds)).repeat([len(round_.losses) for round_ in rounds])
-        if not weights.any():
-            return None
-        smearing = cross_fit.smearing(design, pool, weights, labels[self._random_runs], rng)
-        smearing = smearing if self.task.sign == 1 else smearing.negated()
-        runs = by_round.runs_alone()
-        fields = {name: getattr(runs, name) for name in Sample.__dataclass_fields__}
-        if isinstance(by_round, CorrectedSample):
-            fields["weights"] = by_round.design_weights
-        return calibrated(SmearedSample(**fields, smearing=smearing, by_round=by_round), self.task)
-
     def selection(self, at: int) -> Selection:
         """The surrogate of the rounds before this one."""
         if at not in self._selections:
@@ -105,31 +78,15 @@ class Refit:
             self._selections[at] = self.plan.learner.learn(self.rounds[:at], False, rng)
         return self._selections[at]
 
-    def _suits_smearing(self, by_round: Sample) -> bool:
-        """At an atom in the tail, a residual says no more than an indicator does."""
-        is_marked = any(round_.batch.notes.get(CROSS_FITTED) for round_ in self.rounds)
-        if not is_marked or by_round.row_masses.size or np.isnan(by_round.losses).any():
-            return False
-        runs = by_round.facing(self.task.tail)
-        level = runs.distribution.quantile(max(self.task.tail_probabilities(runs.distribution)))
-        return not (runs.atoms >= level).any()
-
-    def _cross_fit(self) -> CrossFit | None:
-        """None if the surrogate of all the runs has no skill."""
-        if not self._cross_fits and (selection := self.selection(len(self.rounds))).is_skilled:
-            runs, task = every_run(self.rounds).take(self._random_runs), self.plan.task
-            features = Features(
-                task.inputs, task.inputs._scores(runs.points), runs.inputs, runs.points
+    def cross_fit(self) -> CrossFit:
+        """Of the surrogate of all the rounds."""
+        if not self._cross_fits:
+            selection, rng = (
+                self.selection(len(self.rounds)),
+                np.random.default_rng([self.entropy, 2, 4]),
             )
-            rng, losses = np.random.default_rng([self.entropy, 2, 4]), task.sign * runs.losses
-            self._cross_fits.append(
-                CrossFit.of(selection, self._random_runs, features, losses, rng)
-            )
-        return self._cross_fits[0] if self._cross_fits else None
-
-    @property
-    def _random_runs(self) -> Integers:
-        return np.flatnonzero(np.concatenate([round_.batch.weights for round_ in self.rounds]))
+            self._cross_fits.append(CrossFit.of(selection, self.rounds, rng))
+        return self._cross_fits[0]
 
     def _counts(self, at: int) -> bool:
         return self._share(at) >= _LEAST_SHARE
@@ -149,7 +106,7 @@ class Refit:
             return Features.at_values(inputs, round_.runs.inputs)
         return Features.at_points(inputs, round_.batch.points)
 
-    def _design(self, at: int, rng: np.random.Generator) -> Design:
+    def design(self, at: int, rng: np.random.Generator) -> Design:
         """That of the rounds before this one, for the law that is asked about."""
         task, selection = self.plan.task, self.selection(at)
         if self.reweighting and self._has_other_points:
@@ -162,7 +119,7 @@ class Refit:
         self, at: int, extra_cost: float, rng: np.random.Generator
     ) -> SamplingRound:
         """The round's design again, with a reference pool of the law that is asked about."""
-        plan, batch, design = self.plan, self.rounds[at].batch, self._design(at, rng)
+        plan, batch, design = self.plan, self.rounds[at].batch, self.design(at, rng)
         n = int(np.count_nonzero(batch.strata != NOT_DRAWN))
         effort = plan.effort(calls_in(self.rounds)) * self._share(at)
         if not self._has_other_points:

@@ -2,7 +2,6 @@
 
 from collections.abc import Callable
 from dataclasses import replace
-from functools import partial
 
 import numpy as np
 from scipy import sparse
@@ -64,7 +63,7 @@ class Cells:
         rows = np.array([at[resample(self.masses[at], _STRETCH_POINTS, rng)] for at in stretches])
         points, latents = self.pool.flat_points[self.places[rows.ravel()]], self.latents[rows]
         means = function(points, latents.ravel()).reshape(rows.shape).mean(axis=1)
-        return partial(np.interp, xp=np.median(latents, axis=1), fp=means)
+        return lambda at: np.interp(at, np.median(latents, axis=1), means)
 
     def control_variate(self, quantiles: Floats) -> ControlVariate:
         """For runs with these predictive quantiles. Larger losses are worse."""

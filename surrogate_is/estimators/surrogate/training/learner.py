@@ -26,14 +26,14 @@ from surrogate_is.utils.checks import Floats
 
 LEAST_TRAINING_RUNS = 10
 """Two for each of the usual five folds."""
+LARGEST_LOSS = 1e120
+"""Only a penalty lies past this. It is learnt as if it lay here, where squares are finite."""
 # More would cost seconds a round, and hardly improve a surrogate.
 _MOST_TRAINING_RUNS = 5000
 # Each business line repeats the search, so it gets fewer.
 _MOST_LINE_RUNS = 1000
 # How the user's runs were drawn is unknown, so they shape the scale only if no others do.
 _WEIGHT_OF_EARLIER_RUNS = 1e-12
-# Only a penalty lies past this. It is learnt as if it lay here, where squares are finite.
-_LARGEST_LOSS = 1e120
 
 
 @dataclass(frozen=True, eq=False)
@@ -109,7 +109,7 @@ class Learner:
         if given is not None:
             parts.append((self._given_scores, given.inputs, given.losses))
         scores, values, outputs = zip(*parts, strict=True)
-        losses = (self.task.sign * np.concatenate(outputs)).clip(-_LARGEST_LOSS, _LARGEST_LOSS)
+        losses = (self.task.sign * np.concatenate(outputs)).clip(-LARGEST_LOSS, LARGEST_LOSS)
         # Kriging sees only the first rows, among which are all that were picked to train it.
         first, rest = np.split(np.flatnonzero(~np.isnan(losses)), [GAUSSIAN_PROCESS.most_runs])
         rows = np.append(rng.permutation(first), rng.permutation(rest))[:_MOST_TRAINING_RUNS]
@@ -141,7 +141,7 @@ class Learner:
             weights = np.ones(len(losses))
         known, losses = (
             ~np.isnan(losses) & (weights > 0),
-            losses.clip(-_LARGEST_LOSS, _LARGEST_LOSS),
+            losses.clip(-LARGEST_LOSS, LARGEST_LOSS),
         )
         return WeightedDistribution(losses[known], weights[known] / weights[known].sum())
 

@@ -1,0 +1,59 @@
+"""A study's smearing estimate, wherever it serves better than the difference estimate."""
+
+import numpy as np
+
+from surrogate_is import tuning
+from surrogate_is.engine.plan import Task, calls_in
+from surrogate_is.estimators.surrogate.analysis.refit import Refit
+from surrogate_is.estimators.surrogate.design.tilted import TiltedDesign
+from surrogate_is.estimators.surrogate.notes import has_monotone_tail
+from surrogate_is.estimators.surrogate.weights import calibrated
+from surrogate_is.samples.corrected import CorrectedSample
+from surrogate_is.samples.intervals import probability_bounds
+from surrogate_is.samples.sample import Sample
+from surrogate_is.samples.smeared import SmearedSample
+
+
+def smeared(refit: Refit, by_round: Sample) -> Sample | None:
+    """`by_round` is the unbiased estimate from the same runs, under the same law."""
+    task, rounds = refit.task, refit.rounds
+    if not (has_monotone_tail(rounds) and _has_residuals(by_round, task)):
+        return None
+    if not refit.selection(len(rounds)).is_skilled:
+        return None
+    rng, cross_fit = np.random.default_rng([refit.entropy, 2, 3]), refit.cross_fit()
+    design, effort = refit.design(len(rounds), rng), refit.plan.effort(calls_in(rounds))
+    assert isinstance(design, TiltedDesign)
+    predictors = cross_fit.predictors(design.selection.surrogate)
+    pool = design.pools(len(cross_fit.runs), effort, rng, predictors=predictors).reference
+    if refit.reweighting:
+        rounds = [refit.reweighting.applied(round_) for round_ in rounds]
+    smearing = cross_fit.smearing(design, pool, rounds, rng)
+    runs = {name: getattr(by_round, name) for name in Sample.__dataclass_fields__}
+    if isinstance(by_round, CorrectedSample):
+        runs["weights"] = by_round.design_weights
+    smearing = smearing if task.sign == 1 else smearing.negated()
+    sample = SmearedSample(**runs, smearing=smearing, by_round=by_round)
+    return None if _is_refuted(sample, task) else calibrated(sample, task)
+
+
+def _has_residuals(sample: Sample, task: Task) -> bool:
+    """A failed run has none, and at an atom in the tail one says no more than an indicator does.
+
+    A table's rows are each known or not, which the difference estimate allows for.
+    """
+    if sample.row_masses.size or np.isnan(sample.losses).any() or not sample.weights.any():
+        return False
+    runs = sample.facing(task.tail)
+    level = runs.distribution.quantile(max(task.tail_probabilities(runs.distribution)))
+    return not (runs.atoms >= level).any()
+
+
+def _is_refuted(sample: SmearedSample, task: Task) -> bool:
+    """Whether the unbiased estimate rules out the smeared tail at a measure's level."""
+    tail, unbiased = sample.facing(task.tail).distribution, sample.by_round.facing(task.tail)
+    for level in map(tail.quantile, task.tail_probabilities(tail)):
+        _, _, low, high = probability_bounds(unbiased, level, tuning.CONFIDENCE_TO_REFUTE)
+        if not low <= tail.exceedance(level) <= high:
+            return True
+    return False
