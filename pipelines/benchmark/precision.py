@@ -19,9 +19,10 @@ from pipelines.benchmark.scoring import (
     warning_table,
 )
 from pipelines.benchmark.shapes import SHAPES
+from pipelines.benchmark.systems import SYSTEMS
 from pipelines.tables import Table, make_parser, print_tables
 
-EVERY_PROBLEM = PROBLEMS | SHAPES
+EVERY_PROBLEM = PROBLEMS | SHAPES | SYSTEMS
 # The probability of a loss above the last of `MEASURES`.
 _PROBABILITY = 1e-3
 
@@ -92,23 +93,26 @@ def tables(
         calls, errors = np.mean([one.calls for one in studies]), truth.errors(values)
         widths = np.median(half_widths, axis=0) / (1.96 * errors)
         gains, bounded = truth.gains(values, calls), np.isfinite(half_widths).mean(axis=0)
-        cells.append((gains, errors / np.abs(truth.values), holds.mean(axis=0), widths, bounded))
+        quoted, relative = truth.quoted_gains(half_widths, calls), errors / np.abs(truth.values)
+        cells.append((gains, quoted, relative, holds.mean(axis=0), widths, bounded))
         verdicts += holds.ravel().tolist()
         warnings += [[*own, *one.shared_doubts] for one in studies for own in one.own_doubts]
         rows.append(
             {"problem": name}
             | {f"gain, {label}": gain for label, gain in zip(labels, gains, strict=True)}
+            | {"quoted gain": float(stats.gmean(quoted)), "RMSE": f"{relative[0]:.1%}"}
             | {"coverage": " / ".join(f"{share:.0%}" for share in holds.mean(axis=0))}
             | {"width": float(np.median(widths)), "CPU s": seconds}
             | ({"calls": float(calls)} if rtol else {})
         )
     yield Table(f"{budget:,} calls, seeds {seeds[0]} to {seeds[-1]}", rows, digits=2)
 
-    gains, errors, coverages, widths, bounded = np.array(cells).swapaxes(0, 1)
+    gains, quoted, errors, coverages, widths, bounded = np.array(cells).swapaxes(0, 1)
     ordinary = [not EVERY_PROBLEM[name].hostile for name in problems]
-    counted = gains[ordinary] if any(ordinary) else gains
+    counted, quoted = (gains[ordinary], quoted[ordinary]) if any(ordinary) else (gains, quoted)
     summary = {
         "geometric-mean gain": float(stats.gmean(counted, axis=None)),
+        "quoted gain": float(stats.gmean(quoted, axis=None)),
         "lowest gain": float(counted.min()),
         "median RMSE": f"{np.median(errors):.2%}",
         "coverage": f"{coverages.mean():.1%}",
@@ -124,13 +128,8 @@ def tables(
 if __name__ == "__main__":
     parser = add_run_options(make_parser(__doc__, repeats=20), EVERY_PROBLEM)
     add = parser.add_argument
-    add(
-        "--shapes",
-        action="store_const",
-        const=list(SHAPES),
-        dest="problems",
-        help="the awkward ones",
-    )
+    for flag, names, what in ("--shapes", SHAPES, "awkward"), ("--systems", SYSTEMS, "realistic"):
+        add(flag, action="store_const", const=list(names), dest="problems", help=f"the {what} ones")
     add("--budget", type=int, default=2000, help="simulator calls in each run")
     add("--probability", action="store_true", help="estimate a tail probability of 0.001 instead")
     add("--rounds", type=int, help="the most batches")

@@ -19,6 +19,8 @@ MEASURES = sis.VaR(0.995), sis.ExpectedShortfall(0.99), sis.VaR(0.999)
 LABELS = "VaR 99.5%", "ES 99%", "VaR 99.9%"
 # An exact method has an infinite gain, which would decide any mean on its own.
 GAIN_CAP = 1e5
+# So would the gain of 0 that an unbounded interval has. It counts as this.
+_UNBOUNDED_GAIN = 0.1
 
 Method = Callable[[Problem, int, int], Any]
 """From a problem, a budget and a seed to one answer for each of `MEASURES`."""
@@ -48,6 +50,12 @@ class Truth(NamedTuple):
         """Crude Monte Carlo's mean squared error over that of `values`, at the same budget."""
         crude = self.crude_variances / budget
         return crude / np.maximum(self.errors(values) ** 2, crude / GAIN_CAP)
+
+    def quoted_gains(self, half_widths: Array, budget: int) -> Array:
+        """The same for the variance that the median 95% interval implies."""
+        variances = (np.median(half_widths, axis=0) / 1.96) ** 2
+        crude = self.crude_variances / budget
+        return crude / variances.clip(crude / GAIN_CAP, crude / _UNBOUNDED_GAIN)
 
 
 def surrogate_is(problem: Problem, budget: int, seed: int) -> Array:

@@ -33,7 +33,7 @@ _LARGEST_POOL_SCALE = 16.0
 class SurrogateIS(Estimator):
     """Estimate tail risk from few runs, placed where a surrogate says that they matter.
 
-    The surrogate places the runs and serves as a control variate. Random runs of the simulator,
+    The surrogate places the runs and predicts the loss's law. Random runs of the simulator,
     with known weights, correct it, so a poor surrogate costs precision and not accuracy.
 
     Parameters
