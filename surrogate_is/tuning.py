@@ -96,6 +96,8 @@ TRUST_IN_DEVIATIONS = 0.5
 PRIOR_RUNS, PRIOR_DEGREES_OF_FREEDOM = 5.0, 15
 """Student's t counts as so many runs near each prediction. It allows for residuals larger than any
 that was met. A heavier tail lets the body's large mass swamp the interval."""
+OUTLIER_CHANCE = 0.01
+"""An error that a whole round would show so seldom is an outlier, such as a region newly found."""
 SHARE_NEAR_A_LEVEL = 0.3
 """About this share of the random runs carries a measure's error, as its degrees of freedom."""
 STEEPEST_RISE = 3.0

@@ -15,11 +15,16 @@ _ROUNDING = 1e-14
 
 
 class Spread(NamedTuple):
-    """What a sample says about the error of one mean."""
+    """What a sample says about the error of one mean.
+
+    `unmet` is the standard error, with its sign, from outliers that no run has met. They can move
+    the mean one way only.
+    """
 
     variance: float
     degrees_of_freedom: float
     skewness: float
+    unmet: float = 0.0
 
 
 @dataclass(frozen=True, eq=False)

@@ -41,7 +41,12 @@ def skewed_bounds(value: float, spread: Spread, confidence: float) -> Bounds:
     width = critical_value(confidence, spread.degrees_of_freedom)
     stretch = spread.skewness * (2 * critical_value(confidence) ** 2 + 1) / 6
     below, above = width + max(-stretch, 0), width + max(stretch, 0)
-    return Bounds(value, error, value - below * error, value + above * error)
+    unmet = critical_value(confidence) * spread.unmet
+    below, above = (
+        math.hypot(below * error, min(unmet, 0)),
+        math.hypot(above * error, max(unmet, 0)),
+    )
+    return Bounds(value, error, value - below, value + above)
 
 
 def probability_bounds(sample: Sample, threshold: float, confidence: float) -> Bounds:
@@ -132,9 +137,10 @@ def _probit_bounds(probability: float, spread: Spread, confidence: float) -> tup
     """The interval of a probability's normal score, whose error is much nearer to normal."""
     score = special.ndtri(probability)
     slope = math.sqrt(2 * math.pi) * math.exp(score**2 / 2)
-    spread = Spread((math.sqrt(spread.variance) * slope) ** 2, *spread[1:])
-    _, _, low, high = skewed_bounds(score, spread, confidence)
-    return float(special.ndtr(low)), float(special.ndtr(high))
+    of_score = spread._replace(variance=(math.sqrt(spread.variance) * slope) ** 2, unmet=0.0)
+    low, high = special.ndtr(skewed_bounds(score, of_score, confidence)[2:])
+    rise = math.hypot(high - probability, critical_value(confidence) * max(spread.unmet, 0))
+    return float(low), min(probability + rise, 1.0)
 
 
 def _smeared_probability(sample: SmearedSample, threshold: float, confidence: float) -> Bounds:
@@ -178,7 +184,12 @@ def _inverted_bounds(
         """How far the tail's own interval, at its near end, lies past the probability."""
         known = np.searchsorted(distribution.values, losses[at], side="right")
         above = distribution.above[known - 1] if known else 1.0
-        return side * (tail_probability - above) - reach(losses[at])
+        if side == 1 or not min(above, half := reach(losses[at])) > 0:
+            return side * (tail_probability - above) - reach(losses[at])
+        # A sum of few heavy weights is far from normal, and has the lower end of a Poisson count
+        # that is as precise (Fay and Feuer, Statistics in Medicine, 1997).
+        count = (above * critical_value(confidence) / half) ** 2
+        return above * special.gammaincinv(count, (1 - confidence) / 2) / count - tail_probability
 
     def first_refused(start: int, side: int) -> int:
         """Go outwards in doubling steps, and then halve the last. It may lie one past the ends."""

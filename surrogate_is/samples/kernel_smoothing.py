@@ -33,11 +33,15 @@ class Kernel:
         """About how many runs lie near."""
         return self._curve(lambda knots: np.exp(self._logs(knots)).sum(axis=1))
 
+    @cached_property
+    def totals(self) -> Curve:
+        """Their weight."""
+        return self._curve(lambda knots: np.exp(self._logs(knots)) @ self.weights)
+
     @property
     def leverages(self) -> Floats:
         """Each run's share in the local mean at its own place."""
-        totals = self._curve(lambda knots: np.exp(self._logs(knots)) @ self.weights)(self.places)
-        return self.weights / np.maximum(totals, self.weights)
+        return self.weights / np.maximum(self.totals(self.places), self.weights)
 
     def local_mean(self, values: Floats) -> Curve:
         """Nadaraya and Watson's regression."""

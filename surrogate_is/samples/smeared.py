@@ -11,7 +11,7 @@ from surrogate_is.samples.difference import Means, Spread
 from surrogate_is.samples.distribution import WeightedDistribution, pareto_tail
 from surrogate_is.samples.sample import Sample
 from surrogate_is.samples.smearing import Smearing
-from surrogate_is.utils.checks import Floats
+from surrogate_is.utils.checks import Floats, Integers
 
 # Past this, the first term of an Edgeworth series no longer describes an error.
 _MOST_SKEWNESS = 0.5
@@ -69,7 +69,8 @@ class SmearedSample(Sample):
         carrying = tuning.SHARE_NEAR_A_LEVEL * counts.sum()
         freedom = variance**2 / (of_runs**2 / carrying + of_pool**2 / (groups - 1))
         skewness = np.clip(counts @ terms**3 / variance**1.5, -_MOST_SKEWNESS, _MOST_SKEWNESS)
-        return Spread(float(variance * unit**2), float(freedom), float(skewness))
+        unmet = self.smearing.unmet(function[self._places])
+        return Spread(float(variance * unit**2), float(freedom), float(skewness), unmet)
 
     def spread_of_exceedance(self, threshold: float) -> Spread:
         spread = self.spread_of_mean(1.0 * (self.distribution.values > threshold))
@@ -90,9 +91,11 @@ class SmearedSample(Sample):
 
     def _mean(self, function: Floats) -> tuple[Floats, Floats]:
         # From the median, so that the body, whose mass the pool knows least, adds no error.
-        distribution = self.distribution
-        own = distribution.from_median(function)[
-            np.searchsorted(distribution.values, self.smearing.values)
-        ]
-        by_group, terms = self.smearing.mean(own)
-        return by_group + function[distribution.locate(0.5)], terms
+        median = function[self.distribution.locate(0.5)]
+        by_group, terms = self.smearing.mean(function[self._places] - median)
+        return by_group + median, terms
+
+    @cached_property
+    def _places(self) -> Integers:
+        """Of the smeared losses, among the distribution's values."""
+        return np.searchsorted(self.distribution.values, self.smearing.values)

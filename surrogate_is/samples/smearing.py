@@ -4,6 +4,7 @@ Duan (JASA, 1983) and Chambers and Dunstan (Biometrika, 1986) give every predict
 Here a kernel in the prediction's normal score picks them, so no law of the errors is assumed.
 """
 
+import math
 from collections.abc import Callable
 from dataclasses import dataclass, replace
 from typing import NamedTuple
@@ -18,7 +19,7 @@ from surrogate_is.utils.arrays import TINY
 from surrogate_is.utils.checks import Floats, Integers
 
 # Each cell takes so many residuals. Neighbouring cells take others, so all runs get their shares.
-_DRAWS = 32
+_DRAWS, _STRIDE = 32, 13
 # The smeared losses are merged into about so many values, each lighter than the pool's error.
 _VALUES = 16_384
 
@@ -38,23 +39,29 @@ class Residuals(NamedTuple):
     values: Floats
     weights: Floats
     rounds: Integers
+    outlier: float = 0.0
+    """How far a run lay above what was predicted before it was made, if that was past all chance."""
 
 
 @dataclass(frozen=True, eq=False)
 class Smearing:
-    """The losses that each cell of predictions may have: its draws, and then the prior's quantiles.
+    """The losses that each cell of predictions may have: draws, the prior's quantiles, an outlier.
 
     Attributes
     ----------
     values : ndarray of shape (m,)
         Ascending.
-    places : ndarray of shape (cells, draws + quantiles)
+    places : ndarray of shape (cells, draws + quantiles + 1)
         Where each loss stands in `values`.
     runs : ndarray of shape (cells, draws)
         Whose residual each draw is.
     masses : ndarray of shape (groups, cells)
         As each of a pool's independent groups found them.
     prior_shares : ndarray of shape (cells,)
+    outlier_factors : ndarray of shape (cells,)
+        The variance that an error of 1 in the cell would add, if one run in n were an outlier.
+    run_cells : ndarray of shape (n,)
+        The one in which each run was predicted.
     inflations : ndarray of shape (n,)
         Of each run's influence, which it hides in part by pulling the local mean towards itself.
     """
@@ -64,6 +71,8 @@ class Smearing:
     runs: Integers
     masses: Floats
     prior_shares: Floats
+    outlier_factors: Floats
+    run_cells: Integers
     inflations: Floats
 
     @classmethod
@@ -89,7 +98,8 @@ class Smearing:
         runs = near.systematic_samples(cells.scores, np.argsort(errors), _DRAWS)
         latents = np.hstack([errors[runs], np.outer(spreads, _prior_quantiles())])
         latents *= cells.deviations[:, None] ** tuning.TRUST_IN_DEVIATIONS
-        losses = to_losses(latents + (cells.latents + mean(cells.scores))[:, None])
+        latents = np.column_stack([latents, np.full(len(runs), residuals.outlier)])
+        latents += _across_cells(cells.latents) + mean(cells.scores)[:, None]
 
         def prior_share(at: Floats) -> Floats:
             return tuning.PRIOR_RUNS / (tuning.PRIOR_RUNS + near.counts(at))
@@ -98,8 +108,13 @@ class Smearing:
         kept = 1 - prior_share(scores)
         inflations = 1 / (kept * np.sqrt(1 - kept * near.leverages))
         prior_shares = prior_share(cells.scores)
-        values, places = _merged(losses, masses.mean(axis=0)[:, None] * _shares(prior_shares))
-        return cls(values, places, runs, masses, prior_shares, inflations)
+        pooled = masses.mean(axis=0)
+        values, places = _merged(to_losses(latents), pooled[:, None] * _shares(prior_shares))
+        # A run stands for the mass of the cells near it, which it shares with its neighbours.
+        nearby = Kernel(cells.scores, bandwidth, pooled.clip(min=TINY)).totals(cells.scores)
+        factors = (residuals.outlier > 0) * pooled * nearby * prior_shares / tuning.PRIOR_RUNS / n
+        run_cells = np.searchsorted(-cells.scores[:-1], -scores)
+        return cls(values, places, runs, masses, prior_shares, factors, run_cells, inflations)
 
     def negated(self) -> "Smearing":
         return replace(self, values=-self.values[::-1], places=len(self.values) - 1 - self.places)
@@ -107,7 +122,7 @@ class Smearing:
     @property
     def value_masses(self) -> Floats:
         masses = self.masses.mean(axis=0)[:, None] * _shares(self.prior_shares)
-        return np.bincount(self.places.ravel(), masses.ravel()).astype(float)
+        return np.bincount(self.places.ravel(), masses.ravel(), len(self.values)).astype(float)
 
     @property
     def multiplicities(self) -> Floats:
@@ -125,14 +140,43 @@ class Smearing:
         by_cell = (h * shares).sum(axis=1)
         terms = self.masses.mean(axis=0)[:, None] * shares * (h - by_cell[:, None])
         of_runs = np.bincount(self.runs.ravel(), terms[:, :_DRAWS].ravel(), len(self.inflations))
-        terms = np.append(of_runs * self.inflations, terms[:, _DRAWS:].sum(axis=0))
+        terms = np.append(of_runs * self.inflations, terms[:, _DRAWS:-1].sum(axis=0))
         return self.masses @ by_cell, terms / self.multiplicities
+
+    def unmet(self, function: Floats) -> float:
+        """As in `Spread`. A study that has been surprised once may be so again."""
+        if not self.outlier_factors.any():
+            return 0.0
+        h = function[self.places]
+        rises = np.sqrt(self.outlier_factors) * (h[:, -1] - (h * _shares(self.prior_shares)).sum(1))
+        return math.copysign(math.hypot(*rises), rises.sum())
+
+    def runs_expected_above(self, loss: float) -> float:
+        is_above = self.values[self.places[self.run_cells]] > loss
+        return float((is_above * _shares(self.prior_shares[self.run_cells])).sum())
 
 
 def _shares(prior_shares: Floats) -> Floats:
-    """Of its cell, for each draw and quantile."""
+    """Of its cell, for each draw and quantile. The outlier has none."""
     drawn = np.outer(1 - prior_shares, np.full(_DRAWS, 1 / _DRAWS))
-    return np.hstack([drawn, np.outer(prior_shares, QUANTILE_MASSES)])
+    return np.hstack([drawn, np.outer(prior_shares, np.append(QUANTILE_MASSES, 0.0))])
+
+
+def _across_cells(latents: Floats) -> Floats:
+    """The falling cells' latents for each loss. Draws are spread evenly, which leaves no steps."""
+    gaps = -np.diff(latents)
+    widths = np.minimum(np.append(gaps, 0.0), np.append(0.0, gaps))
+    # In an order that is far from that of the residuals.
+    offsets = (np.arange(_DRAWS) * _STRIDE % _DRAWS + 0.5) / _DRAWS - 0.5
+    return latents[:, None] + np.outer(widths, np.pad(offsets, (0, len(QUANTILE_SCORES) + 1)))
+
+
+def largest_outlier(errors: Floats) -> float:
+    """The largest of these errors if the prior, at their own size, would hardly give it; else 0."""
+    errors = errors - np.median(errors)
+    chance = tuning.OUTLIER_CHANCE / len(errors)
+    limit = -special.stdtrit(tuning.PRIOR_DEGREES_OF_FREEDOM, chance) * np.abs(errors).mean()
+    return float(errors.max()) if errors.max() > limit * np.sqrt(np.pi / 2) else 0.0
 
 
 def _prior_quantiles() -> Floats:

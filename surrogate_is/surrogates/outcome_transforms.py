@@ -22,6 +22,8 @@ _ALTERNATIONS = 30
 _SHARE_OF_RANKS = 0.02
 # Past the runs, that map goes on as it went over so many of the last, since one gap is luck.
 _END_RUNS = 4
+# A plane that explains nothing leaves no more than this of scores whose deviation was 1.
+_ROUNDING = 1e-9
 
 
 @dataclass(frozen=True, eq=False)
@@ -120,7 +122,7 @@ class Ranks(OutcomeTransform):
             heights = optimize.isotonic_regression(
                 np.bincount(position, plane) / counts, weights=counts
             ).x
-            heights = heights / (heights[position].std() or 1.0)
+            heights = (heights - plane.mean()) / max(heights[position].std(), _ROUNDING)
             heights += _SHARE_OF_RANKS * (scores - heights)
         return cls(knots=knots, heights=heights)._standardising(losses)
 

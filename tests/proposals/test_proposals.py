@@ -68,7 +68,7 @@ def test_both_pools_give_each_mode_its_share():
     mixture, rng = tilted_mixture(latent, 30, top=4), np.random.default_rng(2)
     wanted = mixture.pool.masses * (mixture.pool.ranks > 3)
     normals = fit_mixture(mixture.pool, wanted / wanted.sum(), mixture.scaled_normal, rng)
-    exact = normals.draw_pool(latent, 2**15, rng)
+    exact = normals.draw_pool([latent] * 8, 2**15, rng)
     chains = mixture.resampled(list(mixture.shares(wanted / wanted.sum())), 2**17, rng)
     # The rarer event holds a twelfth of the exact pool, so independent draws would leave 2%. An
     # error that is judged from 8 groups can come out over twice too large.

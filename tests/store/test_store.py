@@ -162,9 +162,9 @@ def test_a_lowered_budget_is_never_overspent(store, two_normals):
     assert "300 runs, more than its budget of 60" in result.warnings[-1]
 
 
-def test_a_finished_study_needs_no_new_proposal(store, two_normals, monkeypatch):
-    first = sis.SurrogateIS(VAR, 60, store=store).fit(total, two_normals).estimate()
-    monkeypatch.delattr("surrogate_is.estimators.surrogate.training.learner.select")
+def test_a_finished_study_keeps_its_figures_whatever_else_is_asked(store, two_normals, monkeypatch):
+    first = sis.SurrogateIS(VAR, 60, rounds=2, store=store).fit(total, two_normals).estimate()
+    monkeypatch.delattr("surrogate_is.estimators.surrogate.plan.design_for")
     again = sis.SurrogateIS([VAR, sis.Mean()], 60, store=store).fit(total, two_normals).estimate()
     assert again[VAR] == first[VAR]
 

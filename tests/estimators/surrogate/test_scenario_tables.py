@@ -47,7 +47,7 @@ def test_a_budget_that_covers_the_table_gives_its_exact_measure(method, weights)
 
 
 @pytest.mark.slow
-@may_warn(DOMINANT)
+@may_warn(DOMINANT, TOO_WIDE)
 @pytest.mark.parametrize("weights", [None, WEIGHTS])
 @pytest.mark.parametrize(
     "make", [quick, lambda seed: sis.CrudeMonteCarlo(MEASURES, 1500, random_state=seed)]

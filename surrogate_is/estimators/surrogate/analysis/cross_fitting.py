@@ -16,7 +16,7 @@ from surrogate_is.estimators.surrogate.design.base import Design
 from surrogate_is.estimators.surrogate.design.cells import CELLS, Cells
 from surrogate_is.estimators.surrogate.training.learner import LARGEST_LOSS
 from surrogate_is.proposals.pool import GROUPS, Pool
-from surrogate_is.samples.smearing import Predictions, Residuals, Smearing
+from surrogate_is.samples.smearing import Predictions, Residuals, Smearing, largest_outlier
 from surrogate_is.store.rounds import Round
 from surrogate_is.surrogates.features import Features
 from surrogate_is.surrogates.model import FittedModel, Surrogate
@@ -39,6 +39,8 @@ class CrossFit:
         Where they stand among all of the study's.
     latents, held_out, deviations : ndarray of shape (n,)
         On the latent scale: each run's loss, its prediction, and the posterior's deviation.
+    last_round : ndarray of shape (2, m)
+        The latents of the last sampling round's losses, and of what was predicted beforehand.
     """
 
     selection: Selection
@@ -47,6 +49,7 @@ class CrossFit:
     latents: Floats
     held_out: Floats
     deviations: Floats
+    last_round: Floats
 
     @classmethod
     def of(
@@ -57,7 +60,10 @@ class CrossFit:
         runs = np.flatnonzero(np.concatenate([round_.batch.weights for round_ in rounds]))
         made = every_run(rounds).take(runs)
         features = Features(inputs, inputs._scores(made.points), made.inputs, made.points)
-        losses = (data.sign * made.losses).clip(-LARGEST_LOSS, LARGEST_LOSS)
+
+        def latents(losses: Floats) -> Floats:
+            return spec.outcome((data.sign * losses).clip(-LARGEST_LOSS, LARGEST_LOSS))
+
         # A sampling round is lined up by prediction, so dealing it out gives like folds.
         folds, models, held_out = np.arange(len(runs)) % GROUPS, [], np.empty(len(runs))
         for fold in range(GROUPS):
@@ -71,7 +77,11 @@ class CrossFit:
         left_out = posterior.held_out_deviations_
         _, own, known = np.intersect1d(runs, data.runs[: len(left_out)], return_indices=True)
         deviations[own] = left_out[known]
-        return cls(selection, models, runs, spec.outcome(losses), held_out, deviations)
+        last = next(round_ for round_ in reversed(rounds) if round_.batch.control_variate)
+        assert last.batch.control_variate is not None
+        pairs = np.array([last.losses, last.batch.control_variate.predictions])
+        pairs = latents(pairs[:, last.batch.weights > 0])
+        return cls(selection, models, runs, latents(made.losses), held_out, deviations, pairs)
 
     def predictors(self, surrogate: Surrogate) -> list[Callable[[Floats], Floats]]:
         """For each group, from points to latents. `surrogate` says what a point means."""
@@ -100,11 +110,12 @@ class CrossFit:
         # How far below the outlier bound a loss lies is nothing to the tail.
         bound = surrogate.spec.outcome(np.array(self.selection.data.scale.outlier_bound))
         errors = close(self.latents.clip(min=bound)) - close(held_out.clip(min=bound))
+        outlier = largest_outlier(np.subtract(*close(self.last_round.clip(min=bound))))
         runs = Predictions(*(column[kept] for column in at_runs))
         return Smearing.of(
             Predictions(close(latents), scores, deviations(latents)),
             cells.masses_by_group,
-            Residuals(runs, errors[kept], weights[kept], labels[kept]),
+            Residuals(runs, errors[kept], weights[kept], labels[kept], outlier),
             lambda smeared: design.errors.losses(reopen(smeared)),
         )
 

@@ -1,5 +1,7 @@
 """A study's smearing estimate, wherever it serves better than the difference estimate."""
 
+import math
+
 import numpy as np
 
 from surrogate_is import tuning
@@ -50,8 +52,12 @@ def _has_residuals(sample: Sample, task: Task) -> bool:
 
 
 def _is_refuted(sample: SmearedSample, task: Task) -> bool:
-    """Whether the unbiased estimate rules out the smeared tail at a measure's level."""
-    tail, unbiased = sample.facing(task.tail).distribution, sample.by_round.facing(task.tail)
+    """Whether the runs rule out the smeared tail: past the largest, or at a measure's level."""
+    facing, unbiased = sample.facing(task.tail), sample.by_round.facing(task.tail)
+    expected, tail = facing.smearing.runs_expected_above(facing.losses.max()), facing.distribution
+    # A new run passes the largest of n like ones once in n + 1, so this is nearly exponential.
+    if expected > -math.log1p(-tuning.CONFIDENCE_TO_REFUTE):
+        return True
     for level in map(tail.quantile, task.tail_probabilities(tail)):
         _, _, low, high = probability_bounds(unbiased, level, tuning.CONFIDENCE_TO_REFUTE)
         if not low <= tail.exceedance(level) <= high:

@@ -202,7 +202,7 @@ def test_json_survives_a_measure_with_nothing_to_explain():
 def test_nothing_is_learnt_until_it_is_asked_for(result, monkeypatch):
     calls = []
     with monkeypatch.context() as patch:
-        patch.setattr(Refit, "selection", lambda self, at: calls.append(self))
+        patch.setattr(Refit, "sample", lambda self, *given: calls.append(self))
         fresh = study()
         copy = pickle.loads(pickle.dumps(fresh))
         assert (str(copy), calls) == (str(result), [])
