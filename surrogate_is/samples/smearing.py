@@ -40,7 +40,7 @@ class Residuals(NamedTuple):
     weights: Floats
     rounds: Integers
     outlier: float = 0.0
-    """How far a run lay above what was predicted before it was made, if that was past all chance."""
+    """How far a run lay above what was predicted beforehand, if that was past all chance."""
 
 
 @dataclass(frozen=True, eq=False)

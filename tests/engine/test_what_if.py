@@ -8,6 +8,7 @@ from sklearn.linear_model import LinearRegression
 import surrogate_is as sis
 from tests.helpers import (
     DOMINANT,
+    TOO_WIDE,
     UNSUPPORTED,
     assert_agrees,
     assert_unbiased,
@@ -129,11 +130,12 @@ def test_a_what_if_refuses_other_inputs_and_methods(study):
         sis.AdaptiveIS(VAR).fit(total, normals()).what_if(normals())
 
 
+@may_warn(TOO_WIDE, UNSUPPORTED)
 def test_categories_have_no_order():
     soils = sis.Inputs({"soil": ["a", "b", "c", "d"], "load": stats.norm()})
     shifts = {"a": 0, "b": 5, "c": -3, "d": 1}
-    # Runs speak for a what-if only as far out as they lie, so a deeper level sends some there.
-    measures, plane = [VAR, sis.VaR(0.9995)], LinearRegression()
+    # Runs speak for a what-if only as far out as they lie, so a far threshold sends some there.
+    measures, plane = [VAR, sis.TailProbability(8)], LinearRegression()
     estimator = sis.SurrogateIS(measures, 50, rounds=2, surrogates=plane, random_state=0)
     simulator = sis.FunctionSimulator(lambda soil, load: shifts[soil] + load, vectorized=False)
     result = estimator.fit(simulator, soils).estimate()
