@@ -130,6 +130,15 @@ def test_a_what_if_refuses_other_inputs_and_methods(study):
         sis.AdaptiveIS(VAR).fit(total, normals()).what_if(normals())
 
 
+@may_warn(DOMINANT)
+def test_further_runs_under_a_near_law_count_beside_the_studys_pivots():
+    estimator = sis.SurrogateIS(VAR, 100, rounds=2, pool_scale=0.1, random_state=0)
+    estimator.fit(lines, normals()).estimate()
+    result = estimator.what_if(normals(3.2), calls=50)
+    assert len(result.sample) > 50
+    assert_near(result[VAR], 10 + np.hypot(3.2, 4) * Z)
+
+
 @may_warn(TOO_WIDE, UNSUPPORTED)
 def test_categories_have_no_order():
     soils = sis.Inputs({"soil": ["a", "b", "c", "d"], "load": stats.norm()})

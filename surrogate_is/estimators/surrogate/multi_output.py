@@ -80,7 +80,9 @@ class OutputsPlan(Plan):
 
     def summarise(self, rounds: Sequence[Round], entropy: int) -> Result:
         samples = self.samples(rounds)
-        for output, refit in self._refits_of(rounds, entropy, None).items():
+        # A what-if may count rounds of the study's law. It has learnt from them as earlier runs.
+        own = [round_ for round_ in rounds if not np.isnan(round_.batch.points).any()]
+        for output, refit in self._refits_of(own, entropy, None).items():
             samples[output] = smeared(refit, samples[output]) or samples[output]
         return result_of(self.task, samples, calls_in(rounds), self.warnings(rounds))
 
