@@ -103,6 +103,8 @@ SHARE_NEAR_A_LEVEL = 0.3
 STEEPEST_RISE = 3.0
 """Where predictions rise with their normal score more than so many times as fast as usual, they are
 taken to jump."""
+SETTLED_POOL_ERRORS = 5.0
+"""A difference estimate within so many times `POOL_ERROR` leaves smearing little to gain."""
 CONFIDENCE_TO_REFUTE = 0.9999
 """Smearing is given up if it lies outside this interval of the difference estimate. Were that done
 by chance, it would be just when the difference estimate is far off."""

@@ -130,7 +130,7 @@ def example_rows(name: str, steps: int, repeats: int, reference_size: int) -> It
 
 
 def tables(quick: bool, repeats: int) -> Iterator[Table]:
-    steps, repeats, reference_size = (1500, 2, 20_000) if quick else (10_000, repeats, 1_000_000)
+    steps, repeats, reference_size = (1500, 2, 200_000) if quick else (10_000, repeats, 1_000_000)
     rows = [row for name in EXAMPLES for row in example_rows(name, steps, repeats, reference_size)]
     yield Table(f"{repeats} runs of {steps:,} steps, after a warm-up of {steps // 5:,}", rows)
 

@@ -97,11 +97,6 @@ class ErrorModel:
         is_close = is_atom[nearest] & (np.abs(losses - seen[nearest]) <= reach)
         return np.where(is_close, seen[nearest], losses)
 
-    @property
-    def atoms(self) -> Floats:
-        """The losses that runs at different points share."""
-        return self._atoms[0][self._atoms[1]]
-
     @cached_property
     def _credible(self) -> tuple[float, float]:
         """The range of predictions. It widens if the largest loss was itself predicted closely."""

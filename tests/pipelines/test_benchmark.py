@@ -96,7 +96,7 @@ def test_convergence_quickly(tmp_path):
 def test_scenario_tables_quickly():
     (table,) = scenarios.tables(True, 0, jobs=1, problems=["capped_product"], only="proxies")
     rows = {row["given"]: row for row in table.rows}
-    assert rows["a useless proxy"]["unchanged"] == 1 and rows["a proxy"]["unchanged"] == 0
+    assert rows["nothing"]["unchanged"] == 1 and rows["a proxy"]["unchanged"] == 0
     # Crude sampling of 50 rows in 4,000 is off by the root of 80 times the table's error.
     assert rows["a proxy"]["ES 99%"] < 80**0.5
     losses = np.random.default_rng(0).permutation(1000)

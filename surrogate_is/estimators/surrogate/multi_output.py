@@ -22,6 +22,7 @@ from surrogate_is.results.context import ProxyCheck
 from surrogate_is.results.result import Result, add_predictor, unaimed
 from surrogate_is.samples.corrected import CorrectedSample
 from surrogate_is.samples.sample import Sample
+from surrogate_is.samples.smeared import SmearedSample
 from surrogate_is.store.rounds import Batch, Round
 from surrogate_is.surrogates.features import Features
 
@@ -36,7 +37,8 @@ class OutputsPlan(Plan):
         super().__init__(task)
         self.plans = {output: plan_for(own) for output, own in task.by_output().items()}
         self.leader = self.plans.get(task.total) or next(iter(self.plans.values()))
-        self._refits: tuple[int, dict[Output, Refit]] = (-1, {})
+        self._refits: tuple[object, dict[Output, Refit]] = (None, {})
+        self._samples: tuple[object, dict[Output, Sample]] = (None, {})
 
     def can_learn(self, rounds: Sequence[Round], budget: int) -> bool:
         return all(plan.can_learn(self._of(rounds, plan), budget) for plan in self.plans.values())
@@ -79,11 +81,7 @@ class OutputsPlan(Plan):
         return weighted_sample(rounds_of(rounds, output, self.task.total), task)
 
     def summarise(self, rounds: Sequence[Round], entropy: int) -> Result:
-        samples = self.samples(rounds)
-        # A what-if may count rounds of the study's law. It has learnt from them as earlier runs.
-        own = [round_ for round_ in rounds if not np.isnan(round_.batch.points).any()]
-        for output, refit in self._refits_of(own, entropy, None).items():
-            samples[output] = smeared(refit, samples[output]) or samples[output]
+        samples = self._best_samples(rounds, entropy)
         return result_of(self.task, samples, calls_in(rounds), self.warnings(rounds))
 
     def reweighted(
@@ -93,12 +91,13 @@ class OutputsPlan(Plan):
 
         def under_the_new_law(sample: Sample, refit: Refit | None) -> Sample:
             runs = reweighting.applied_to(sample.runs_alone())
-            if refit and (found := smeared(refit, runs)):
+            is_smeared = isinstance(sample, SmearedSample)
+            if refit and is_smeared and (found := smeared(refit, runs)):
                 return found
-            is_corrected = isinstance(sample, CorrectedSample)
+            is_corrected = is_smeared or isinstance(sample, CorrectedSample)
             return refit.sample() if refit and is_corrected and refit.refitted else runs
 
-        samples = self.samples(rounds).items()
+        samples = self._best_samples(rounds, entropy).items()
         return {output: under_the_new_law(sample, refits.get(output)) for output, sample in samples}
 
     def predictions(self, rng: np.random.Generator) -> dict[Measure, float]:
@@ -137,12 +136,22 @@ class OutputsPlan(Plan):
             at_runs = proxy(Features(self.task.inputs, None, sample.inputs, sample.points))
             result._proxy = ProxyCheck(self._proxy_figures, at_runs)
 
+    def _best_samples(self, rounds: Sequence[Round], entropy: int) -> dict[Output, Sample]:
+        """Smeared where that helps. They too are kept while the runs stay the same."""
+        if self._samples[0] != (done := _count_done(rounds)):
+            samples = self.samples(rounds)
+            # A what-if may count rounds of the study's law, which it has learnt as earlier runs.
+            own = [round_ for round_ in rounds if not np.isnan(round_.batch.points).any()]
+            for output, refit in self._refits_of(own, entropy, None).items():
+                samples[output] = smeared(refit, samples[output]) or samples[output]
+            self._samples = done, samples
+        return self._samples[1]
+
     def _refits_of(
         self, rounds: Sequence[Round], entropy: int, reweighting: Reweighting | None
     ) -> dict[Output, Refit]:
         """They are kept while the runs stay the same, since each may come to hold a surrogate."""
-        done = sum(int(round_.is_done.sum()) for round_ in rounds)
-        if self._refits[0] != done:
+        if self._refits[0] != (done := _count_done(rounds)):
             plans = self.plans.items()
             refits = {key: Refit(plan, [*self._of(rounds, plan)], entropy) for key, plan in plans}
             self._refits = done, refits
@@ -160,3 +169,7 @@ class OutputsPlan(Plan):
 
     def _of(self, rounds: Sequence[Round], plan: SurrogatePlan) -> Sequence[Round]:
         return rounds_of(rounds, plan.task.total, self.task.total)
+
+
+def _count_done(rounds: Sequence[Round]) -> list[int]:
+    return [int(round_.is_done.sum()) for round_ in rounds]

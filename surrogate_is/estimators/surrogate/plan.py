@@ -78,10 +78,8 @@ class SurrogatePlan:
             share = tuning.SEARCHING_SHARE if is_hopeful else tuning.RESIGNED_SHARE
             batch = self._plain(rounds, n, share, [taken], rng)
         else:
-            # Earlier rounds count for less in the estimate, so their pools can be smaller. Smearing
-            # will draw a pool of its own.
-            is_read = is_last and not _expects_smearing(design, rounds)
-            effort = self.effort(budget) * (1.0 if is_read else (n / budget) ** 2)
+            # Earlier rounds count for less in the estimate, so their pools can be smaller.
+            effort = self.effort(budget) * (1.0 if is_last else (n / budget) ** 2)
             batch, gain = SamplingRound(design, design.pools(n, effort, rng), n, taken).draw(rng)
             worth = worth_per_run(rounds, gain, notes.learnt_from, selection.noise_share)
             batch = replace(batch, precision=n * worth)
@@ -158,15 +156,6 @@ def _is_worth_training(design: Design, rounds: Sequence[Round], runs_after: floa
     was_training = bool(rounds) and rounds[-1].batch.kind == "training"
     is_cold = was_training and not np.ptp(rounds[-1].losses) > 0
     return is_flat(selection.losses) and bool(np.ptp(selection.losses)) and not is_cold
-
-
-def _expects_smearing(design: Design, rounds: Sequence[Round]) -> bool:
-    """As `analysis.smearing` would decide, by the runs so far."""
-    if design.is_exhaustive or any(np.isnan(round_.losses).any() for round_ in rounds):
-        return False
-    allocation = design.allocation
-    level = allocation.distribution.quantile(max(allocation.tail_probabilities))
-    return not (design.errors.atoms >= level).any()
 
 
 def known_losses(rounds: Sequence[Round]) -> Floats:

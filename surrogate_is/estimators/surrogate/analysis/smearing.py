@@ -10,10 +10,13 @@ from surrogate_is.estimators.surrogate.analysis.refit import Refit
 from surrogate_is.estimators.surrogate.design.tilted import TiltedDesign
 from surrogate_is.estimators.surrogate.notes import has_monotone_tail
 from surrogate_is.estimators.surrogate.weights import calibrated
+from surrogate_is.measures.infinite import finite_part
 from surrogate_is.samples.corrected import CorrectedSample
 from surrogate_is.samples.intervals import probability_bounds
 from surrogate_is.samples.sample import Sample
 from surrogate_is.samples.smeared import SmearedSample
+from surrogate_is.utils.arrays import TINY
+from surrogate_is.utils.checks import Floats
 
 
 def smeared(refit: Refit, by_round: Sample) -> Sample | None:
@@ -21,7 +24,7 @@ def smeared(refit: Refit, by_round: Sample) -> Sample | None:
     task, rounds = refit.task, refit.rounds
     if not (has_monotone_tail(rounds) and _has_residuals(by_round, task)):
         return None
-    if not refit.selection(len(rounds)).is_skilled:
+    if _is_settled(by_round, task) or not refit.selection(len(rounds)).is_skilled:
         return None
     rng, cross_fit = np.random.default_rng([refit.entropy, 2, 3]), refit.cross_fit()
     design, effort = refit.design(len(rounds), rng), refit.plan.effort(calls_in(rounds))
@@ -36,7 +39,9 @@ def smeared(refit: Refit, by_round: Sample) -> Sample | None:
         runs["weights"] = by_round.design_weights
     smearing = smearing if task.sign == 1 else smearing.negated()
     sample = SmearedSample(**runs, smearing=smearing, by_round=by_round)
-    return None if _is_refuted(sample, task) else calibrated(sample, task)
+    if _is_refuted(sample, task) or _is_wider(sample, task):
+        return None
+    return calibrated(sample, task)
 
 
 def _has_residuals(sample: Sample, task: Task) -> bool:
@@ -49,6 +54,29 @@ def _has_residuals(sample: Sample, task: Task) -> bool:
     runs = sample.facing(task.tail)
     level = runs.distribution.quantile(max(task.tail_probabilities(runs.distribution)))
     return not (runs.atoms >= level).any()
+
+
+def _is_settled(sample: Sample, task: Task) -> bool:
+    """Whether it is already about as precise as a pool allows, so that a refit would be wasted."""
+    runs, share = sample.facing(task.tail), tuning.SETTLED_POOL_ERRORS * tuning.POOL_ERROR
+    tail = runs.distribution
+    return all(
+        runs.is_corrected_at(level := tail.quantile(probability))
+        and runs.spread_of_exceedance(level).variance < (share * probability) ** 2
+        for probability in task.tail_probabilities(tail)
+    )
+
+
+def _is_wider(sample: SmearedSample, task: Task) -> bool:
+    """A surrogate that is close only along a level's contour has residuals that mislead."""
+
+    def log_widths(runs: Sample) -> Floats:
+        found = [m.bounds(finite_part(m, runs), task.confidence) for m in task.upper_measures]
+        return np.log([min(max(one.high - one.low, TINY), 1 / TINY) for one in found])
+
+    own, unbiased = (log_widths(one.facing(task.tail)) for one in (sample, sample.by_round))
+    # No one measure decides for all, as an unbounded one would.
+    return bool((own - unbiased).clip(-1, 1).sum() > 0)
 
 
 def _is_refuted(sample: SmearedSample, task: Task) -> bool:
