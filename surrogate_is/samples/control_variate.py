@@ -132,7 +132,8 @@ class CorrectedDistribution(WeightedDistribution):
         S(y) = G(prediction > y) + sum of w_i [1(y_i > y) - 1(g_i > y)].
 
     That is unbiased whatever was predicted, but it can rise and fall. So `above` holds its monotone
-    rearrangement. Without `is_rearranged`, `exceedance` reads S as it is, as older releases did.
+    rearrangement, which is made to pass through S at any `anchors`: the thresholds that the runs
+    were placed for, where S is most precise. With None, `exceedance` reads S, as 0.1.0 did.
 
     Attributes
     ----------
@@ -141,9 +142,13 @@ class CorrectedDistribution(WeightedDistribution):
     """
 
     def __init__(
-        self, losses: Floats, weights: Floats, control: ControlVariate, is_rearranged: bool = False
+        self,
+        losses: Floats,
+        weights: Floats,
+        control: ControlVariate,
+        anchors: Floats | None = None,
     ) -> None:
-        self._is_rearranged = is_rearranged
+        self._anchors = anchors
         # A run that no surrogate chose has no prediction, and counts by its weight alone.
         is_predicted = ~np.isnan(control.predictions)
         predictions = np.where(is_predicted, control.predictions, losses)
@@ -164,10 +169,17 @@ class CorrectedDistribution(WeightedDistribution):
         order = np.argsort(-heights, kind="stable")
         found = np.searchsorted(np.cumsum(widths[order])[:-1], np.cumsum(widths) - widths / 2)
         self.above = np.append(heights[order][found], 0.0)
+        places = np.searchsorted(self.values, [] if anchors is None else anchors, "right") - 1
+        # From the deepest outwards, so that each is at least as likely as the one beyond it.
+        height = 0.0
+        for at in np.sort(places[places >= 0])[::-1]:
+            height = float(np.clip(self._unsorted[at], height, 1))
+            self.above[:at] = self.above[:at].clip(min=height)
+            self.above[at:] = np.append(height, self.above[at + 1 :].clip(max=height))
         self.masses = -np.diff(self.above, prepend=1.0)
 
     def exceedance(self, threshold: float) -> float:
-        if self._is_rearranged:
+        if self._anchors is not None:
             return super().exceedance(threshold)
         index = int(np.searchsorted(self.values, threshold, side="right"))
         return float(np.clip(self._unsorted[index - 1], 0, 1)) if index else 1.0

@@ -37,14 +37,14 @@ class CorrectedSample(Sample):
         The exact weights of the draw, on which the estimates rest.
     cell_rows : ndarray of shape (cells,)
         For each cell of the control variate, the first row of the round that it was made for.
-    is_rearranged : bool
+    anchors : ndarray or None
         As in `CorrectedDistribution`.
     """
 
     control_variate: ControlVariate
     design_weights: Floats
     cell_rows: Integers
-    is_rearranged: bool = False
+    anchors: Floats | None = None
 
     def corrected_means(self, residuals: Floats, control: Floats, anticipated: Floats) -> Means:
         """`difference_estimate` over these runs, for a control variate with the means `control`."""
@@ -84,7 +84,9 @@ class CorrectedSample(Sample):
         return replace(super().take(rows, share), control_variate=control, design_weights=weights)
 
     def negated(self) -> Self:
-        return replace(super().negated(), control_variate=self.control_variate.times(-1))
+        control, anchors = self.control_variate.times(-1), self.anchors
+        anchors = None if anchors is None else -anchors
+        return replace(super().negated(), control_variate=control, anchors=anchors)
 
     def first(self, rows: int, share: float) -> Sample:
         taken, kept = self.take(slice(rows), share), self.cell_rows < rows
@@ -97,7 +99,7 @@ class CorrectedSample(Sample):
     @cached_property
     def distribution(self) -> CorrectedDistribution:
         return CorrectedDistribution(
-            self.losses, self.design_weights, self.control_variate, self.is_rearranged
+            self.losses, self.design_weights, self.control_variate, self.anchors
         )
 
     @cached_property
@@ -136,8 +138,10 @@ class CorrectedSample(Sample):
         return WeightedDistribution(self.control_variate.values, masses / masses.sum())
 
     def unseen_tail(self) -> tuple[float, float]:
-        values, top = self.control_variate.values, self.control_variate.values.max()
-        mass = float(self.control_variate.masses.mean(axis=0) @ (values == top))
+        """Past the last round's pool. An earlier one may reach farther, but counts for little."""
+        values = self.control_variate.values
+        top = values[self._cells_by_round[-1]].max()
+        mass = float(self.control_variate.masses.mean(axis=0) @ (values >= top))
         return (0.0, 0.0) if top in self.atoms else pareto_tail(self.distribution, top, mass)
 
     def rounding_variance(self, shares: Floats) -> float:

@@ -40,7 +40,9 @@ def weighted_sample(rounds: Sequence[Round], task: Task) -> Sample:
     if not isinstance(sample, CorrectedSample):
         # A table's quantile is the loss of one of its rows.
         return replace(sample, interpolates=not sample.row_masses.size)
-    sample = replace(sample, is_rearranged=has_monotone_tail(rounds))
+    if has_monotone_tail(rounds):
+        thresholds = [one.threshold for one in task.measures if isinstance(one, TailProbability)]
+        sample = replace(sample, anchors=np.array(thresholds))
     return sample if np.isnan(sample.facing(task.tail).losses).any() else calibrated(sample, task)
 
 
