@@ -103,3 +103,12 @@ def test_a_tail_that_every_run_refutes_is_not_the_quantile():
     sample = corrected(losses, predictions, np.r_[[0.988 / 30] * 30, [0.012 / 30] * 30])
     assert sample.distribution.quantile(0.001) > 1
     assert sis.VaR(0.999).bounds(sample, 0.95).value == 1
+
+
+def test_a_tail_that_never_rises_keeps_its_estimate_at_the_studys_threshold():
+    # The first run lifts the tail between 2.2 and 6, and the second lowers it between 1 and 1.9.
+    sample = corrected([6.0, 1.0, 2.1, 3.0], [2.2, 1.9, 2.1, 3.0], [0.03, 0.1, 0.001, 0.001])
+    distribution = replace(sample, anchors=np.array([2.0])).distribution
+    assert distribution.exceedance(2.0) == pytest.approx(special.ndtr(-2), abs=1 / len(CELLS))
+    assert (np.diff([distribution.exceedance(y) for y in np.arange(-1, 7, 0.05)]) <= 0).all()
+    assert sample.distribution.exceedance(2.3) > sample.distribution.exceedance(2.0)

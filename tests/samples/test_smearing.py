@@ -7,7 +7,7 @@ from scipy import special, stats
 import surrogate_is as sis
 from surrogate_is.samples.sample import Sample
 from surrogate_is.samples.smeared import SmearedSample
-from surrogate_is.samples.smearing import Predictions, Residuals, Smearing
+from surrogate_is.samples.smearing import Predictions, Residuals, Smearing, largest_outlier
 from tests.helpers import assert_agrees, assert_covers, distorted_mean
 
 EDGES = np.linspace(6, -4, 501)
@@ -17,7 +17,7 @@ MASSES = np.tile(np.diff(special.ndtr(-EDGES)), (2, 1))
 VAR, SHORTFALL = sis.VaR(0.995), sis.ExpectedShortfall(0.99)
 
 
-def smeared(loss, n, rng):
+def smeared(loss, n, rng, outlier=0.0):
     """Of `n` runs whose predictions are drawn from N(2, 1) in place of N(0, 1)."""
     predicted = rng.normal(2, 1, n)
     losses, weights = loss(predicted, rng.standard_normal(n)), np.exp(2 - 2 * predicted) / n
@@ -25,7 +25,7 @@ def smeared(loss, n, rng):
     runs = Residuals(
         Predictions(predicted, predicted, np.ones(n)), losses - predicted, weights, rounds
     )
-    smearing = Smearing.of(CELLS, MASSES, runs, lambda latents: latents)
+    smearing = Smearing.of(CELLS, MASSES, runs._replace(outlier=outlier), lambda latents: latents)
     plain = vars(Sample.independent(losses, weights))
     return SmearedSample(**plain, smearing=smearing, by_round=None)
 
@@ -63,6 +63,19 @@ def test_many_runs_find_errors_that_are_not_normal_and_grow_with_the_loss():
     found = sis.TailProbability(3).bounds(sample, 0.95)
     assert_agrees(found, truth, df=np.inf)
     assert found.high - found.low < 0.5 * truth
+
+
+def test_an_outlier_raises_the_upper_end_alone():
+    errors = special.ndtri((np.arange(40) + 0.5) / 40)
+    assert largest_outlier(errors) == largest_outlier(np.append(errors, -9)) == 0
+    assert largest_outlier(np.append(errors, 9)) == pytest.approx(9, abs=0.1)
+    calm, surprised = (
+        SHORTFALL.bounds(smeared(lambda g, e: g + 0.01 * e, 50, np.random.default_rng(0), x), 0.95)
+        for x in (0.0, 1.5)
+    )
+    assert (surprised.value, surprised.low) == pytest.approx((calm.value, calm.low), abs=1e-3)
+    # If one run in 50 lay 1.5 higher, the shortfall would rise by 0.12.
+    assert calm.high < calm.value + 0.03 < calm.value + 0.06 < surprised.high
 
 
 def test_a_lower_tail_is_the_mirror_image():
