@@ -63,7 +63,7 @@ def test_egloff_and_leippold_quickly():
 
 
 @pytest.mark.slow
-@may_warn("few runs dominate", "not settled")
+@may_warn("few runs dominate", "not settled", "atoms near the level")
 def test_bardou_frikha_and_pages_quickly():
     (table,) = bardou_frikha_pages.tables(quick=True, repeats=0)
     assert len(table.rows) == 30

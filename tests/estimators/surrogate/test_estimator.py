@@ -14,6 +14,7 @@ from tests.helpers import (
     DOMINANT,
     HEAVY,
     NO_SKILL,
+    TOO_WIDE,
     UNSUPPORTED,
     Counted,
     assert_agrees,
@@ -196,7 +197,7 @@ class Needle(BaseEstimator):
 
 
 @pytest.mark.slow
-@may_warn(DOMINANT, UNSUPPORTED)
+@may_warn(DOMINANT, TOO_WIDE, UNSUPPORTED)
 def test_a_tail_that_the_surrogate_invents_does_not_enter_the_estimate(two_normals):
     result = run(lambda x: x[:, 0], two_normals, sis.VaR(0.9999), surrogates=Needle())
     (estimate,) = result.values()
