@@ -21,6 +21,7 @@ from pipelines.benchmark.laws import GridLaw
 from pipelines.benchmark.problems import PROBLEMS
 from pipelines.benchmark.scoring import Truth
 from pipelines.benchmark.shapes import long_run
+from pipelines.benchmark.systems import SYSTEMS
 from surrogate_is import tuning
 from tests.helpers import (
     DOMINANT,
@@ -54,6 +55,21 @@ def test_a_long_run_gives_a_known_law():
     law, tail = long_run(lambda x: x.sum(axis=1), 2), 1e-3
     crude_error = np.sqrt(tail / 2**23) / np.sqrt(2 * tail)
     assert law.quantile(tail) == pytest.approx(2 - np.sqrt(2 * tail), abs=4 * crude_error)
+
+
+@pytest.mark.parametrize("name", SYSTEMS)
+def test_each_system_has_many_inputs_and_a_finite_loss_far_out(name):
+    inputs = SYSTEMS[name].inputs
+    points = 2 * np.random.default_rng(0).standard_normal((200, inputs.dimension))
+    losses = SYSTEMS[name].loss(inputs.transform(points))
+    assert 30 <= inputs.dimension <= 300
+    assert losses.shape == (200,) and np.isfinite(losses).all() and np.ptp(losses) > 0
+
+
+def test_an_interval_as_wide_as_crude_runs_give_has_a_quoted_gain_of_one():
+    truth = Truth(np.zeros(3), np.array([100.0, 100.0, 100.0]))
+    half_widths = np.tile([1.96, 0.196, np.inf], (5, 1))
+    assert truth.quoted_gains(half_widths, 100) == pytest.approx([1, 100, 0.1])
 
 
 def test_crude_variances_match_the_exponential_closed_forms():

@@ -1,7 +1,7 @@
-"""A study's runs with new control variates: for another law, or for more than the loss.
+"""Surrogates fitted to a study's runs afterwards: to smear, for another law, or for contributions.
 
-The runs and their weights stay as they are. So what-ifs and contributions are difference estimates
-like any other, and each needs only a surrogate that has not seen the runs which correct it.
+The runs and their weights stay as they are. Each estimate needs only surrogates that have not seen
+the runs which correct them.
 """
 
 from collections.abc import Callable, Sequence
