@@ -66,9 +66,11 @@ def _search_built_in(cv: CrossValidation, slow: Collection[str] | None) -> None:
             for candidate in family(len(losses), pair[0](data.features).shape[1])
         ]
 
-    def race(entrants: list[ModelSpec], names: Collection[str] | None = slow) -> list[CVResult]:
+    def race(
+        entrants: list[ModelSpec], names: Collection[str] | None = slow, may_skip: bool = True
+    ) -> list[CVResult]:
         wanted = [spec for spec in entrants if names is None or spec.candidate.name in names]
-        return [] if cv.is_settled else cv.race(wanted)
+        return [] if may_skip and cv.is_settled else cv.race(wanted)
 
     # Thresholds are sharpest in the inputs' own values, however badly smooth models fit those.
     plainest = [transform for transform in inputs if transform.kind != "trends"][-1], linear_scale
@@ -93,7 +95,9 @@ def _search_built_in(cv: CrossValidation, slow: Collection[str] | None) -> None:
         )
     leader = cv.leader.spec
     is_by_input = leader.inputs.kind != "trends"
-    race(specs(candidates.thresholds, [plainest, *[(leader.inputs, leader.outcome)] * is_by_input]))
+    pairs = [plainest, *[(leader.inputs, leader.outcome)] * is_by_input]
+    # A process can trace a kink between its runs, and yet stray just past them.
+    race(specs(candidates.thresholds, pairs), may_skip=not leader.candidate.has_posterior)
     at_floor = np.count_nonzero(losses == losses.min())
     if min(at_floor, len(losses) - at_floor) >= _RUNS_AT_A_FLOOR:
         race(specs(candidates.gated, itertools.product(inputs[:2], [linear_scale])))

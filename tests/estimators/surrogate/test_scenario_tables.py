@@ -124,7 +124,7 @@ def test_other_estimators_say_that_tables_are_not_for_them(method):
 
 
 @pytest.mark.slow
-@may_warn(DOMINANT, NO_SKILL, TOO_WIDE)
+@may_warn(DOMINANT, NO_SKILL, TOO_WIDE, UNSUPPORTED)
 def test_shortfall_holds_where_a_few_far_rows_carry_the_variance():
     table = np.random.default_rng(0).standard_t(3, (3000, 2))
 

@@ -1,7 +1,6 @@
 """The [what_if.NAME] sections of a study file."""
 
 import json
-from types import SimpleNamespace
 
 import numpy as np
 import pandas as pd
@@ -10,7 +9,6 @@ from scipy import stats
 
 from surrogate_is.study.config.file import Study
 from surrogate_is.tabular.writing import write_table
-from tests.helpers import assert_agrees
 
 pytestmark = pytest.mark.usefixtures("in_process")
 
@@ -101,7 +99,9 @@ def test_only_run_makes_a_what_ifs_calls_and_makes_them_once(cli, study):
     assert calls(study) == 60
     assert any(warning.startswith("What if wild:") for warning in before["warnings"])
     truth = stats.norm(18, np.sqrt(48)).ppf(0.99)
-    assert_agrees(SimpleNamespace(**before["what_if"]["wild"][0]), truth)
+    # It may lie past every run, and have no upper end. But a plane is exact, and so is its pool
+    # to a few percent of the tail probability.
+    assert before["what_if"]["wild"][0]["value"] == pytest.approx(truth, rel=0.01)
     assert "What if wild, with 30 more calls" in cli("check", study)
     assert calls(study) == 61  # Its trial.
 
