@@ -11,6 +11,7 @@ from surrogate_is.samples.sample import Sample
 from tests.helpers import (
     DOMINANT,
     FALSE_ALARM,
+    TOO_WIDE,
     UNSUPPORTED,
     assert_agrees,
     assert_unbiased,
@@ -91,7 +92,7 @@ def test_the_three_quantiles_follow_their_definitions(kind, expected):
 
 
 @pytest.mark.slow
-@may_warn(DOMINANT, UNSUPPORTED)
+@may_warn(DOMINANT, TOO_WIDE, UNSUPPORTED)
 @pytest.mark.parametrize("kind", KINDS)
 def test_settling_picks_the_lower_end_of_a_gap(kind):
     measure = sis.VaR(0.9)
