@@ -9,6 +9,7 @@ from scipy import special, stats
 import surrogate_is as sis
 from surrogate_is.samples.control_variate import QUANTILE_SCORES, ControlVariate
 from surrogate_is.samples.corrected import CorrectedSample
+from surrogate_is.samples.sample import NOT_DRAWN, Sample
 
 pytestmark = pytest.mark.usefixtures("few_chunks")
 
@@ -112,3 +113,11 @@ def test_a_tail_that_never_rises_keeps_its_estimate_at_the_studys_threshold():
     assert distribution.exceedance(2.0) == pytest.approx(special.ndtr(-2), abs=1 / len(CELLS))
     assert (np.diff([distribution.exceedance(y) for y in np.arange(-1, 7, 0.05)]) <= 0).all()
     assert sample.distribution.exceedance(2.3) > sample.distribution.exceedance(2.0)
+
+
+def test_a_probability_is_not_zero_once_a_training_run_has_passed_its_threshold():
+    losses, is_drawn = np.append(np.arange(20.0), 99.0), np.arange(21) < 20
+    sample = Sample(np.empty((21, 0)), losses, is_drawn / 20, np.where(is_drawn, 0, NOT_DRAWN))
+    passed, unmet = (sis.TailProbability(y).bounds(sample.facing("upper"), 0.95) for y in (50, 100))
+    assert (passed.value, unmet.value) == pytest.approx((0.5 / 21, 0))
+    assert passed.high == pytest.approx(1 - 0.025 ** (1 / 20))
