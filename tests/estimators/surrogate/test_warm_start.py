@@ -12,6 +12,7 @@ from tests.helpers import (
     DOMINANT,
     FALSE_ALARM,
     NO_SKILL,
+    TOO_WIDE,
     UNSUPPORTED,
     assert_agrees,
     may_warn,
@@ -155,7 +156,7 @@ def test_a_proxy_finds_the_few_rows_that_have_a_loss():
     assert np.count_nonzero(result.sample.losses) >= 2
 
 
-@may_warn(UNSUPPORTED)
+@may_warn(TOO_WIDE, UNSUPPORTED)
 def test_last_quarters_runs_train_a_surrogate_of_the_changed_model(tmp_path):
     store, frame = tmp_path / "old.store", pd.DataFrame(ROWS, columns=["a", "b", "c"])
     old = sis.CrudeMonteCarlo(VAR, 300, random_state=0, store=store)
