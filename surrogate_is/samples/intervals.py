@@ -184,8 +184,9 @@ def _inverted_bounds(
         """How far the tail's own interval, at its near end, lies past the probability."""
         known = np.searchsorted(distribution.values, losses[at], side="right")
         above = distribution.above[known - 1] if known else 1.0
-        if side == 1 or not min(above, half := reach(losses[at])) > 0:
-            return side * (tail_probability - above) - reach(losses[at])
+        half = reach(losses[at])
+        if side == 1 or not min(above, half) > 0:
+            return side * (tail_probability - above) - half
         # A sum of few heavy weights is far from normal, and has the lower end of a Poisson count
         # that is as precise (Fay and Feuer, Statistics in Medicine, 1997).
         count = (above * critical_value(confidence) / half) ** 2
